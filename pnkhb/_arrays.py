@@ -1,0 +1,34 @@
+"""Array types, and the conversion of a user's argument into one."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return `value` as float64, without a copy where it already is one."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def finite_array(value: Any, name: str) -> Array:
+    """Return `value` as float64, refusing NaN and infinity."""
+    array = real_array(value, name)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        found = np.atleast_1d(array)[tuple(where)]
+        shown = "NaN" if np.isnan(found) else found
+        raise ValueError(f"{name} must be finite, but {name}{where.tolist()} is {shown}")
+    return array

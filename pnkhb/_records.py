@@ -1,0 +1,126 @@
+"""What the solver tells an observer. Arrays in a record are never changed afterwards."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pnkhb._arrays import Array, Mask
+
+if TYPE_CHECKING:
+    from pnkhb._metric import LowRankMetric
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Projection:
+    """The minimiser of (z − y)ᵀH(z − y)/2 over lower ≤ z ≤ upper.
+
+    Both multipliers are non-negative, are zero off their bound, and satisfy
+    H(x − y) = lower_multipliers − upper_multipliers.
+    """
+
+    x: Array
+    lower_multipliers: Array
+    upper_multipliers: Array
+    residual: float
+    """Largest violation of that equation, relative to the size of its terms."""
+    error: float
+    """Estimate of ‖x − exact answer‖₂ / ‖x − y‖₂; `converged` is decided on it."""
+    iterations: int
+    converged: bool
+    method: str
+    """The method that produced x: "dual", "ipm", "mehrotra" or "euclidean"."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InteriorStep:
+    """One Newton step of Algorithm 1, in the caller's units.
+
+    The step (dz, dslack, dmultipliers) solves the linearisation of
+    H(z − y) = Kᵀ·multipliers, Kz − b = slack and slack∘multipliers = target. K has a row +eᵢ with
+    b = lowerᵢ for each i in `lower_rows`, then a row −eᵢ with b = −upperᵢ for each i in
+    `upper_rows`. Variables with equal bounds are in neither, and do not move.
+    """
+
+    lower_rows: Mask
+    upper_rows: Mask
+    z: Array
+    slack: Array
+    multipliers: Array
+    target: float
+    dz: Array
+    dslack: Array
+    dmultipliers: Array
+    length: float
+    """The fraction of the step that was taken."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Lanczos:
+    """A Lanczos run on the Hessian G of the free variables, started at their gradient.
+
+    With M⁻¹ the preconditioner, images = M·basis, basisᵀ·images = I and
+    basisᵀ·G·basis = tridiagonal. Without a preconditioner, `images` is `basis`.
+    """
+
+    basis: Array
+    images: Array
+    tridiagonal: Array
+    """As computed. The metric differs from it only where a Ritz value is not positive."""
+    residual: float
+    """Relative residual of the Newton equation at the Krylov step."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trial:
+    """One point on the projected arc. `y` and `x` cover all variables."""
+
+    step_size: float
+    """The paper's μ."""
+    y: Array
+    """The point before projection: the step's x − μH⁻¹g."""
+    x: Array
+    fun: float
+    """f(x); infinite where f or its gradient is not finite, or where x was not evaluated."""
+    accepted: bool
+    by_slope: bool
+    """The change in f was within the step's `noise`, so Armijo's test was made on the
+    trapezoid estimate (g + g(x))ᵀd/2 of it."""
+    projection: Projection
+    """Of the free variables, in the step's scaled coordinates. Held variables are clipped."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Step:
+    """One outer iteration: where it began, its metric H, and each trial in order.
+
+    H is block diagonal. On the free variables it is S·metric·S with S = diag(scaling), so a
+    trial's projection is that of scaling∘y onto [scaling∘lower, scaling∘upper] in `metric`.
+    On the held variables it is held_scale·I. Under MPI each array is this rank's shard.
+    """
+
+    iteration: int
+    """Accepted steps before this one."""
+    x: Array
+    fun: float
+    gradient: Array
+    lower: Array
+    upper: Array
+    held: Mask
+    held_scale: float
+    """The paper's ν."""
+    metric: LowRankMetric
+    scaling: Array
+    """One positive number for each free variable."""
+    lanczos: Lanczos | None
+    """The run behind the metric, in unscaled coordinates; None for a quasi-Newton metric."""
+    euclidean: bool
+    """The trials were clipped instead of projected in H, as in the PNCG baselines."""
+    escape: bool
+    """The step leaves a saddle: H is the identity, y = x + μ·(a direction of negative curvature),
+    and a trial passes if f falls."""
+    armijo: float
+    noise: float
+    """The solver's allowance for rounding in f."""
+    trials: tuple[Trial, ...]
+    """At most one is accepted. It is the last unless a longer step was tried and rejected."""

@@ -1,0 +1,1 @@
+"""Problems, the paper's experiments, benchmarks, reports and lessons: `python -m validation`."""
