@@ -1,5 +1,17 @@
 """Bound-constrained problems that work with any SciPy solver."""
 
+from validation.problems._bearing import JournalBearing
+from validation.problems._deblurring import Deblurring
+from validation.problems._factorisation import Factorisation
+from validation.problems._least_squares import SparseLeastSquares
 from validation.problems._problem import Problem
+from validation.problems._torsion import Torsion
 
-__all__ = ["Problem"]
+__all__ = [
+    "Deblurring",
+    "Factorisation",
+    "JournalBearing",
+    "Problem",
+    "SparseLeastSquares",
+    "Torsion",
+]

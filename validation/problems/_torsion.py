@@ -1,0 +1,48 @@
+"""Elastic-plastic torsion of a square bar."""
+
+import numpy as np
+from scipy.optimize import Bounds
+from scipy.sparse.linalg import LinearOperator
+
+from validation.problems._joint import Quadratic, check_sizes
+from validation.problems._multigrid import truncated_cycle
+from validation.problems._problem import Array
+
+
+class Torsion(Quadratic):
+    """Minimise ∫ |∇v|²/2 − twist·v over the unit square, with |v| ≤ the distance to its edge.
+
+    The problem of the MINPACK-2 collection (Averick, Carter, Moré and Xue), in linear elements on
+    side × side interior nodes, started from the untwisted bar v = 0. `precond` is one multigrid
+    cycle.
+    """
+
+    name = "torsion"
+
+    def __init__(self, *, side: int = 200, twist: float = 5.0) -> None:
+        check_sizes(side=side)
+        self._side = side
+        spacing = 1 / (side + 1)
+        nodes = np.arange(1, side + 1)
+        to_edge = spacing * np.minimum(nodes, nodes[::-1])
+        distance = np.minimum.outer(to_edge, to_edge).ravel()
+        self._load = np.full(side * side, twist * spacing**2)
+        self.x0 = np.zeros(side * side)
+        self.bounds = Bounds(-distance, distance)
+        self.precond = self._multigrid
+
+    def hessp(self, x: Array, v: Array) -> Array:
+        side = self._side
+        product = 4.0 * v
+        product[side:] -= v[:-side]
+        product[:-side] -= v[side:]
+        # Flat shifts are contiguous and so faster, but they join each row's end to the next row.
+        product[1:] -= v[:-1]
+        product[:-1] -= v[1:]
+        product[side::side] += v[side - 1 : -1 : side]
+        product[side - 1 : -1 : side] += v[side::side]
+        return product
+
+    def _multigrid(self, x: Array) -> LinearOperator:
+        free = (self.bounds.lb < x) & (x < self.bounds.ub)
+        return truncated_cycle(free.reshape(self._side, self._side))
