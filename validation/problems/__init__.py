@@ -4,14 +4,20 @@ from validation.problems._bearing import JournalBearing
 from validation.problems._deblurring import Deblurring
 from validation.problems._factorisation import Factorisation
 from validation.problems._least_squares import SparseLeastSquares
+from validation.problems._multinomial import Multinomial
 from validation.problems._problem import Problem
+from validation.problems._resistivity import Resistivity
+from validation.problems._spectral_ct import SpectralCT
 from validation.problems._torsion import Torsion
 
 __all__ = [
     "Deblurring",
     "Factorisation",
     "JournalBearing",
+    "Multinomial",
     "Problem",
+    "Resistivity",
     "SparseLeastSquares",
+    "SpectralCT",
     "Torsion",
 ]
