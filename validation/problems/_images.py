@@ -20,7 +20,8 @@ Bytes = NDArray[np.uint8]
 _SIZE_LIMIT = 2**28
 """Bytes that one IDX file may hold once unpacked. MNIST's largest has 47 million."""
 _NAME = re.compile(
-    r"(?P<split>train|t10k|test)[-_. ](?P<kind>images|labels)([-_. ]idx[13])?([-_. ]ubyte)?(\.gz)?",
+    r"(?P<set>[^.].*[-_ ])?(?P<split>train|t10k|test)[-_. ](?P<kind>images|labels)"
+    r"([-_. ]idx[13])?([-_. ]ubyte)?(\.gz)?",
     re.IGNORECASE,
 )
 
@@ -74,6 +75,7 @@ def read_folder(folder: str | Path) -> Images:
 
 def _find(folder: Path) -> dict[tuple[str, str], Path]:
     files: dict[tuple[str, str], Path] = {}
+    sets = set()
     try:
         for path in sorted(folder.iterdir()):
             # Some archives unpack each file into a folder of the same name.
@@ -82,8 +84,11 @@ def _find(folder: Path) -> dict[tuple[str, str], Path]:
             if match and path.is_file():
                 split = "train" if match["split"].lower() == "train" else "t10k"
                 files.setdefault((split, match["kind"].lower()), path)
+                sets.add(match["set"])
     except OSError as error:
         raise UsageError(f"cannot read the data folder {folder}: {error.strerror}") from None
+    if len(sets) > 1:
+        raise UsageError(f"the data folder {folder} has files of more than one data set")
     missing = [
         f"{split}-{kind}-idx{dimensions}-ubyte"
         for split in ("train", "t10k")
