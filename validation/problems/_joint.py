@@ -1,9 +1,11 @@
 """Problems whose objective and gradient come from one calculation."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
+from validation.problems._latest import Latest
 from validation.problems._problem import Array, Problem
 
 
@@ -17,24 +19,19 @@ def check_sizes(**sizes: int) -> None:
 class Joint(Problem):
     """Derives `fun` and `jac` from `fun_and_jac`, which runs once for the latest point."""
 
-    _latest: tuple[Array, float, Array] | None = None
-
     @abstractmethod
     def fun_and_jac(self, x: Array) -> tuple[float, Array]:
         """The objective and its gradient, for `jac=True`."""
 
     def fun(self, x: Array) -> float:
-        return self._at(x)[1]
+        return self._latest(x)[0]
 
     def jac(self, x: Array) -> Array:
-        return self._at(x)[2].copy()
+        return self._latest(x)[1].copy()
 
-    def _at(self, x: Array) -> tuple[Array, float, Array]:
-        latest = self._latest
-        if latest is None or not np.array_equal(latest[0], x):
-            x = np.array(x, dtype=float)
-            latest = self._latest = (x, *self.fun_and_jac(x))
-        return latest
+    @cached_property
+    def _latest(self) -> Latest[tuple[float, Array]]:
+        return Latest(self.fun_and_jac, self.x0.size)
 
 
 class Quadratic(Joint):

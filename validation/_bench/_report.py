@@ -1,0 +1,98 @@
+"""The parts of a report, and their Markdown and HTML forms."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from validation._html import Page
+
+MISSING = "–"
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Plot:
+    caption: str
+    figure: Figure
+
+
+Part = str | Table | Plot
+
+
+def number(value: float) -> str:
+    """Three significant digits, or all the digits before the point."""
+    if not math.isfinite(value):
+        return MISSING
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+
+
+def markdown(parts: Sequence[Part]) -> str:
+    """The text and the tables."""
+    blocks = []
+    for part in parts:
+        if isinstance(part, str):
+            blocks.append(part)
+        elif isinstance(part, Table):
+            lines = [part.header, *part.rows]
+            widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+            lines.insert(1, ["-" * width for width in widths])
+            padded = (" | ".join(map(str.ljust, line, widths)) for line in lines)
+            blocks += [part.caption, "\n".join(f"| {line} |" for line in padded)]
+    return "\n\n".join(blocks)
+
+
+def page(title: str, parts: Sequence[Part]) -> Page:
+    result = Page(title)
+    for part in parts:
+        if isinstance(part, str):
+            result.text(part)
+        elif isinstance(part, Table):
+            result.table(part.header, part.rows, caption=part.caption)
+        else:
+            result.figure(part.figure, part.caption)
+    return result
+
+
+def profile_ratios(costs: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
+    """Each solver's cost over the least on that problem, sorted. Failures cost infinity."""
+    best = [min(column) for column in zip(*costs.values(), strict=True)]
+    return {
+        solver: sorted(
+            math.inf if math.isinf(cost) else max(cost, 1e-9) / max(least, 1e-9)
+            for cost, least in zip(own, best, strict=True)
+        )
+        for solver, own in costs.items()
+    }
+
+
+def profiles(measures: Mapping[str, Mapping[str, Sequence[float]]]) -> Plot:
+    """Dolan and Moré's performance profile for each measure of cost."""
+    figure = Figure(figsize=(5 * len(measures), 3.8), layout="constrained")
+    for index, (measure, costs) in enumerate(measures.items(), 1):
+        axes = figure.add_subplot(1, len(measures), index)
+        ratios = profile_ratios(costs)
+        right = 2 * max((r for own in ratios.values() for r in own if r < math.inf), default=1)
+        for (solver, own), style in zip(ratios.items(), cycle(["-", "--", "-.", ":"])):
+            factors = [1, *(ratio for ratio in own if ratio < math.inf), right]
+            shares = np.searchsorted(own, factors, side="right") / max(len(own), 1)
+            axes.step(factors, shares, style, where="post", label=solver)
+        axes.set_xscale("log", base=2)
+        axes.set(xlim=(1, right), ylim=(0, 1.02), xlabel=f"{measure}, as a multiple of the least")
+        axes.set_ylabel("share of problems")
+        axes.grid(alpha=0.3)
+        axes.legend(loc="lower right", fontsize="small")
+    return Plot(
+        "Performance profiles: the share of problems that a solver solves within a given multiple "
+        "of the best solver's cost. Higher is better.",
+        figure,
+    )
