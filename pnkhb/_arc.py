@@ -1,0 +1,113 @@
+"""The projected arc μ ↦ x(μ), the minimiser of gᵀd + dᵀHd/(2μ) over the box."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pnkhb._arrays import Array, Index, Mask
+from pnkhb._box import Box
+from pnkhb._metric import LowRankMetric
+from pnkhb._objective import Point
+from pnkhb._projection.project import Projector
+from pnkhb._records import Lanczos, Projection
+from pnkhb._reducer import Reducer, largest
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """The metric of a step, in the terms of the `Step` record."""
+
+    metric: LowRankMetric
+    scaling: Array | None
+    direction: Array
+    """−metric⁻¹·g on the free variables, in scaled coordinates."""
+    lanczos: Lanczos | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Landing:
+    """A point on an arc."""
+
+    x: Array
+    describe: Callable[[], tuple[Array, Projection]]
+    """Builds the y and the projection of a `Trial`; only an observer pays for them."""
+
+
+class Arc(ABC):
+    """The trial points of one step."""
+
+    escape = False
+    euclidean = False
+    residual = np.nan
+    rank = 0
+
+    def __init__(self, point: Point, held: Mask, box: Box, reducer: Reducer) -> None:
+        self.point, self.held, self.box, self.reducer = point, held, box, reducer
+        self.held_scale = 1.0
+        self.iterations = 0
+        self.seconds = 0.0
+
+    def at(self, step_size: float) -> Landing:
+        start = time.perf_counter()
+        with np.errstate(all="ignore"):
+            landing = self._land(step_size)
+        self.seconds += time.perf_counter() - start
+        return landing
+
+    @abstractmethod
+    def _land(self, step_size: float) -> Landing: ...
+
+    @abstractmethod
+    def shape(self) -> Shape: ...
+
+
+class MetricArc(Arc):
+    """The arc of any `LowRankMetric` on the free variables. Held variables are clipped."""
+
+    def __init__(
+        self, point: Point, held: Mask, box: Box, reducer: Reducer, shape: Shape, method: str
+    ) -> None:
+        super().__init__(point, held, box, reducer)
+        self._shape = shape
+        self._free: Index = np.flatnonzero(~held)
+        self._scaling: Array | float = 1.0 if shape.scaling is None else shape.scaling
+        self._project = Projector(shape.metric._verify(reducer), method, reducer)
+        self.euclidean = method == "euclidean"
+        self.rank = len(shape.metric.T)
+        self.residual = shape.lanczos.residual if shape.lanczos else np.nan
+        # ν gives the held variables a step as long as that of the free ones.
+        pull, reach = reducer.max(
+            (
+                largest(point.gradient * (held & ~box.fixed)),
+                largest(shape.direction / self._scaling),
+            )
+        )
+        if pull > 0:
+            self.held_scale = float(pull / reach if 0 < reach < np.inf else shape.metric.shift)
+
+    def shape(self) -> Shape:
+        return self._shape
+
+    def _land(self, step_size: float) -> Landing:
+        point, free, scaling = self.point, self._free, self._scaling
+        # Working with the displacement keeps a short step accurate next to a large x.
+        start, box = point.x[free], self.box.take(free)
+        room = Box((box.lower - start) * scaling, (box.upper - start) * scaling)
+        aim = step_size * self._shape.direction
+        projection = self._project(aim, room)
+        self.iterations += projection.iterations
+        landed = box.clip(start + projection.x / scaling)
+        np.copyto(landed, box.lower, where=projection.x == room.lower)
+        np.copyto(landed, box.upper, where=projection.x == room.upper)
+        x = self.box.clip(point.x - (step_size / self.held_scale) * point.gradient)
+        x[free] = landed
+
+        def describe() -> tuple[Array, Projection]:
+            y = point.x - (step_size / self.held_scale) * point.gradient
+            y[free] = start + aim / scaling
+            return y, replace(projection, x=x[free] * scaling)
+
+        return Landing(x, describe)

@@ -1,0 +1,91 @@
+"""The Lanczos process, with full reorthogonalisation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pnkhb._arrays import EPS, Array
+from pnkhb._records import Lanczos
+from pnkhb._reducer import Reducer, largest
+
+Operator = Callable[[Array], Array]
+
+_BREAKDOWN = 1e3 * EPS
+
+
+def lanczos(
+    product: Operator,
+    start: Array,
+    rank: int,
+    reducer: Reducer,
+    *,
+    precondition: Operator | None = None,
+    forcing: float | None = None,
+) -> tuple[Lanczos, float]:
+    """Tridiagonalise `product` on the Krylov space of `start`, in at most `rank` products.
+
+    Returns the run and the number β with start = β·images[:, 0]. The run is cut short by an
+    invariant subspace or a product that is not finite. With `forcing`, it also ends once the
+    relative residual of product(s) = start is that small, or at negative curvature.
+    """
+    basis = np.empty((rank, len(start)))
+    images = basis if precondition is None else np.empty_like(basis)
+    diagonal, couplings = np.zeros(rank), np.zeros(rank + 1)
+    scale = float(reducer.max(largest(start)))
+    image = start / (scale or 1.0)
+    vector, first = _norm(image, precondition, reducer)
+    if scale and not first > 0:
+        raise ValueError(
+            "precond must be positive definite and finite, but gᵀ·precond·g is not > 0"
+        )
+    coupling, pivot, residual, size = first, 1.0, float(scale > 0), 0
+    while size < rank and coupling > 0:
+        np.divide(vector, coupling, out=basis[size])
+        if precondition is not None:
+            np.divide(image, coupling, out=images[size])
+        image = product(basis[size])
+        with np.errstate(all="ignore"):
+            diagonal[size] = curvature = reducer.dot(basis[size], image)
+            if not np.isfinite(curvature):
+                break
+            image -= curvature * images[size]
+            if size:
+                image -= coupling * images[size - 1]
+            pivot = curvature - couplings[size] * np.divide(couplings[size], pivot)
+        size += 1
+        _reorthogonalise(image, basis[:size], images[:size], reducer)
+        vector, coupling = _norm(image, precondition, reducer)
+        if coupling <= _BREAKDOWN * max(largest(diagonal[:size]), couplings.max()):
+            coupling = 0.0
+        couplings[size] = coupling
+        residual = residual * coupling / abs(float(pivot)) if pivot else np.inf
+        if forcing is not None and (residual <= forcing or not pivot > 0):
+            break
+    beside = np.diag(couplings[1:size], 1)[:size, :size]
+    columns = basis[:size].T
+    run = Lanczos(
+        basis=columns,
+        images=columns if precondition is None else images[:size].T,
+        tridiagonal=np.diag(diagonal[:size]) + beside + beside.T,
+        residual=residual,
+    )
+    return run, first * scale
+
+
+def _norm(image: Array, precondition: Operator | None, reducer: Reducer) -> tuple[Array, float]:
+    """M⁻¹·image and the norm that it defines, 0 if that is not a positive number."""
+    vector = image if precondition is None else precondition(image)
+    with np.errstate(all="ignore"):
+        square = reducer.dot(image, vector)
+    return vector, float(np.sqrt(square)) if 0 < square < np.inf else 0.0
+
+
+def _reorthogonalise(image: Array, basis: Array, images: Array, reducer: Reducer) -> None:
+    """One Gram-Schmidt pass, and a second if the first removed more than rounding."""
+    for _ in range(2):
+        totals = reducer.sum(np.append(basis @ image, image @ image))
+        removed = totals[:-1] @ images
+        image -= removed
+        lost = totals[:-1] @ totals[:-1] if basis.base is images.base else None
+        if (reducer.dot(removed, removed) if lost is None else lost) <= 1e-4 * totals[-1]:
+            return

@@ -1,0 +1,201 @@
+"""The low-rank metric H = V(T − cI)Vᵀ + cI."""
+
+import sys
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from pnkhb._arrays import EPS, Array, Index, finite_array
+from pnkhb._reducer import Reducer, reducer_for
+
+_TOLERANCE = 1e-8
+_BLOCK_BYTES = 2**19
+
+
+class LowRankMetric:
+    """The positive definite matrix V(T − shift·I)Vᵀ + shift·I, never formed.
+
+    V is n×l with orthonormal columns, T is l×l, symmetric and positive definite, and shift > 0.
+    The eigenvalues are those of T, on either side of the shift, and the shift itself n − l times.
+    With `comm`, V holds this rank's rows. V is not copied, so do not change it afterwards.
+    """
+
+    V: Array
+    T: Array
+    shift: float
+
+    def __init__(self, V: Any, T: Any, shift: float, comm: Any = None) -> None:
+        self._comm = comm
+        with reducer_for(comm) as reducer:
+            with reducer.agreeing():
+                self._assign(*_checked(V, T, shift))
+            # Under mpiexec, a short V may be a shard whose communicator comes with `project`.
+            if comm is not None or not _under_mpiexec():
+                self._verify(reducer)
+
+    @classmethod
+    def _trusted(cls, V: Array, T: Array, shift: float, size: int, comm: Any = None) -> Self:
+        """A metric on `size` variables in all, whose V is orthonormal by construction."""
+        metric = cls.__new__(cls)
+        metric._comm = comm
+        metric._assign(V, T, shift)
+        metric._spectrum = Spectrum(metric, size, np.eye(len(T)))
+        return metric
+
+    def _assign(self, V: Array, T: Array, shift: float) -> None:
+        self.V, self.T, self.shift = V, T, shift
+        self._spectrum: Spectrum | None = None
+
+    def _verify(self, reducer: Reducer) -> "Spectrum":
+        if self._spectrum is not None:
+            return self._spectrum
+        rank = len(self.T)
+        if reducer.distributed:
+            shared = np.array([rank, self.shift, np.abs(self.T).sum()])
+            spread = reducer.max([shared, -shared]).sum(axis=0)
+            if (spread > 0).any():
+                raise ValueError("T and shift must be the same on every rank")
+        totals = reducer.sum(np.append(self.V.T @ self.V, len(self.V)))
+        gram = totals[:-1].reshape(rank, rank)
+        defect = np.abs(gram - np.eye(rank)).max(initial=0.0)
+        if not defect <= _TOLERANCE:
+            raise ValueError(f"V must have orthonormal columns, but max |VᵀV − I| is {defect:.1e}")
+        self._spectrum = Spectrum(self, int(totals[-1]), gram)
+        return self._spectrum
+
+    def __repr__(self) -> str:
+        return f"LowRankMetric(n={len(self.V)}, rank={len(self.T)}, shift={self.shift:g})"
+
+    def __matmul__(self, vector: Any) -> Array:
+        """H times a vector, or times each column of a matrix."""
+        with reducer_for(self._comm) as reducer:
+            self._verify(reducer)
+            with reducer.agreeing():
+                vector = self._operand(vector, "the operand of @", (1, 2))
+            inside = reducer.sum(self.V.T @ vector)
+        return self.V @ (self.T @ inside - self.shift * inside) + self.shift * vector
+
+    def solve(self, rhs: Any, diagonal: Any = None) -> Array:
+        """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, in O(nl²) by Woodbury's identity."""
+        with reducer_for(self._comm) as reducer:
+            spectrum = self._verify(reducer)
+            with reducer.agreeing():
+                rhs = self._operand(rhs, "rhs", (1,))
+                extra = np.zeros(len(rhs)) if diagonal is None else diagonal
+                extra = self._operand(extra, "diagonal", (1,))
+                if (extra < 0).any():
+                    raise ValueError("diagonal must not be negative")
+            weights = spectrum.shift / (spectrum.shift + extra)
+            system = Woodbury(spectrum, reducer.sum(spectrum.weighted_gram(weights)))
+            x, force = np.zeros(len(rhs)), np.zeros(len(self.T))
+            for _ in range(2):  # The second round refines what cancellation cost the first.
+                residual = (rhs - extra * x) / spectrum.shift - x - self.V @ force
+                pull = reducer.sum((x + weights * residual) @ self.V)
+                change = system.solve(spectrum.excess @ pull - force)
+                x += weights * (residual - self.V @ change)
+                force += change
+        return x
+
+    def _operand(self, value: Any, name: str, dimensions: tuple[int, ...]) -> Array:
+        array = finite_array(value, name)
+        if array.ndim not in dimensions or len(array) != len(self.V):
+            raise ValueError(f"{name} must have length {len(self.V)}, but has shape {array.shape}")
+        return array
+
+
+class Spectrum:
+    """A metric as H/shift = I + V·excess·Vᵀ, with excess = rotation·diag(values)·rotationᵀ."""
+
+    def __init__(self, metric: LowRankMetric, size: int, gram: Array) -> None:
+        self.V, self.T, self.gram = metric.V, metric.T, gram
+        self.rank = rank = len(self.T)
+        ritz, self.rotation = np.linalg.eigh(self.T)
+        top = ritz.max(initial=0.0)
+        dense = np.count_nonzero(self.T) > rank
+        blur = rank * EPS * top if dense else 0.0
+        if rank and (ritz[0] < -blur or ritz[0] == 0):
+            raise ValueError(f"T must be positive definite, but has eigenvalue {ritz[0]:.3g}")
+        ritz = np.maximum(ritz, blur)
+        # At full rank the shift drops out of H, and the least eigenvalue serves better.
+        self.shift = float(max(ritz[0], metric.shift) if rank == size > 0 else metric.shift)
+        self.ritz = ritz / self.shift
+        self.values = self.ritz - 1
+        self.excess = self.T / self.shift - np.eye(rank)
+        least = self.ritz.min(initial=np.inf) - blur / self.shift
+        defect = np.abs(gram - np.eye(rank)).sum(axis=0).max(initial=0.0)
+        self.least = float(min(1.0, least - defect * max(0.0, 1 - least)))
+        """A lower bound on the eigenvalues of H/shift; not positive if rounding hides them."""
+
+    def gram_of(self, rows: Index) -> Array:
+        """This shard's V[rows]ᵀV[rows]."""
+        total = np.zeros((self.rank, self.rank))
+        for start in range(0, len(rows), self._block):
+            part = rows[start : start + self._block]
+            block = self.V.T.take(part, axis=1).T if self.V.flags.f_contiguous else self.V[part]
+            total += block.T @ block
+        return total
+
+    def weighted_gram(self, weights: Array) -> Array:
+        """This shard's Vᵀdiag(weights)V, in blocks that stay in cache."""
+        total = np.zeros((self.rank, self.rank))
+        roots = np.sqrt(weights)[:, None]
+        for start in range(0, len(weights), self._block):
+            part = slice(start, start + self._block)
+            block = self.V[part] * roots[part]
+            total += block.T @ block
+        return total
+
+    @property
+    def _block(self) -> int:
+        return max(256, _BLOCK_BYTES // (8 * max(1, self.rank)))
+
+
+class Woodbury:
+    """The l×l matrix I + excess·gram, factored.
+
+    With gram = VᵀWV, (W⁻¹ + V·excess·Vᵀ)⁻¹ = W − WV(I + excess·gram)⁻¹excess·VᵀW. Unlike the
+    usual form, this needs no inverse of T − cI, which is singular when c is a Ritz value.
+    """
+
+    def __init__(self, spectrum: Spectrum, gram: Array) -> None:
+        self._rotation = spectrum.rotation
+        self._rows = 1 / np.maximum(1.0, spectrum.values)
+        matrix = (self._rows * spectrum.values)[:, None] * (
+            self._rotation.T @ gram @ self._rotation
+        )
+        matrix.flat[:: spectrum.rank + 1] += self._rows
+        self._factors = dgetrf(matrix)[:2] if spectrum.rank else None
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for one right-hand side. If rounding made the matrix singular, NaN comes out."""
+        return self._rotation @ self.solve_rotated(rhs @ self._rotation)
+
+    def solve_rotated(self, rhs: Array) -> Array:
+        """The same in the coordinates of the Ritz vectors, for a vector or a matrix."""
+        if self._factors is None:
+            return rhs
+        return dgetrs(*self._factors, (rhs.T * self._rows).T)[0]
+
+
+def _checked(V: Any, T: Any, shift: Any) -> tuple[Array, Array, float]:
+    V, T, shift = finite_array(V, "V"), finite_array(T, "T"), finite_array(shift, "shift")
+    if V.ndim != 2:
+        raise ValueError(f"V must be an n×l matrix, but has shape {V.shape}")
+    rank = V.shape[1]
+    if T.shape != (rank, rank):
+        raise ValueError(f"T must have shape ({rank}, {rank}) to match V, not {T.shape}")
+    skew = np.abs(T - T.T).max(initial=0.0)
+    if skew > _TOLERANCE * np.abs(T).max(initial=0.0):
+        raise ValueError(f"T must be symmetric, but max |T − Tᵀ| is {skew:.1e}")
+    if shift.ndim or shift <= 0:
+        raise ValueError(f"shift must be one positive number, not {shift}")
+    if not (V.flags.c_contiguous or V.flags.f_contiguous):
+        V = np.ascontiguousarray(V)
+    return V, (T + T.T) / 2, float(shift)
+
+
+def _under_mpiexec() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+    return mpi is not None and running and mpi.COMM_WORLD.Get_size() > 1

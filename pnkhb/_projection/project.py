@@ -1,0 +1,155 @@
+"""The choice of method, and the way from the caller's units and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pnkhb._arrays import Array, finite_array
+from pnkhb._box import Box, make_box
+from pnkhb._metric import LowRankMetric, Spectrum
+from pnkhb._projection.dual import dual_newton
+from pnkhb._projection.interior import Iterate, Rows, Watcher, interior_point
+from pnkhb._projection.problem import Problem
+from pnkhb._records import InteriorStep, Projection
+from pnkhb._reducer import Reducer, largest, reducer_for
+
+_METHODS = ("auto", "ipm", "dual")
+_DUAL_STEPS = {"auto": 60, "dual": 1000}
+
+
+def project(
+    metric: LowRankMetric,
+    y: Any,
+    lower: Any,
+    upper: Any,
+    method: str = "auto",
+    *,
+    comm: Any = None,
+    observer: Callable[[InteriorStep], object] | None = None,
+) -> Projection:
+    """Find the point of the box [lower, upper] that is nearest to y in the metric.
+
+    Parameters
+    ----------
+    metric : the positive definite matrix H in (z − y)ᵀH(z − y).
+    y : the point to project.
+    lower, upper : scalars or vectors; they may be infinite or equal.
+    method : "dual" is semismooth Newton on l unknowns, and "ipm" the paper's Algorithm 1. "auto"
+        is "dual", and then Mehrotra's interior-point method if the certificate fails.
+    comm : an mpi4py communicator; V, y and the bounds are then this rank's shard.
+    observer : called with each Newton step of Algorithm 1.
+
+    The result is always inside the box. It has `converged=True` only if its certificate puts it
+    within 1e-9·‖x − y‖ of the exact answer.
+    """
+    if not isinstance(metric, LowRankMetric):
+        raise ValueError(f"metric must be a LowRankMetric, not {type(metric).__name__}")
+    with reducer_for(metric._comm if comm is None else comm) as reducer:
+        with reducer.agreeing():
+            if method not in _METHODS:
+                raise ValueError(f"method must be one of {_METHODS}, not {method!r}")
+            y = finite_array(y, "y")
+            if y.shape != (len(metric.V),):
+                raise ValueError(f"y must have shape ({len(metric.V)},) to match V, not {y.shape}")
+            box = make_box(lower, upper, len(y))
+        return Projector(metric._verify(reducer), method, reducer, observer)(y, box)
+
+
+class Projector:
+    """Projects in one metric, starting each dual solve from the last one's answer."""
+
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        method: str,
+        reducer: Reducer,
+        observer: Callable[[InteriorStep], object] | None = None,
+    ) -> None:
+        self._spectrum, self._method, self._reducer = spectrum, method, reducer
+        self._observer = observer
+        self._force: Array | None = None
+
+    def __call__(self, y: Array, box: Box) -> Projection:
+        if self._method == "euclidean":
+            return clipped(y, box, "euclidean")
+        nearest = box.clip(y)
+        distance = float(self._reducer.max(largest(nearest - y)))
+        if distance == 0 or not self._spectrum.rank:
+            return clipped(y, box, self._method.replace("auto", "dual"), self._spectrum.shift)
+
+        # A breakdown in rounding shows as NaN in the certificate, which then fails.
+        with np.errstate(all="ignore"):
+            unit = float(np.ldexp(0.5, np.frexp(distance)[1]))
+            moves = Box((box.lower - y) / unit, (box.upper - y) / unit)
+            problem = Problem(self._spectrum, moves, unit, self._reducer)
+            if self._method == "ipm":
+                method = "ipm"
+                best, steps = interior_point(
+                    problem, mehrotra=False, watcher=self._watcher(y, unit)
+                )
+            else:
+                method = "dual"
+                best, steps = dual_newton(problem, self._force, _DUAL_STEPS[self._method])
+            if self._method == "auto" and not best.converged:
+                second, more = interior_point(problem, mehrotra=True)
+                steps += more
+                if second.error <= best.error:
+                    best, method = second, "mehrotra"
+            self._force = best.force if best.converged else None
+
+            x = box.clip(y + unit * best.move)
+            np.copyto(x, box.lower, where=best.face < 0)
+            np.copyto(x, box.upper, where=best.face > 0)
+            push = best.push * (unit * self._spectrum.shift)
+            if not best.converged:
+                x, push = np.where(np.isfinite(x), x, nearest), np.nan_to_num(push)
+        push *= best.face != 0
+        return Projection(
+            x=x,
+            lower_multipliers=np.maximum(push, 0.0) * (x == box.lower),
+            upper_multipliers=np.maximum(-push, 0.0) * (x == box.upper),
+            residual=best.residual,
+            error=best.error,
+            iterations=steps,
+            converged=best.converged,
+            method=method,
+        )
+
+    def _watcher(self, y: Array, unit: float) -> Watcher | None:
+        observer, pressure = self._observer, unit * self._spectrum.shift
+        if observer is None:
+            return None
+
+        def watch(rows: Rows, at: Iterate, step: Iterate, target: float, length: float) -> None:
+            record = InteriorStep(
+                lower_rows=rows.lower,
+                upper_rows=rows.upper,
+                z=y + unit * at.move,
+                slack=unit * at.slack,
+                multipliers=pressure * at.multipliers,
+                target=unit * pressure * target,
+                dz=unit * step.move,
+                dslack=unit * step.slack,
+                dmultipliers=pressure * step.multipliers,
+                length=length,
+            )
+            self._reducer.call(lambda: observer(record), lambda: None)
+
+        return watch
+
+
+def clipped(y: Array, box: Box, method: str, scale: float = 1.0) -> Projection:
+    """The projection in the metric scale·I."""
+    x = box.clip(y)
+    push = scale * (x - y)
+    return Projection(
+        x=x,
+        lower_multipliers=np.maximum(push, 0.0),
+        upper_multipliers=np.maximum(-push, 0.0),
+        residual=0.0,
+        error=0.0,
+        iterations=0,
+        converged=True,
+        method=method,
+    )
