@@ -24,9 +24,10 @@ class LowRankMetric:
     V: Array
     T: Array
     shift: float
+    comm: Any
 
     def __init__(self, V: Any, T: Any, shift: float, comm: Any = None) -> None:
-        self._comm = comm
+        self.comm = comm
         with reducer_for(comm) as reducer:
             with reducer.agreeing():
                 self._assign(*_checked(V, T, shift))
@@ -38,7 +39,7 @@ class LowRankMetric:
     def _trusted(cls, V: Array, T: Array, shift: float, size: int, comm: Any = None) -> Self:
         """A metric on `size` variables in all, whose V is orthonormal by construction."""
         metric = cls.__new__(cls)
-        metric._comm = comm
+        metric.comm = comm
         metric._assign(V, T, shift)
         metric._spectrum = Spectrum(metric, size, np.eye(len(T)))
         return metric
@@ -69,7 +70,7 @@ class LowRankMetric:
 
     def __matmul__(self, vector: Any) -> Array:
         """H times a vector, or times each column of a matrix."""
-        with reducer_for(self._comm) as reducer:
+        with reducer_for(self.comm) as reducer:
             self._verify(reducer)
             with reducer.agreeing():
                 vector = self._operand(vector, "the operand of @", (1, 2))
@@ -78,7 +79,7 @@ class LowRankMetric:
 
     def solve(self, rhs: Any, diagonal: Any = None) -> Array:
         """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, in O(nl²) by Woodbury's identity."""
-        with reducer_for(self._comm) as reducer:
+        with reducer_for(self.comm) as reducer:
             spectrum = self._verify(reducer)
             with reducer.agreeing():
                 rhs = self._operand(rhs, "rhs", (1,))

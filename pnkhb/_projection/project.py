@@ -45,7 +45,7 @@ def project(
     """
     if not isinstance(metric, LowRankMetric):
         raise ValueError(f"metric must be a LowRankMetric, not {type(metric).__name__}")
-    with reducer_for(metric._comm if comm is None else comm) as reducer:
+    with reducer_for(metric.comm if comm is None else comm) as reducer:
         with reducer.agreeing():
             if method not in _METHODS:
                 raise ValueError(f"method must be one of {_METHODS}, not {method!r}")
