@@ -54,9 +54,9 @@ def check_writable(path: str | Path) -> None:
 
 def write(path: str | Path, format: str, version: int, content: Mapping[str, Any]) -> Path:
     """Store `content`, which may hold NumPy arrays and scalars, under a format name and version."""
-    if content.keys() & {"format", "version"}:
-        raise ValueError("content may not have the keys 'format' and 'version'")
-    document = _plain({"format": format, "version": version, **content})
+    header = {"format": format, "version": version}
+    # The header comes first, and replaces that of content which `read` returned.
+    document = _plain({**header, **content, **header})
     return write_text(path, _layout(document, "") + "\n")
 
 
