@@ -1,0 +1,69 @@
+"""Second opinions on pnkhb that share none of its numerical code.
+
+In the formulas, ε is the machine epsilon, κ the condition number of the metric H, and
+γ = 10ε(1 + l + √n) the rounding in one product with H.
+"""
+
+from oracles._algebra import (
+    check_interior_step,
+    check_lanczos,
+    check_newton_equation,
+    check_orthogonality,
+    check_spectrum,
+    check_woodbury,
+)
+from oracles._audit import audit
+from oracles._case import Case
+from oracles._derivatives import check_derivatives
+from oracles._finding import Finding, Verdict
+from oracles._optimality import (
+    check_feasible,
+    check_kkt,
+    check_nonexpansive,
+    check_variational_inequality,
+)
+from oracles._optimum import check_optimum
+from oracles._referees import Reference, check_projection, project
+from oracles._report import Report, Row
+from oracles._theory import (
+    check_armijo,
+    check_descent,
+    check_fixed_if_stationary,
+    check_monotone,
+    check_stationarity,
+    check_stationary_if_fixed,
+    check_step_size,
+    check_vanishing_steps,
+)
+
+__all__ = [
+    "Case",
+    "Finding",
+    "Reference",
+    "Report",
+    "Row",
+    "Verdict",
+    "audit",
+    "check_armijo",
+    "check_derivatives",
+    "check_descent",
+    "check_feasible",
+    "check_fixed_if_stationary",
+    "check_interior_step",
+    "check_kkt",
+    "check_lanczos",
+    "check_monotone",
+    "check_newton_equation",
+    "check_nonexpansive",
+    "check_optimum",
+    "check_orthogonality",
+    "check_projection",
+    "check_spectrum",
+    "check_stationarity",
+    "check_stationary_if_fixed",
+    "check_step_size",
+    "check_vanishing_steps",
+    "check_variational_inequality",
+    "check_woodbury",
+    "project",
+]

@@ -1,0 +1,150 @@
+"""Many findings, summed up by check."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from oracles._finding import Finding, Verdict, worst
+
+STATEMENTS = {
+    "records": "the records match f, g, the box and each other",
+    "feasible": "f is evaluated only inside the box",
+    "orthogonality": "VᵀV = I",
+    "lanczos": "VᵀGV = T on the Krylov space of g",
+    "spectrum": "H has T's eigenvalues and the shift, all > 0",
+    "newton_equation": "H(y − x) = −μg",
+    "clipped": "held or Euclidean variables are clip(y)",
+    "projection": "z matches an independent projection",
+    "kkt": "H(z − y) = λ_lower − λ_upper",
+    "variational_inequality": "(y − z)ᵀH(w − z) ≤ 0 on the box",
+    "nonexpansive": "‖z − x‖_H ≤ ‖y − x‖_H",
+    "descent": "Lemma 1: gᵀd ≤ −dᵀHd/μ",
+    "stationary_if_fixed": "Lemma 3: a fixed point is stationary",
+    "fixed_if_stationary": "Lemma 3: a stationary point is fixed",
+    "armijo": "accepted trials meet Armijo's condition",
+    "rejection": "each rejected trial deserved it",
+    "monotone": "Theorem: f never rises",
+    "vanishing_steps": "Theorem: αΣdᵀHd/μ ≤ f(x₀) − f(x)",
+    "result": "the result is the run's best point, with its f",
+    "stationarity": "success means ‖x − clip(x − g)‖∞ ≤ gtol",
+    "gradient": "f(x + hv) − f − h·gᵀv is O(h²)",
+    "hessian": "g(x + hv) − g − h·Gv is O(h²)",
+    "symmetry": "uᵀGv = vᵀGu",
+    "semidefinite": "vᵀGv ≥ 0",
+}
+_LISTED = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """All findings of one check."""
+
+    check: str
+    statement: str
+    passed: int
+    failed: int
+    inconclusive: int
+    worst: Finding
+    """The gravest finding; among passes, the one nearest its tolerance."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.worst.verdict
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Report:
+    """What an audit or a derivative check found. `print(report)` gives a table."""
+
+    findings: tuple[Finding, ...]
+    result: Any = None
+    """The audited run's OptimizeResult."""
+    steps: int = 0
+    """Line searches audited, failed ones included."""
+    notes: tuple[str, ...] = ()
+    """What the checks could not cover, and why."""
+    saved: Path | None = None
+    """The file that holds the first projection that did not pass."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return worst(self.findings).verdict if self.findings else Verdict.INCONCLUSIVE
+
+    @property
+    def ok(self) -> bool:
+        """Every check passed. This does not say that the run converged: see `result.success`."""
+        return self.verdict is Verdict.PASS
+
+    @property
+    def problems(self) -> tuple[Finding, ...]:
+        """The findings that failed or were inconclusive, in the order of the run."""
+        return tuple(finding for finding in self.findings if not finding)
+
+    @property
+    def referees(self) -> dict[str, int]:
+        """How many projections each referee decided."""
+        decided = (f for f in self.findings if f.verdict is not Verdict.INCONCLUSIVE)
+        return dict(Counter(f.referee for f in decided if f.referee).most_common())
+
+    @property
+    def rows(self) -> tuple[Row, ...]:
+        """One row for each check that was made."""
+        groups: dict[str, list[Finding]] = {check: [] for check in STATEMENTS}
+        for finding in self.findings:
+            groups.setdefault(finding.check, []).append(finding)
+        return tuple(
+            Row(
+                check=check,
+                statement=STATEMENTS.get(check, ""),
+                passed=sum(f.verdict is Verdict.PASS for f in group),
+                failed=sum(f.verdict is Verdict.FAIL for f in group),
+                inconclusive=sum(f.verdict is Verdict.INCONCLUSIVE for f in group),
+                worst=worst(group),
+            )
+            for check, group in groups.items()
+            if group
+        )
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return f"<Report: {self._summary()}>"
+
+    def __str__(self) -> str:
+        table = [("check", "verdict", "passed", "worst", "tolerance", "statement")]
+        for row in self.rows:
+            share = f"{row.passed}/{row.passed + row.failed + row.inconclusive}"
+            figures = f"{row.worst.value:.1e}", f"{row.worst.tolerance:.1e}"
+            table.append((row.check, row.verdict, share, *figures, row.statement))
+        widths = [max(len(line[column]) for line in table) for column in range(5)] + [0]
+        lines = [
+            "  ".join(
+                f"{cell:{side}{width}}"
+                for cell, side, width in zip(line, "<<>>><", widths, strict=True)
+            )
+            for line in table
+        ]
+        lines.append("")
+        problems = self.problems
+        lines += [f"  {finding}" for finding in problems[:_LISTED]]
+        if len(problems) > _LISTED:
+            lines.append(f"  and {len(problems) - _LISTED} more in report.problems")
+        if self.referees:
+            counts = ", ".join(f"{count} by {name}" for name, count in self.referees.items())
+            lines.append(f"Projections decided: {counts}.")
+        lines += self.notes
+        if self.saved:
+            lines.append(f"Replay the first fault with: python -m validation replay {self.saved}")
+        return "\n".join([*lines, f"Verdict: {self._summary()}."])
+
+    def _summary(self) -> str:
+        counts = Counter(finding.verdict for finding in self.findings)
+        steps = f" over {self.steps} step{'s' * (self.steps != 1)}" if self.steps else ""
+        return (
+            f"{self.verdict.upper()}; {counts[Verdict.PASS]} passed, {counts[Verdict.FAIL]} failed "
+            f"and {counts[Verdict.INCONCLUSIVE]} inconclusive{steps}"
+        )
