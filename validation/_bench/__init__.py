@@ -12,8 +12,11 @@ from threadpoolctl import threadpool_limits
 from validation._bench import _report, _results
 from validation._bench._cutest import Cutest
 from validation._bench._large import Large, Precond
+from validation._bench._projection import Projection
+from validation._bench._ranks import Ranks
 from validation._bench._results import Record, Results
 from validation._bench._solvers import is_ours
+from validation._bench._step_cost import Overhead, Scaling
 from validation._bench._suite import Suite
 from validation._errors import UsageError
 from validation._store import OUTPUT, check_writable
@@ -22,6 +25,10 @@ _SUITES: dict[str, type[Suite]] = {
     "large": Large,
     "cutest": Cutest,
     "precond": Precond,
+    "overhead": Overhead,
+    "projection": Projection,
+    "scaling": Scaling,
+    "mpi": Ranks,
 }
 
 
@@ -58,7 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-time",
         type=float,
         metavar="SECONDS",
-        help="the CPU time that one run in a race may take (default: 120; 600 in precond)",
+        help="the CPU time that one run may take (default: 120; 60 for TNC in large; 600 in "
+        "precond and scaling)",
     )
     parser.add_argument(
         "--output",
@@ -81,7 +89,9 @@ def run(args: argparse.Namespace) -> int:
     stored = _stored(suite)
     for problem in [] if args.redraw else problems:
         done = {s for s in stored if args.resume and _stands(suite, s, stored[s].get(problem))}
-        _measure(suite, problem, [solver for solver in solvers if solver not in done])
+        _measure(
+            suite, problem, [s for s in solvers if s not in done and suite.applies(problem, s)]
+        )
 
     results = _stored(suite)
     if not results:

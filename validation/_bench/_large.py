@@ -31,6 +31,7 @@ class Large(Suite):
     solvers: tuple[str, ...] = ("pnkhb", "pnkhb-gradient", "lbfgsb", "tnc")
     other_solvers: tuple[str, ...] = ("pnkhb-precond", "lbfgsb-5", "lbfgsb-20")
     fields = ("n", "work", "wall_time", "problem_time", "memory", "optimum", "gap", "trace")
+    shorter_caps: ClassVar[dict[str, float]] = {"tnc": 60.0}
     entries: ClassVar[dict[str, _Entry]] = {
         "resistivity": _Entry(
             problems.Resistivity, {}, {"cells": (12, 12, 4), "sources_per_side": 2}, convex=False
@@ -39,8 +40,8 @@ class Large(Suite):
         "ct": _Entry(problems.SpectralCT, {}, {"pixels": 16, "angles": 30}, convex=False),
         "torsion": _Entry(problems.Torsion, {"side": 300}, {"side": 40}),
         "bearing": _Entry(problems.JournalBearing, {"side": 300}, {"side": 40}),
-        "deblurring": _Entry(problems.Deblurring, {"side": 512}, {"side": 48}),
-        "nnls": _Entry(problems.SparseLeastSquares, {"columns": 1_000_000}, {"columns": 2000}),
+        "deblurring": _Entry(problems.Deblurring, {"side": 1000}, {"side": 48}),
+        "nnls": _Entry(problems.SparseLeastSquares, {"columns": 200_000}, {"columns": 2000}),
         "nmf": _Entry(
             problems.Factorisation, {}, {"rows": 150, "columns": 100, "rank": 5}, convex=False
         ),
@@ -69,9 +70,9 @@ class Large(Suite):
                 "optimum": known["optimum"],
                 "gap": _reference.gap(known, record["fun"]),
                 "trace": {
-                    "work": [work for work, _, _ in kept],
-                    "time": [time for _, time, _ in kept],
-                    "gap": [_reference.gap(known, value) for _, _, value in kept],
+                    "work": [low["work"] for low in kept],
+                    "time": [low["time"] for low in kept],
+                    "gap": [_reference.gap(known, low["fun"]) for low in kept],
                 },
             }
 
@@ -105,15 +106,11 @@ class Large(Suite):
             *_comparisons(results),
             table(
                 "Peak memory in MB above the problem's own data, and in vectors of length n.",
-                lambda run: (
-                    f"{number(run['memory'] / 1e6)} ({number(run['memory'] / 8 / run['n'])})"
-                ),
+                _memory,
             ),
             table(
                 "Wall seconds, and the share of CPU time spent in the problem's functions.",
-                lambda run: (
-                    f"{number(run['wall_time'])} ({run['problem_time'] / max(run['time'], 1e-9):.0%})"
-                ),
+                _wall_time,
             ),
             Table(
                 "Reference optima, and the gap at which each run behind them ended.",
@@ -148,6 +145,14 @@ class Precond(Large):
 def _cost(run: Record) -> str:
     cost = f"{number(run['time'])} ({run['work']:,})"
     return cost if solved(run) else f"{cost}, {run['outcome']} at {run['gap']:.0e}"
+
+
+def _memory(run: Record) -> str:
+    return f"{number(run['memory'] / 1e6)} ({number(run['memory'] / 8 / run['n'])})"
+
+
+def _wall_time(run: Record) -> str:
+    return f"{number(run['wall_time'])} ({run['problem_time'] / max(run['time'], 1e-9):.0%})"
 
 
 def _comparisons(results: Results) -> list[Table]:

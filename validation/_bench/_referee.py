@@ -36,16 +36,16 @@ class Referee:
         self.problem = problem
         self.finish: dict[str, Any] | None = None
         self.lowest = math.inf
-        self.trace: list[tuple[int, float, float]] = []
-        """Work, CPU seconds and f, each time that f reaches a new low."""
+        self.trace: list[dict[str, Any]] = []
+        """The counts and clocks, with f as `fun`, each time that f reaches a new low."""
         self._test, self._interrupt = test, interrupt
-        self._max_time, self._max_evaluations = max_time, max_evaluations
+        self._max_time, self.max_evaluations = max_time, max_evaluations
         self._evaluations = self._products = self._hessians = 0
         self._problem_time = 0.0
         self._cpu_origin, self._wall_origin = time.process_time(), time.perf_counter()
 
     def fun_and_jac(self, x: Array) -> tuple[float, Array]:
-        if self._evaluations >= self._max_evaluations:
+        if self._evaluations >= self.max_evaluations:
             raise Stop("evaluation cap")
         value, gradient = self.timed(self.problem.fun_and_jac, x)
         self._evaluations += 1
@@ -68,12 +68,15 @@ class Referee:
 
     def timed(self, function: Callable[..., Any], *arguments: Array) -> Any:
         """Call one of the problem's functions, if time is left, and charge it to the problem."""
+        self.check_time()
         start = time.process_time()
-        if start - self._cpu_origin > self._max_time:
-            raise Stop("time cap")
         result = function(*arguments)
         self._problem_time += time.process_time() - start
         return result
+
+    def check_time(self) -> None:
+        if time.process_time() - self._cpu_origin > self._max_time:
+            raise Stop("time cap")
 
     def reading(self) -> dict[str, Any]:
         """The counts and clocks so far."""
@@ -92,7 +95,7 @@ class Referee:
             return
         if value < self.lowest:
             self.lowest = value
-            self.trace.append((reading["work"], reading["time"], value))
+            self.trace.append(reading | {"fun": value})
         if self._test(x, value, gradient):
             self.finish = reading
             if self._interrupt:

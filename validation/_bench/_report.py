@@ -1,13 +1,14 @@
 """The parts of a report, and their Markdown and HTML forms."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from validation._bench._results import Record
 from validation._html import Page
 
 MISSING = "–"
@@ -96,3 +97,30 @@ def profiles(measures: Mapping[str, Mapping[str, Sequence[float]]]) -> Plot:
         "of the best solver's cost. Higher is better.",
         figure,
     )
+
+
+def growth(
+    series: Mapping[str, Sequence[Record]], measures: Mapping[str, Callable[[Record], float]]
+) -> list[Part]:
+    """How each measure grows with n: the exponents of fitted power laws, and a plot."""
+    series = {name: runs for name, runs in series.items() if len(runs) > 1}
+    if not series:
+        return []
+    figure = Figure(figsize=(5 * len(measures), 3.6), layout="constrained")
+    rows = {name: [name, f"{runs[0]['n']:,} to {runs[-1]['n']:,}"] for name, runs in series.items()}
+    for index, (title, measure) in enumerate(measures.items(), 1):
+        axes = figure.add_subplot(1, len(measures), index, xlabel="n", ylabel=title)
+        for name, runs in series.items():
+            points = np.array([(run["n"], measure(run)) for run in runs if measure(run) > 0])
+            if len(points) < 2:
+                rows[name].append(MISSING)
+                continue
+            rows[name].append(f"{np.polyfit(*np.log(points.T), 1)[0]:.2f}")
+            axes.loglog(*points.T, "o-", label=name)
+            axes.legend(fontsize="small")
+        axes.grid(alpha=0.3)
+    caption = "The exponent p of the best fit to c·nᵖ. Linear growth has p = 1."
+    return [
+        Table(caption, ["Method", "n", *map(str.capitalize, measures)], list(rows.values())),
+        Plot("Growth with n, on logarithmic axes.", figure),
+    ]

@@ -38,14 +38,25 @@ def _pnkhb_preconditioned(referee: Referee, x0: Array, **options: Any) -> Optimi
     return _pnkhb_second_order(referee, x0, precond=referee.problem.precond, **options)
 
 
-def _scipy(method: str, referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
+def _scipy(
+    method: str, referee: Referee, x0: Array, callback: Any = None, **options: Any
+) -> OptimizeResult:
     return optimize.minimize(
         referee.fun_and_jac,
         x0,
         method=method,
         jac=True,
         bounds=referee.problem.bounds,
+        callback=callback,
         options={"ftol": 0.0, "gtol": 0.0, "maxfun": _NEVER} | options,
+    )
+
+
+def _tnc(referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
+    """A stalled TNC asks for one point for ever, which SciPy answers without the referee."""
+    maxfun = min(4 * referee.max_evaluations, 10**6)
+    return _scipy(
+        "TNC", referee, x0, lambda x: referee.check_time(), xtol=0.0, maxfun=maxfun, **options
     )
 
 
@@ -85,7 +96,7 @@ SOLVERS: dict[str, tuple[str, Callable[..., OptimizeResult]]] = {
     "lbfgsb-5": ("L-BFGS-B, 5 pairs", partial(_lbfgsb, maxcor=5)),
     "lbfgsb-20": ("L-BFGS-B, 20 pairs", partial(_lbfgsb, maxcor=20)),
     "lbfgsb-50": ("L-BFGS-B, 50 pairs", partial(_lbfgsb, maxcor=50)),
-    "tnc": ("TNC", partial(_scipy, "TNC", xtol=0.0)),
+    "tnc": ("TNC", _tnc),
     "fides": ("Fides", partial(_fides, subspace_solver="full")),
     "fides-2d": ("Fides, 2-D subspace", partial(_fides, subspace_solver="2D")),
 }

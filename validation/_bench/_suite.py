@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
+from typing import ClassVar
 
 from validation._bench._report import Part
 from validation._bench._results import Record, Results
@@ -18,6 +19,8 @@ class Suite(ABC):
     fields: tuple[str, ...]
     """What the report needs in each record, besides `outcome` and `time`."""
     max_time = 120.0
+    shorter_caps: ClassVar[dict[str, float]] = {}
+    """For slow peers that no target depends on."""
 
     def __init__(self, folder: Path, *, small: bool = False, max_time: float | None = None) -> None:
         self.folder, self.small = folder, small
@@ -25,7 +28,7 @@ class Suite(ABC):
 
     def cap(self, solver: str) -> float:
         """The CPU seconds that one run may take."""
-        return self._chosen_time or self.max_time
+        return self._chosen_time or self.shorter_caps.get(solver, self.max_time)
 
     @abstractmethod
     def problems(self) -> list[str]:
@@ -38,6 +41,10 @@ class Suite(ABC):
     @abstractmethod
     def report(self, results: Results) -> list[Part]:
         """Text, tables and plots, for results in which any cell may be missing."""
+
+    def applies(self, problem: str, solver: str) -> bool:
+        """Whether this cell of the grid is measured at all."""
+        return True
 
     def current(self, results: Results) -> Results:
         """The stored results, without those that a change of problem has made void."""

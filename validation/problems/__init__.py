@@ -4,6 +4,7 @@ from validation.problems._bearing import JournalBearing
 from validation.problems._deblurring import Deblurring
 from validation.problems._factorisation import Factorisation
 from validation.problems._least_squares import SparseLeastSquares
+from validation.problems._membrane import Membrane
 from validation.problems._multinomial import Multinomial
 from validation.problems._problem import Problem
 from validation.problems._resistivity import Resistivity
@@ -14,6 +15,7 @@ __all__ = [
     "Deblurring",
     "Factorisation",
     "JournalBearing",
+    "Membrane",
     "Multinomial",
     "Problem",
     "Resistivity",

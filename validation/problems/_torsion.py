@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 from validation.problems._joint import Quadratic, check_sizes
 from validation.problems._multigrid import truncated_cycle
 from validation.problems._problem import Array
+from validation.problems._stencil import five_point
 
 
 class Torsion(Quadratic):
@@ -32,16 +33,7 @@ class Torsion(Quadratic):
         self.precond = self._multigrid
 
     def hessp(self, x: Array, v: Array) -> Array:
-        side = self._side
-        product = 4.0 * v
-        product[side:] -= v[:-side]
-        product[:-side] -= v[side:]
-        # Flat shifts are contiguous and so faster, but they join each row's end to the next row.
-        product[1:] -= v[:-1]
-        product[:-1] -= v[1:]
-        product[side::side] += v[side - 1 : -1 : side]
-        product[side - 1 : -1 : side] += v[side::side]
-        return product
+        return five_point(v, self._side)
 
     def _multigrid(self, x: Array) -> LinearOperator:
         free = (self.bounds.lb < x) & (x < self.bounds.ub)
