@@ -37,6 +37,7 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError(f"--side must be at least 1, not {args.side}")
     comm = _world()
     problem = Membrane(side=args.side, comm=comm)
+    steps, shown = 0, time.perf_counter()
 
     def say(text: object) -> None:
         if comm is None or comm.Get_rank() == 0:
@@ -62,8 +63,7 @@ def run(args: argparse.Namespace) -> int:
         "callback": progress,
         "comm": comm,
     }
-    steps = 0
-    start = shown = time.perf_counter()
+    start = time.perf_counter()
     with threadpool_limits(1):  # The ranks share the cores.
         report = oracles.audit(problem.fun_and_jac, problem.x0, **arguments) if args.audit else None
         result = (

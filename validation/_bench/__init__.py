@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-time",
         type=float,
         metavar="SECONDS",
-        help="the CPU time that one run may take (default: 120; 60 for TNC in large; 600 in "
+        help="the CPU time that one run may take (default: 120; 30 for TNC in large; 600 in "
         "precond and scaling)",
     )
     parser.add_argument(

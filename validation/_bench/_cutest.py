@@ -99,6 +99,8 @@ def measure(problem: Problem, solver: str, max_time: float, **options: Any) -> R
         return least <= TOLERANCE
 
     has_test = solver.startswith(("pnkhb", "lbfgsb"))
+    if has_test:
+        options.setdefault("gtol", TOLERANCE)
     record, _, result = race(
         problem,
         solver,
@@ -106,7 +108,7 @@ def measure(problem: Problem, solver: str, max_time: float, **options: Any) -> R
         max_time=max_time,
         max_evaluations=MAX_EVALUATIONS,
         interrupt=not has_test,
-        **({"gtol": TOLERANCE} if has_test else {}) | options,
+        **options,
     )
     claimed = result is not None and bool(result.success)
     upheld = (

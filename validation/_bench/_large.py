@@ -31,7 +31,7 @@ class Large(Suite):
     solvers: tuple[str, ...] = ("pnkhb", "pnkhb-gradient", "lbfgsb", "tnc")
     other_solvers: tuple[str, ...] = ("pnkhb-precond", "lbfgsb-5", "lbfgsb-20")
     fields = ("n", "work", "wall_time", "problem_time", "memory", "optimum", "gap", "trace")
-    shorter_caps: ClassVar[dict[str, float]] = {"tnc": 60.0}
+    shorter_caps: ClassVar[dict[str, float]] = {"tnc": 30.0}
     entries: ClassVar[dict[str, _Entry]] = {
         "resistivity": _Entry(
             problems.Resistivity, {}, {"cells": (12, 12, 4), "sources_per_side": 2}, convex=False
@@ -138,7 +138,7 @@ class Precond(Large):
     other_solvers = ("pnkhb", "pnkhb-gradient", "tnc")
     max_time = 600.0
     entries: ClassVar[dict[str, _Entry]] = {
-        "torsion": _Entry(problems.Torsion, {"side": 1000}, {"side": 100})
+        "torsion": _Entry(problems.Torsion, {"side": 1000}, {"side": 64})
     }
 
 

@@ -29,7 +29,7 @@ def reference(folder: Path, name: str, problem: Problem, *, convex: bool) -> Rec
         and math.isclose(known["slope"], _slope(problem), rel_tol=1e-9)
     ):
         print(f"{name}: computing the reference optimum, once", file=sys.stderr)
-        ours = "pnkhb-precond" if convex and problem.precond else "pnkhb"
+        ours = "pnkhb-precond" if problem.precond else "pnkhb"
         known = compute(problem, [ours] if convex else [ours, "lbfgsb"])
         _results.save(folder, _FILE, name, known)
     return known

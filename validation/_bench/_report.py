@@ -115,7 +115,8 @@ def growth(
             if len(points) < 2:
                 rows[name].append(MISSING)
                 continue
-            rows[name].append(f"{np.polyfit(*np.log(points.T), 1)[0]:.2f}")
+            sizes, values = np.log(points.T)
+            rows[name].append(f"{np.polyfit(sizes, values, 1)[0]:.2f}")
             axes.loglog(*points.T, "o-", label=name)
             axes.legend(fontsize="small")
         axes.grid(alpha=0.3)

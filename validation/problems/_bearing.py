@@ -22,8 +22,8 @@ class JournalBearing(Quadratic):
         if not 0 <= eccentricity < 1:
             raise ValueError(f"eccentricity must be in [0, 1), not {eccentricity!r}")
         around, along = 2 * np.pi / (side + 1), 20 / (side + 1)
-        nodes = around * np.arange(1, side + 1)
-        faces = around * (np.arange(side + 1) + 0.5)
+        nodes = around * np.arange(1, side + 1, dtype=np.float64)
+        faces = around * (np.arange(side + 1, dtype=np.float64) + 0.5)
 
         def film(angles: Array) -> sparse.dia_array:
             return sparse.diags_array((1 + eccentricity * np.cos(angles)) ** 3)

@@ -28,7 +28,7 @@ def truncated_cycle(free: NDArray[np.bool_]) -> LinearOperator:
     """
     side = len(free)
     padded = np.pad(free, (1, (side + 1) % 2))
-    finest = _Level(padded * 0.25, [padded] * 4)
+    finest = _Level(np.where(padded, 0.25, 0.0), [padded] * 4)
     pinned = ~free
 
     def apply(vector: Array) -> Array:
