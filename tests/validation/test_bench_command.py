@@ -67,7 +67,7 @@ def test_ranks_take_the_same_steps_and_send_short_messages(bench, tmp_path):
     one, two = (records(folder / f"{name}.json")["paper"] for name in ("1-rank", "2-ranks"))
     assert two["fun"] == pytest.approx(one["fun"], rel=1e-8)
     assert two["work"] < two["rounds"] <= two["reductions"]
-    assert 8 * two["rank"] < two["largest"] <= 8 * 3 * two["rank"] ** 2
+    assert 8 * two["rank"] ** 2 <= two["largest"] <= 8 * 3 * two["rank"] ** 2
 
 
 def test_a_tiled_projection_has_the_tiled_answer():

@@ -179,7 +179,8 @@ def _convergence(results: Results, names: list[str], measure: str, title: str) -
     figure = Figure(figsize=(max(2.7 * columns, 6), 2.4 * rows + 0.6), layout="constrained")
     lines = {}
     for index, name in enumerate(names, 1):
-        axes = figure.add_subplot(rows, columns, index, title=name, ylim=(GAP / 3, 2), yscale="log")
+        axes = figure.add_subplot(rows, columns, index, title=name, ylim=(GAP / 3, 2))
+        axes.set(xscale="log", yscale="log")
         axes.axhline(GAP, color="0.6", linewidth=0.8)
         for colour, (solver, runs) in enumerate(results.items()):
             if name in runs:

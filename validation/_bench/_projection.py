@@ -90,7 +90,8 @@ class Projection(Suite):
         header += ["Faster than OSQP alone", "Peak MB", "Difference"]
         caption = (
             "Median time of a projection from a cold start. The oracle is CVXPY's modelling, OSQP "
-            "and the certificate. The difference is from the tuned answer, relative to the step."
+            "and the certificate. OSQP alone is timed by its own wall clock, against ours. The "
+            "difference is from the tuned answer, relative to the step."
         )
         series = {
             _LABELS[solver]: [run for name, run in runs.items() if name.startswith("multinomial")]
@@ -132,7 +133,7 @@ def _measure(case: Case, method: str, answer: Array) -> Record:
         found = case.solve(method)
         times.append(time.process_time() - cpu)
         walls.append(time.perf_counter() - wall)
-        inside.append(found.solver_time if method == "osqp" else times[-1])
+        inside.append(found.solver_time if method == "osqp" else walls[-1])
         if len(times) == 1:
             peak = memory.bytes()
     converged = found.conclusive if method == "osqp" else found.converged

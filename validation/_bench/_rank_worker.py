@@ -43,6 +43,9 @@ class Counting(MPI.Intracomm):
 def _solve(world: MPI.Intracomm, case: str, side: int, steps: int, max_time: float) -> Record:
     problem = Membrane(side=side, comm=world)
     options: dict[str, Any] = {} if case == "gradient" else {"hessp": problem.hessp}
+    if case == "paper":
+        # With variables held, the early steps stay inside the box and never need Algorithm 1.
+        options |= {"preset": "paper", "active_set": "none"}
     counts = Counter(rounds=0, reductions=0, bytes=0, largest=0)
     memory = PeakMemory()
     world.Barrier()
@@ -52,7 +55,6 @@ def _solve(world: MPI.Intracomm, case: str, side: int, steps: int, max_time: flo
         problem.x0,
         jac=True,
         bounds=problem.bounds,
-        preset="paper" if case == "paper" else "auto",
         gtol=0.0,
         maxiter=steps,
         max_time=max_time,
@@ -71,6 +73,7 @@ def _solve(world: MPI.Intracomm, case: str, side: int, steps: int, max_time: flo
         "work": result.nfev + result.nhev,
         "fun": result.fun,
         "rank": max(entry["rank"] for entry in result.history),
+        "projection_iterations": sum(entry["projection_iterations"] for entry in result.history),
         **counts,
     }
 

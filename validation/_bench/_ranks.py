@@ -17,7 +17,7 @@ from validation._errors import UsageError, require
 _CASES = {
     "hessian": ("Hessian products", 30),
     "gradient": ("gradients only", 60),
-    "paper": ("paper preset", 2),
+    "paper": ("paper preset, none held", 2),
 }
 """Each way of solving, with its label and the number of steps that it is given."""
 
@@ -28,6 +28,7 @@ class Ranks(Suite):
     other_solvers = ("3-ranks", "4-ranks", "8-ranks")
     fields = (
         *("ranks", "n", "steps", "work", "fun", "wall_time", "memory", "rank"),
+        "projection_iterations",
         *("rounds", "reductions", "bytes", "largest", "read_bandwidth", "add_bandwidth"),
     )
 
@@ -98,21 +99,24 @@ class Ranks(Suite):
                 speed,
             ),
             Table(
-                "Memory bandwidth of all ranks together, in GB/s, on arrays that exceed the cache.",
+                "Memory bandwidth of all ranks together, in GB/s, on arrays of 8n numbers.",
                 ["Ranks", "Read (a·b)", "Read and write (c = a + b)"],
                 bandwidth,
             ),
             Table(
                 "The solver's messages from each rank, for each step. Reductions that are in "
                 "flight together make one round. The objective's halos and sum are not counted.",
-                ["Solver", "Ranks", "l", "Work", "Rounds", "Reductions", "Bytes", "Largest, bytes"],
+                [
+                    *("Solver", "Ranks", "l", "Work", "Projection iterations"),
+                    *("Rounds", "Reductions", "Bytes", "Largest, bytes"),
+                ],
                 traffic,
             ),
         ]
         return [table for table in tables if table.rows]
 
 
-_PER_STEP = ("work", "rounds", "reductions", "bytes")
+_PER_STEP = ("work", "projection_iterations", "rounds", "reductions", "bytes")
 
 
 def _pace(run: Record) -> float:
