@@ -97,10 +97,11 @@ def spectrum(metric: Any, H: Operator) -> Finding:
         return replace(finding, verdict=Verdict.INCONCLUSIVE) if unsure else finding
     weights = np.random.default_rng(0).normal(size=H.rank)
     probe = np.random.default_rng(1 + team.rank).normal(size=H.size)
-    inside, outside = H.V @ weights, probe - H.V @ team.sum(H.V.T @ probe)
+    inside = H.V @ weights
+    outside: Array = probe - H.V @ team.sum(H.V.T @ probe)
     error = team.norm(metric @ inside - H.V @ (H.T @ weights))
     image: Array = metric @ outside
-    error += team.norm(image - H.shift * outside) + np.abs(H.T - H.T.T).max(initial=0)
+    error += team.norm(image - outside * H.shift) + np.abs(H.T - H.T.T).max(initial=0)
     scale = H.largest * (team.norm(inside) + team.norm(probe))
     return judge("spectrum", error, (H.rounding + H.defect) * scale, scale)
 

@@ -60,6 +60,7 @@ class Auditor:
         self._values: list[float] = []
         self._energies: list[float] = []
         self._armijo, self._noise = 1.0, 0.0
+        self._step_size = 1.0 if options.get("resume") is None else None
 
     @cached_property
     def start(self) -> Array:
@@ -95,7 +96,13 @@ class Auditor:
             self.findings += self._check_result(result)
 
     def _check_step(self, step: pnkhb.Step) -> Iterator[Finding]:
-        yield self._check_evaluations(step.x, *(trial.x for trial in step.trials))
+        # A rejected trial whose aim overflowed had nothing to project.
+        trials = {
+            index: trial
+            for index, trial in enumerate(step.trials)
+            if trial.accepted or not self.team.count(~np.isfinite(trial.y))
+        }
+        yield self._check_evaluations(step.x, *(trial.x for trial in trials.values()))
         expected = self._point.x if self._point else np.clip(self.start, *self.box)
         if self._point is None and self.options.get("resume") is not None:
             expected = step.x
@@ -123,10 +130,7 @@ class Auditor:
         yield from self._check_lanczos(step)
         if step.euclidean and not step.escape:
             self.notes[_EUCLIDEAN] = None
-        for index, trial in enumerate(step.trials):
-            # A trial whose aim overflowed has nothing to project, and must only be rejected.
-            if self.team.count(~np.isfinite(trial.y)) and not trial.accepted:
-                continue
+        for index, trial in trials.items():
             for finding in geometry.check_trial(trial):
                 yield replace(finding, trial=index)
                 if self.offender and finding.check in ("projection", "kkt") and not finding:
@@ -134,6 +138,16 @@ class Auditor:
                     self.offender(geometry.case(trial, note))
                     self.offender = None
         yield from self._check_search(step, point, geometry.energy)
+        if self.options.get("preset") == "paper" and step.trials and not step.escape:
+            yield self._check_halving(step)
+
+    def _check_halving(self, step: pnkhb.Step) -> Finding:
+        """μ starts where it last passed, times 1.5 (up to 1) if that was at the first trial."""
+        sizes = np.array([trial.step_size for trial in step.trials])
+        expected = (self._step_size or sizes[0]) * 0.5 ** np.arange(sizes.size)
+        if step.trials[-1].accepted:
+            self._step_size = min(1.0, 1.5 * sizes[0]) if sizes.size == 1 else sizes[-1]
+        return judge("halving", np.abs(sizes / expected - 1).max(), 4 * EPS)
 
     def _check_evaluations(self, *points: Array) -> Finding:
         outside = np.array([self._outside, *(check_feasible(x, *self.box).value for x in points)])

@@ -40,7 +40,12 @@ class Geometry:
         if run := step.lanczos:
             bases.append(_algebra.check_orthogonality(run.basis, run.images, comm=comm))
         yield worst(bases)
-        yield _algebra.spectrum(step.metric, self.H)
+        scales = np.append(step.scaling, step.held_scale)
+        unfit = self.team.count(~((scales > 0) & (scales < np.inf)))
+        detail = "ν or a scaling is not a positive number"
+        yield worst(
+            [_algebra.spectrum(step.metric, self.H), judge("spectrum", unfit, 0, 1, detail)]
+        )
 
     def check_trial(self, trial: pnkhb.Trial) -> Iterator[Finding]:
         step, team, H = self.step, self.team, self.H
@@ -63,7 +68,7 @@ class Geometry:
                 judge("newton_equation", team.norm(trial.y[held] - aim), tolerance, detail="held"),
             ]
         )
-        if not clips:
+        if not clips and not team.count(~np.isfinite(y)):
             yield from self._check_projection(trial, y, z)
 
     def _check_projection(self, trial: pnkhb.Trial, y: Array, z: Array) -> Iterator[Finding]:

@@ -60,7 +60,7 @@ def check_kkt(
 def check_variational_inequality(
     metric: Any, y: Any, lower: Any, upper: Any, z: Any, *, accuracy: float | None = None
 ) -> Finding:
-    """(y − z)ᵀH(w − z) ≤ 0 for every w in the box.
+    """z is in the box, and (y − z)ᵀH(w − z) ≤ 0 for every w there.
 
     The worst w within ‖z − y‖∞ of z is a corner, and is found exactly; by convexity no farther
     point need be tried. The tolerance is ‖H‖(δ + γ‖z − y‖)‖w − z‖ + δ‖H(z − y)‖, and figures are
@@ -75,6 +75,8 @@ def check_variational_inequality(
     pull = H @ ((y - z) / unit) / H.largest
     move = np.clip(np.sign(pull) * team.max(np.abs(z - y)), lower - z, upper - z) / unit
     tolerance = (delta / unit + H.rounding) * team.norm(move) + delta / unit * team.norm(pull)
+    if (outside := team.norm(z - np.clip(z, lower, upper))) > delta:
+        return judge("variational_inequality", outside, delta, step, "z is outside the box")
     return judge("variational_inequality", team.dot(pull, move), tolerance)
 
 

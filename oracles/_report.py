@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,7 @@ STATEMENTS = {
     "fixed_if_stationary": "Lemma 3: a stationary point is fixed",
     "armijo": "accepted trials meet Armijo's condition",
     "rejection": "each rejected trial deserved it",
+    "halving": "the paper preset's μ: carried over, halved, ×1.5",
     "monotone": "Theorem: f never rises",
     "vanishing_steps": "Theorem: αΣdᵀHd/μ ≤ f(x₀) − f(x)",
     "result": "the result is the run's best point, with its f",
@@ -138,7 +140,8 @@ class Report:
             lines.append(f"Projections decided: {counts}.")
         lines += self.notes
         if self.saved:
-            lines.append(f"Replay the first fault with: python -m validation replay {self.saved}")
+            path = shlex.quote(str(self.saved))
+            lines.append(f"Replay the first fault with: python -m validation replay {path}")
         return "\n".join([*lines, f"Verdict: {self._summary()}."])
 
     def _summary(self) -> str:
