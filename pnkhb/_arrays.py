@@ -10,6 +10,7 @@ Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
+_BLOCK = 16384
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -32,3 +33,10 @@ def finite_array(value: Any, name: str) -> Array:
         shown = "NaN" if np.isnan(found) else found
         raise ValueError(f"{name} must be finite, but {name}{where.tolist()} is {shown}")
     return array
+
+
+def blocks(size: int) -> list[slice]:
+    """Cut `size` variables into runs whose temporaries stay in cache."""
+    count = -(-size // _BLOCK)
+    length = -(-size // max(count, 1)) + 7 & ~7
+    return [slice(start, min(start + length, size)) for start in range(0, size, length or 1)]

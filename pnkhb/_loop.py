@@ -54,7 +54,7 @@ class Loop:
                 continue
 
             before, self.point = self.point, outcome.point
-            self.curvature.learn(before, self.point, outcome.move)
+            self.curvature.learn(arc, self.point, outcome.move, outcome.accepted.end_slope - outcome.accepted.slope)
             seen = survey(self.point, self.box, options, self.reducer)
             reporter.reached(self.point, seen, arc, outcome.accepted.step_size)
             status = stopping.after(

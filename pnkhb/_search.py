@@ -14,7 +14,7 @@ from pnkhb._status import Status
 
 _ROUNDING = 100
 """f is trusted to this many units in its last place."""
-_STEEP = 0.9
+_STEEP = 0.99
 """A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
 
 
