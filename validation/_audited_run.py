@@ -74,8 +74,11 @@ class AuditedRun:
             f"{result.nhev} Hessian products; {np.count_nonzero(result.active):,} of "
             f"{result.x.size:,} variables are on a bound.",
         ]
+        outcome = verdict(report)
+        if not result.success:
+            outcome += f" The run ended without converging ({result.status.name})."
         page = Page(title)
-        page.verdict(verdict(report), ok=report.ok)
+        page.verdict(outcome, ok=report.ok)
         page.items(facts)
         if report.problems:
             page.heading("Checks that did not pass")
@@ -105,9 +108,7 @@ class AuditedRun:
         )
         print(f"\n{report}\n", *facts, sep="\n")
         print(f"Report: {page.write(self._output)}")
-        if report.saved:
-            print(f"Replay: python -m validation replay {report.saved}")
-        print(verdict(report))
+        print(outcome)
         return 0 if report.ok else 1
 
     def _show_step(self, step: pnkhb.Step, findings: Sequence[oracles.Finding]) -> None:

@@ -55,7 +55,7 @@ def test_the_file_imports_its_neighbours_and_skips_its_main_block(audit, tmp_pat
     source = 'from my_neighbour import *\noptions = {"maxiter": 0}\nif __name__ == "__main__": 1/0'
     status, output = audit(source)
     assert status == 0
-    assert "after 0 steps" in output
+    assert output.endswith("The run ended without converging (MAXITER).\n")
 
 
 CLIPPING_SOLVER = """

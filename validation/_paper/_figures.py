@@ -46,7 +46,7 @@ def diagnostics(runs: Runs) -> Figure:
     held.set(xlabel="step", ylabel="variables in the augmented index, %")
     residual.set(xlabel="step", ylabel="relative Lanczos residual")
     if residual.dataLim.ymax > 0:
-        residual.set_yscale("log")
+        residual.set_yscale("log", nonpositive="mask")
     return _with_legend(figure)
 
 

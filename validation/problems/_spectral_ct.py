@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import Bounds
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
@@ -153,7 +154,7 @@ def _phantom(pixels: int) -> Array:
     """An acrylic body in a PVC shell. Each material has an insert beyond the upper bound."""
     y, x = (2 * np.indices((pixels, pixels)) + 1) / pixels - 1
 
-    def ellipse(centre_x: float, centre_y: float, half_x: float, half_y: float) -> Array:
+    def ellipse(centre_x: float, centre_y: float, half_x: float, half_y: float) -> NDArray[np.bool]:
         return ((x - centre_x) / half_x) ** 2 + ((y - centre_y) / half_y) ** 2 <= 1
 
     body = ellipse(0, 0, 0.72, 0.84)
