@@ -96,12 +96,11 @@ def spectrum(metric: Any, H: Operator) -> Finding:
         unsure = -H.rounding * H.largest < lowest and H.T.diagonal().min() > 0
         return replace(finding, verdict=Verdict.INCONCLUSIVE) if unsure else finding
     weights = np.random.default_rng(0).normal(size=H.rank)
-    probe = np.random.default_rng(1 + team.rank).normal(size=H.size)
+    probe = np.random.default_rng(1 + team.rank).normal(size=(H.size,))
     inside = H.V @ weights
-    outside: Array = probe - H.V @ team.sum(H.V.T @ probe)
+    outside = probe - H.V @ team.sum(H.V.T @ probe)
     error = team.norm(metric @ inside - H.V @ (H.T @ weights))
-    image: Array = metric @ outside
-    error += team.norm(image - outside * H.shift) + np.abs(H.T - H.T.T).max(initial=0)
+    error += team.norm(metric @ outside - H.shift * outside) + np.abs(H.T - H.T.T).max(initial=0)
     scale = H.largest * (team.norm(inside) + team.norm(probe))
     return judge("spectrum", error, (H.rounding + H.defect) * scale, scale)
 

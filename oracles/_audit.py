@@ -13,6 +13,7 @@ from oracles._finding import Finding
 from oracles._objective import Objective
 from oracles._referees import REFEREES, require_referee
 from oracles._report import Report
+from oracles._witness import Witness
 
 
 def audit(
@@ -56,8 +57,8 @@ def audit(
     if save is not None and Path(save).is_dir():
         raise ValueError(f"save must name a file, but {save} is a folder")
 
-    objective = Objective(fun, args, jac, hess, hessp)
-    auditor = Auditor(objective, x0, bounds, referee, options | {"tol": tol})
+    witness = Witness(Objective(fun, args, jac, hess, hessp), x0, bounds, options | {"tol": tol})
+    auditor = Auditor(witness, referee)
     saved: list[Path] = []
 
     def keep(case: Case) -> None:
@@ -77,10 +78,10 @@ def audit(
 
     auditor.offender = None if save is None else keep
     result = (solver or pnkhb.minimize)(
-        auditor.watched(fun),
+        witness.watched(fun),
         x0,
         args=args,
-        jac=auditor.watched(jac),
+        jac=witness.watched(jac),
         hess=hess,
         hessp=hessp,
         bounds=bounds,

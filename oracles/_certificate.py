@@ -107,7 +107,7 @@ class _Search:
             outside = (solved.d < self.lower) | (solved.d > self.upper)
             if self.team.count(outside):
                 point = self.evaluate(self.advance(point.d, solved.d, outside, round_), solved.a)
-                free = free & ~(outside & ((point.d <= self.lower) | (point.d >= self.upper)))
+                free = free & ~(outside & (point.d == np.clip(solved.d, self.lower, self.upper)))
                 settled = False
             else:
                 point = solved

@@ -73,12 +73,12 @@ class Geometry:
 
     def _check_projection(self, trial: pnkhb.Trial, y: Array, z: Array) -> Iterator[Finding]:
         H, team, box = self.H, self.team, (self.lower, self.upper)
-        # The record holds y rounded, and a projection can magnify that by √κ.
+        # The record holds y and z as rounded sums x + d, which projecting can magnify by √κ.
         magnified = min(H.condition, 1 / EPS) ** 0.5
-        delta = H.allowance(y, z) + 2 * EPS * magnified * team.norm(y)
+        delta = H.allowance(y, z) + 2 * EPS * magnified * (team.norm(y) + team.norm(self.x))
         finding = check_projection(H, y, *box, z, referee=self.referee, accuracy=delta)
         if finding:
-            delta = max(delta, finding.tolerance * team.norm(z - y))
+            delta = max(delta, finding.tolerance * H.span(y, z))
         elif not trial.projection.converged:
             finding = replace(finding, detail=f"{finding.detail or 'wrong'}; converged=False")
         yield finding

@@ -88,7 +88,8 @@ class Objective:
         rises, steps = np.where(usable, rises, 0), np.where(usable, steps, 1)
         first, second, third = np.array([[1, 0, 0], [-2, 1, 0], [3, -3, 1]]) @ rises
         gradient, length = (first - second / 2 + third / 3) / steps, np.abs(steps)
-        noise = precision * (abs(value) + np.abs(gradient) @ np.abs(x)) + np.abs(third)
+        terms = abs(value) + np.abs(gradient) @ np.abs(x) + np.abs(rises[-1])
+        noise = precision * terms + np.abs(third)
         shortest = np.where(np.asarray(step) > 0, step, precision**0.5 * size)
         unknown = np.where(usable | (room == 0), 0, np.inf)
         error = 10 * noise / length + unknown

@@ -26,7 +26,7 @@ class Operator:
         self.shift = positive(metric.shift, "shift")
         if self.V.ndim != 2 or self.T.shape != (self.V.shape[1],) * 2:
             raise ValueError(f"V must be n×l and T l×l, not {self.V.shape} and {self.T.shape}")
-        self.size, self.rank = self.V.shape
+        self.size, self.rank = len(self.V), len(self.T)
         self.total_size: int = self.team.sum(self.size)
         gram = self.team.sum(self.V.T @ self.V)
         if not (np.isfinite(gram).all() and np.isfinite(self.T).all()):
@@ -74,6 +74,10 @@ class Operator:
     def dense(self) -> Array:
         core = self.T - self.shift * np.eye(self.rank)
         return self.V @ core @ self.V.T + self.shift * np.eye(self.size)
+
+    def span(self, y: Array, z: Array) -> float:
+        """The unit for figures: the step ‖z − y‖, unless it is so short that rounding rules."""
+        return max(self.team.norm(z - y), 1e-7 * self.team.norm(z))
 
     def allowance(self, y: Array, z: Array) -> float:
         """δ: the distance from the true projection of y at which z still counts as right."""

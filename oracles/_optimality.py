@@ -1,7 +1,8 @@
 """What characterises a projection z of y in the metric H.
 
 Each tolerance is the most that an error of δ = 1e-8‖z − y‖ + 4ε‖z‖ in z can do to the formula,
-plus the formula's own rounding. `accuracy` replaces δ.
+plus the formula's own rounding. `accuracy` replaces δ. In the units of a figure, ‖z − y‖ counts as
+at least 1e-7‖z‖.
 """
 
 from typing import Any
@@ -54,7 +55,7 @@ def check_kkt(
         force = force - sign * admissible
     step = team.norm(z - y)
     tolerance = H.largest * (delta + H.rounding * step)
-    return judge("kkt", value + team.norm(force), tolerance, H.largest * step)
+    return judge("kkt", value + team.norm(force), tolerance, H.largest * H.span(y, z))
 
 
 def check_variational_inequality(
@@ -70,13 +71,12 @@ def check_variational_inequality(
     y, z, team = vector(y, "y", H.size), vector(z, "z", H.size, finite=False), H.team
     lower, upper = box(lower, upper, H.size)
     delta = H.allowance(y, z) if accuracy is None else accuracy
-    step = team.norm(z - y)
-    unit = step or 1.0
+    unit = H.span(y, z) or 1.0
     pull = H @ ((y - z) / unit) / H.largest
     move = np.clip(np.sign(pull) * team.max(np.abs(z - y)), lower - z, upper - z) / unit
     tolerance = (delta / unit + H.rounding) * team.norm(move) + delta / unit * team.norm(pull)
     if (outside := team.norm(z - np.clip(z, lower, upper))) > delta:
-        return judge("variational_inequality", outside, delta, step, "z is outside the box")
+        return judge("variational_inequality", outside, delta, unit, "z is outside the box")
     return judge("variational_inequality", team.dot(pull, move), tolerance)
 
 

@@ -69,11 +69,12 @@ def check_projection(
     """z is the projection z* of y: ‖z − z*‖ ≤ δ + σ.
 
     δ = 1e-8‖z − y‖ + 4ε‖z‖, unless `accuracy` replaces it.
+
     σ is how far rounding V and T to double precision can move z*. It is granted only to an answer
     that needs it, and an error above 1e-4 of the step that σ might explain is inconclusive.
     `referee` is one of `project`'s, "certificate" (the duality gap alone, at any size), or "auto":
     OSQP where it certifies its answer, otherwise the certificate. Figures are fractions of the
-    step ‖z − y‖.
+    step ‖z − y‖, or of 1e-7‖z‖ if that is larger.
     """
     operator = Operator.of(metric)
     require_referee(referee, REFEREES, operator.team.comm)
@@ -83,8 +84,8 @@ def check_projection(
         return judge("projection", math.inf, ACCURACY, detail="z is not finite")
     allowed = operator.allowance(y, z) if accuracy is None else accuracy
 
-    asks = referee in SOLVERS or (referee == "auto" and _suits_osqp(operator))
-    if asks and ((y < lower) | (y > upper)).any():
+    excuse = "" if referee == "certificate" else _excuse(operator, y, lower, upper, referee)
+    if referee != "certificate" and not excuse:
         solver = "osqp" if referee == "auto" else referee
         reference, found = _solve(operator, y, lower, upper, z, solver)
         found = replace(found, moved=operator.team.norm(z - found.x))
@@ -94,13 +95,15 @@ def check_projection(
         finding = _decide(operator, y, z, allowed, found, solver)
         if referee != "auto" or (reference.conclusive and finding.verdict != Verdict.INCONCLUSIVE):
             return finding
+        excuse = "OSQP was inconclusive"
 
     faces = int(np.clip(3e7 / (1 + operator.total_size * (1 + operator.rank)), 12, 100))
     found = certify(operator, y, lower, upper, z, _MARGIN * allowed, faces)
     # A projected gradient step of length 1/‖H‖ moves z by at most twice its error.
     pull = (operator @ (z - y)) / operator.largest
     certain = operator.team.norm(z - np.clip(z - pull, lower, upper)) / 2
-    return _decide(operator, y, z, allowed, found, "certificate", certain)
+    finding = _decide(operator, y, z, allowed, found, "certificate", certain)
+    return replace(finding, detail=excuse) if finding else finding
 
 
 def require_referee(referee: str, choices: tuple[str, ...], comm: Any) -> None:
@@ -112,12 +115,16 @@ def require_referee(referee: str, choices: tuple[str, ...], comm: Any) -> None:
         )
 
 
-def _suits_osqp(operator: Operator) -> bool:
-    return (
-        operator.team.comm is None
-        and operator.size * (4 + operator.rank) <= _OSQP_ENTRIES
-        and operator.condition <= _OSQP_CONDITION
-    )
+def _excuse(operator: Operator, y: Array, lower: Array, upper: Array, referee: str) -> str:
+    """Why no solver is asked, or nothing if one is."""
+    if not operator.team.count((y < lower) | (y > upper)):
+        return "y was in the box"
+    reasons = {
+        "distributed": operator.team.comm is not None,
+        "too large for OSQP": operator.size * (4 + operator.rank) > _OSQP_ENTRIES,
+        "too ill-conditioned for OSQP": operator.condition > _OSQP_CONDITION,
+    }
+    return next((reason for reason, holds in reasons.items() if holds and referee == "auto"), "")
 
 
 def _solve(
@@ -159,16 +166,16 @@ def _decide(
     certain: float = 0.0,
 ) -> Finding:
     """Pass on the most that z's error can be, and fail on the least."""
-    step = operator.team.norm(z - y)
+    step, unit = operator.team.norm(z - y), operator.span(y, z) or 1.0
     most, least = found.moved + found.radius, found.moved - found.radius
     tolerance = allowed if most <= allowed else allowed + min(found.sensitivity, _LOOSEST * step)
-    finding = replace(judge("projection", most, tolerance, step), referee=referee)
+    finding = replace(judge("projection", most, tolerance, unit), referee=referee)
     if finding:
         return finding
     if least > allowed + found.sensitivity:
-        return replace(finding, value=least / (step or 1.0))
+        return replace(finding, value=least / unit)
     if certain > tolerance + (operator.rounding + EPS) * step:
-        return replace(finding, value=certain / (step or 1.0), detail="at least")
+        return replace(finding, value=certain / unit, detail="at least")
     if least > tolerance:
         detail = "rounding in the metric could explain this error"
     else:

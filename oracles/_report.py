@@ -136,8 +136,11 @@ class Report:
         if len(problems) > _LISTED:
             lines.append(f"  and {len(problems) - _LISTED} more in report.problems")
         if self.referees:
-            counts = ", ".join(f"{count} by {name}" for name, count in self.referees.items())
-            lines.append(f"Projections decided: {counts}.")
+            ordered = sorted(self.referees.items(), key=lambda item: item[0] == "certificate")
+            counts = ", ".join(f"{count} by {name}" for name, count in ordered)
+            excuses = Counter(f.detail for f in self.findings if f and f.referee and f.detail)
+            why = "; ".join(f"{count}: {excuse}" for excuse, count in excuses.most_common())
+            lines.append(f"Projections decided: {counts}" + (f" ({why})." if why else "."))
         lines += self.notes
         if self.saved:
             path = shlex.quote(str(self.saved))

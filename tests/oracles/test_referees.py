@@ -120,6 +120,16 @@ def test_the_certificate_decides_at_condition_1e15(reach, near_a_vertex):
     assert wrong.value == pytest.approx(1e-6, rel=0.05)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_certificate_measures_the_error_of_a_point_on_the_wrong_face(seed):
+    metric, y, lower, upper = drawn(24, 5, 1e2, reach=1, seed=seed)
+    problem = pnkhb.LowRankMetric(metric.V, metric.T, 1e-5), y, lower, upper
+    clipped, exact = np.clip(y, lower, upper), oracles.project(*problem, referee="exact").x
+    finding = oracles.check_projection(*problem, clipped, referee="certificate")
+    error = np.linalg.norm(clipped - exact) / np.linalg.norm(clipped - y)
+    assert (finding.verdict, finding.value) == ("fail", pytest.approx(error))
+
+
 def test_the_certificate_decides_at_a_million_variables():
     problem = drawn(1_000_000, 3, 1e4)
     z = pnkhb.project(*problem).x
