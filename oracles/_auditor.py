@@ -18,6 +18,7 @@ from oracles._operator import EPS
 from oracles._team import Array
 from oracles._witness import Point, Witness
 
+_UNDERFLOW = 1e-150
 _EUCLIDEAN = (
     "Some steps were clipped, not projected in their metric (PNCG). The lemmas promise nothing "
     "for those,\nso only the direction, the clipping and the line search were checked."
@@ -56,11 +57,12 @@ class Auditor:
             self.findings += self._check_result(result)
 
     def _check_step(self, step: pnkhb.Step) -> Iterator[Finding]:
-        # A rejected trial whose aim overflowed had nothing to project.
+        # A rejected trial whose aim overflowed or underflowed had nothing to project.
         trials = {
             index: trial
             for index, trial in enumerate(step.trials)
-            if trial.accepted or not self.team.count(~np.isfinite(trial.y))
+            if trial.accepted
+            or not (trial.step_size < _UNDERFLOW or self.team.count(~np.isfinite(trial.y)))
         }
         yield self.witness.check_inside(step.x, *(trial.x for trial in trials.values()))
         point = self.witness.at(step.x)
