@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
+import oracles
 from validation.problems import Multinomial, Resistivity, SpectralCT, _resistivity, _spectral_ct
 
 SMALL = {
@@ -42,6 +43,18 @@ def test_the_product_is_the_hessian_or_its_gauss_newton_part(problem, monkeypatc
     product = problem.hessp(x, v)
     assert np.linalg.norm(product - slope(problem.jac, x, v)) < 1e-6 * np.linalg.norm(product)
     assert w @ product == pytest.approx(v @ problem.hessp(x, w), rel=1e-10)
+
+
+def test_the_derivative_checker_passes(problem):
+    report = oracles.check_derivatives(
+        problem.fun,
+        problem.x0,
+        jac=problem.jac,
+        hessp=problem.hessp,
+        bounds=problem.bounds,
+        gauss_newton=not problem.exact_hessian,
+    )
+    assert report.ok, str(report)
 
 
 def test_callers_may_reuse_their_arrays(problem):
@@ -99,6 +112,7 @@ def test_default_sizes_are_the_papers():
     assert SpectralCT(angles=1).x0.size == 8192
 
 
+@pytest.mark.filterwarnings("ignore:.*(SolverLU|splu converted)")
 def test_resistivity_matches_simpeg():
     from discretize import TensorMesh
     from simpeg.electromagnetics.static import resistivity as dc
