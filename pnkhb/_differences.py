@@ -14,15 +14,11 @@ class Differences:
     """Forward differences while they serve, then second-order ones to confirm the answer."""
 
     def __init__(self, box: Box, options: Options, *, central: bool) -> None:
-        self._box, self._central = box, central
+        self._box, self.central = box, central
         self._absolute, self._relative = options.eps, options.finite_diff_rel_step
         for name, steps in (("eps", self._absolute), ("finite_diff_rel_step", self._relative)):
             if np.shape(steps) not in ((), (1,), box.lower.shape):
                 raise ValueError(f"{name} must be a scalar or have x0's shape {box.lower.shape}")
-
-    def sharpen(self) -> bool:
-        changed, self._central = not self._central, True
-        return changed
 
     def gradient(
         self, fun: Callable[[Array], float], x: Array, value: float, precision: float
@@ -47,7 +43,7 @@ class Differences:
 
     def _steps(self, x: Array, precision: float) -> Array:
         size = np.maximum(np.abs(x), 1.0)
-        steps = precision ** (1 / 3 if self._central else 1 / 2) * size
+        steps = precision ** (1 / 3 if self.central else 1 / 2) * size
         if self._absolute is not None:
             # A step that x would absorb gives way to the usual one.
             given = np.where(x + self._absolute != x, self._absolute, steps)
@@ -55,15 +51,15 @@ class Differences:
             given = self._relative * size
         else:
             return steps
-        return np.maximum(given, steps) if self._central else given
+        return np.maximum(given, steps) if self.central else given
 
     def _stencils(self, step: float, below: float, above: float) -> list[tuple[float, ...]]:
         """Offsets to try in turn, until f is finite at all of one set."""
-        count = 2 if self._central else 1
+        count = 2 if self.central else 1
         reaches = [min(count * step, above), -min(count * step, below)]
         reaches.sort(key=abs, reverse=True)
         sided = [(reach / 2, reach)[-count:] for reach in reaches if reach]
-        return [(step, -step), *sided] if self._central and min(below, above) >= step else sided
+        return [(step, -step), *sided] if self.central and min(below, above) >= step else sided
 
 
 def _extrapolate(samples: list[tuple[float, float]]) -> float:

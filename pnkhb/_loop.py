@@ -1,18 +1,20 @@
 """The outer loop: the paper's Algorithm 2."""
 
+from pnkhb._arc import Arc
 from pnkhb._box import Box
 from pnkhb._curvature.model import Curvature
+from pnkhb._curvature.saddle import escapes
 from pnkhb._objective import Objective, Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer
 from pnkhb._reporting import Reporter
-from pnkhb._search import Halving, Interpolating
+from pnkhb._search import Halving, Interpolating, Outcome
 from pnkhb._status import Status
 from pnkhb._stopping import Stopping, survey
 
 
 class Loop:
-    """One run. `point` is always its latest accepted point, whatever ends it."""
+    """One run. Whatever ends it, `point` is its latest accepted point."""
 
     def __init__(
         self,
@@ -23,50 +25,69 @@ class Loop:
         reporter: Reporter,
         reducer: Reducer,
     ) -> None:
-        self.point, self.objective, self.box = point, objective, box
-        self.options, self.reporter, self.reducer = options, reporter, reducer
+        self.objective, self.box, self.options = objective, box, options
+        self.reporter, self.reducer = reporter, reducer
         self.curvature = Curvature(objective, box, options, reducer)
         self.search = (Halving if options.preset == "paper" else Interpolating)(objective, options)
+        self._move_to(point)
+        self.stopping = Stopping(point, self.seen, options, reducer)
 
     def run(self) -> Status:
-        options, reporter = self.options, self.reporter
-        seen = survey(self.point, self.box, options, self.reducer)
-        reporter.reached(self.point, seen)
-        stopping, status = Stopping(self.point, seen, options), None
+        self.reporter.reached(self.point, self.seen)
+        status = None
         while True:
-            if seen.steepness <= options.gtol:
-                if not self._sharpen():
+            may_step = self.reporter.steps < self.options.maxiter
+            if self.seen.steepness <= self.options.gtol:
+                if not (self._sharpen() or (may_step and self._leave_saddle())):
                     return Status.CONVERGED
-                seen = survey(self.point, self.box, options, self.reducer)
-                continue
-            if status is not None:
+                status = None
+            elif status is not None:
                 return status
-            if reporter.steps >= options.maxiter:
+            elif not may_step:
                 return Status.MAXITER
+            else:
+                status = self._step()
 
-            arc = self.curvature.arc(self.point, seen.held)
-            outcome = self.search.along(arc)
-            reporter.searched(arc, outcome)
-            if outcome.accepted is None or outcome.point is None or outcome.move is None:
-                if not (outcome.worth_repeating or self._sharpen() or self.curvature.recover()):
-                    return stopping.blame(outcome.failure, seen)
-                seen = survey(self.point, self.box, options, self.reducer)
-                continue
+    def _step(self) -> Status | None:
+        """Build the metric on the free variables, and search along the arc projected in it."""
+        arc = self.curvature.arc(self.point, self.seen.held, self.seen.held_count)
+        outcome = self.search.along(arc)
+        self.reporter.searched(arc, outcome)
+        if outcome.accepted is not None:
+            return self._accept(arc, outcome)
+        if outcome.worth_repeating or self._sharpen() or self.curvature.recover():
+            return None
+        return self.stopping.blame(outcome.failure, self.seen)
 
-            before, self.point = self.point, outcome.point
-            self.curvature.learn(arc, self.point, outcome.move, outcome.accepted.end_slope - outcome.accepted.slope)
-            seen = survey(self.point, self.box, options, self.reducer)
-            reporter.reached(self.point, seen, arc, outcome.accepted.step_size)
-            status = stopping.after(
-                reporter.steps, before.fun, outcome.accepted, seen, outcome.noise
-            )
-            reporter.call_back(self.point)
+    def _accept(self, arc: Arc, outcome: Outcome) -> Status | None:
+        assert outcome.accepted is not None
+        (step, point, move), before = outcome.accepted, self.point
+        self._move_to(point)
+        self.reporter.reached(point, self.seen, arc, step.step_size)
+        if not arc.escape:
+            self.curvature.learn(before, point, move, step.end_slope - step.slope)
+        self.reporter.call_back(point)
+        return self.stopping.after(before.fun, point, step, self.seen, outcome.noise)
+
+    def _leave_saddle(self) -> bool:
+        """At a stationary point, follow negative curvature if the Hessian shows any."""
+        if self.options.preset == "paper" or not self.objective.has_hessian:
+            return False
+        gtol = self.options.gtol
+        for arc, curvature in escapes(self.objective, self.point, self.box, gtol, self.reducer):
+            outcome = self.search.escape(arc, curvature)
+            self.reporter.searched(arc, outcome)
+            if outcome.accepted is not None:
+                self._accept(arc, outcome)
+                return True
+        return False
 
     def _sharpen(self) -> bool:
         """Take the gradient again by better differences, if it came from rough ones."""
-        if not self.objective.sharpen():
-            return False
-        x, value = self.point.x, self.point.fun
-        self.point = Point(x, value, self.objective.gradient(x, value))
-        self.objective.remember(self.point)
-        return True
+        point = self.objective.sharpened(self.point)
+        if point is not None:
+            self._move_to(point)
+        return point is not None
+
+    def _move_to(self, point: Point) -> None:
+        self.seen, self.point = survey(point, self.box, self.options, self.reducer), point

@@ -1,18 +1,21 @@
 """The public entry point: from the user's arguments to the result."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pnkhb._arrays import Array, finite_array
-from pnkhb._box import Box, read_bounds
+from pnkhb._box import read_bounds
 from pnkhb._loop import Loop
 from pnkhb._objective import Objective, Point
 from pnkhb._options import read_options
-from pnkhb._reducer import SERIAL, Reducer, largest, reducer_for
+from pnkhb._reducer import Reducer, largest, reducer_for
 from pnkhb._reporting import Reporter
+from pnkhb._result import attach_state, make_result, read_state
 from pnkhb._status import Status, Stop
+from pnkhb._stopping import survey
 
 
 def minimize(
@@ -27,7 +30,44 @@ def minimize(
     callback: Any = None,
     **options: Any,
 ) -> OptimizeResult:
-    """Minimise fun(x, *args) subject to bounds."""
+    """Minimise fun(x, *args) subject to bounds. Also a `method` for `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun : returns f, or (f, gradient) with `jac=True`. It is never called outside the bounds.
+    x0 : the start, clipped to the bounds.
+    jac : the gradient, jac(x, *args). Without it, f is differenced inside the bounds.
+    hess, hessp : hess(x, *args) gives an array, a sparse matrix or a `LinearOperator`, and
+        hessp(x, v, *args) the Hessian times v. Both are optional.
+    bounds : a `scipy.optimize.Bounds`, or (low, high) pairs in which None is no bound.
+    tol : the default for `gtol`.
+    callback : callback(x) or callback(intermediate_result) after each step. It stops the run by
+        raising StopIteration.
+
+    Options
+    -------
+    preset : "auto" (the default), or "paper" for Algorithms 1 and 2 as published.
+    gtol : success means ‖x − clip(x − g)‖∞ ≤ gtol at the returned x. The default is 1e-6.
+    ftol, xtol : further stops, off by default, each with its own status.
+    maxiter, maxfev, max_time : budgets. The best point comes back.
+    rank, shift : the curvature pairs in the metric, and its value off their span.
+    active_set : "augmented", "boundary" or "none".
+    projection : "auto", "ipm", "dual" or "euclidean".
+    curvature : "auto", "lanczos" or "lbfgs".
+    precond : precond(x) gives an operator or a vector that applies an approximate inverse Hessian.
+    armijo, margin, maxls : the search's α, the index set's ε, and the most trials in a search.
+    disp : print a table as the run goes.
+    observer : called with a `Step` after each line search.
+    resume : an earlier result, whose curvature this run starts with.
+    comm : an mpi4py communicator; x0, the bounds and all vectors are then this rank's shard.
+    maxcor, maxfun, eps, finite_diff_rel_step, iprint : as for L-BFGS-B.
+
+    Returns
+    -------
+    An `OptimizeResult` with SciPy's fields, `status` as a `Status`, and `optimality`,
+    `lower_multipliers`, `upper_multipliers`, `active`, `history` and `state`. An exception that
+    interrupts the run, Ctrl-C included, carries the result so far as its attribute `result`.
+    """
     with reducer_for(options.pop("comm", None)) as reducer:
         with reducer.agreeing():
             settings = read_options(options, tol)
@@ -35,17 +75,22 @@ def minimize(
             if x.ndim != 1:
                 raise ValueError(f"x0 must have one dimension, but has shape {x.shape}")
             box = read_bounds(bounds, len(x))
+            state = read_state(settings.resume, len(x))
             objective = Objective(fun, args, jac, hess, hessp, box, settings, reducer)
             reporter = Reporter(objective, settings, callback, reducer)
-        point = _start(box.clip(x), objective, reducer)
-        loop = Loop(point, objective, box, settings, reporter, reducer)
+        reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
         try:
-            status = loop.run()
-            reducer.max(0.0)
+            loop = Loop(
+                _start(box.clip(x), objective, reducer), objective, box, settings, reporter, reducer
+            )
         except Stop as stop:
-            status = stop.status
-        point = loop.point if status is Status.CONVERGED else objective.best
-        result = _result(point, status, objective, box, reporter, settings.gtol, reducer)
+            # The budget ran out while the first gradient was being differenced.
+            assert objective.best is not None
+            return make_result(objective.best, np.nan, stop.status, box, objective, reporter)
+        if state is not None:
+            loop.curvature.restore(state)
+            loop.search.step_size = state["step_size"]
+        result = _conclude(loop, _run(loop))
         reporter.ended(result.status)
         return result
 
@@ -54,32 +99,44 @@ def _start(x: Array, objective: Objective, reducer: Reducer) -> Point:
     value = objective.value(x)
     if value == np.inf:
         raise ValueError("fun is NaN or infinite at x0 (after clipping x0 to the bounds)")
+    objective.remember(Point(x, value, np.full(len(x), np.nan)))
     gradient = objective.gradient(x, value)
+    objective.mend(x, gradient)
     if not np.isfinite(reducer.max(largest(gradient))):
-        raise ValueError("the gradient is NaN or infinite at x0 (after clipping x0 to the bounds)")
+        raise ValueError(
+            "the gradient (jac) is NaN or infinite at x0 (after clipping x0 to the bounds)"
+        )
     point = Point(x, value, gradient)
     objective.remember(point)
     return point
 
 
-def _result(point, status, objective, box, reporter, gtol, reducer):
-    x, gradient = point.x, point.gradient
-    optimality = float(reducer.max(largest(box.residual(x, gradient))))
-    on_lower, on_upper = x == box.lower, x == box.upper
-    return OptimizeResult(
-        x=x,
-        fun=point.fun,
-        jac=gradient,
-        success=status is Status.CONVERGED,
-        status=status,
-        message=status.message,
-        nit=reporter.steps,
-        nfev=objective.nfev,
-        njev=objective.njev,
-        nhev=objective.nhev,
-        optimality=optimality,
-        lower_multipliers=np.maximum(gradient, 0.0) * on_lower,
-        upper_multipliers=np.maximum(-gradient, 0.0) * on_upper,
-        active=np.where(on_lower, -1, on_upper).astype(np.int8),
-        history=reporter.history,
-    )
+def _run(loop: Loop) -> Status:
+    try:
+        status = loop.run()
+        loop.reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
+    except Stop as stop:
+        return stop.status
+    except BaseException as error:
+        with contextlib.suppress(Exception):
+            error.result = _conclude(loop, Status.INTERRUPTED)  # type: ignore[attr-defined]
+        raise
+    return status
+
+
+def _conclude(loop: Loop, status: Status) -> OptimizeResult:
+    """The result at the point that passed the test, or else at the lowest one."""
+    objective, point, seen = loop.objective, loop.point, loop.seen
+    # The run aims at a stricter test than the one that defines success.
+    ran_out = status not in (Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED)
+    if ran_out and seen.optimality <= loop.options.gtol and not objective.differenced:
+        status = Status.CONVERGED
+    # After an exception the other shards may be gone, so nothing more is asked of them.
+    alone = status is Status.INTERRUPTED and loop.reducer.distributed
+    if status is not Status.CONVERGED and not alone and objective.best not in (None, point):
+        assert objective.best is not None
+        point = objective.best
+        seen = survey(point, loop.box, loop.options, loop.reducer)
+    result = make_result(point, seen.optimality, status, loop.box, objective, loop.reporter)
+    attach_state(result, loop)
+    return result

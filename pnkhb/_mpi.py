@@ -5,6 +5,7 @@ import importlib
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -62,6 +63,16 @@ class MpiReducer(Reducer):
 
     def max(self, values: Any) -> Any:
         return self.combine((), values)[1]
+
+    def offset(self, size: int) -> int:
+        self.max(0.0)  # A pending failure must surface before a message of another kind.
+        return int(self._comm.exscan(size) or 0)
+
+    def require_same(self, settings: dict[str, Any]) -> None:
+        codes = np.array([zlib.crc32(repr(value).encode()) for value in settings.values()], float)
+        differs = self.max([codes, -codes]).sum(axis=0) > 0
+        if differs.any():
+            raise ValueError(f"{list(settings)[differs.argmax()]} must be the same on every rank")
 
     def fail(self, error: BaseException) -> None:
         if self._error is None or isinstance(self._error, Stop):

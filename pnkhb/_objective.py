@@ -16,6 +16,8 @@ from pnkhb._status import Status, Stop
 
 Operator = Callable[[Array], Array]
 
+_STEEPEST = 1e100
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -74,11 +76,6 @@ class Objective:
         return self._hess is not None or self._hessp is not None
 
     @property
-    def has_matrix(self) -> bool:
-        """Products come from a Hessian that is built once a point, so each costs little."""
-        return self._hess is not None
-
-    @property
     def differenced(self) -> bool:
         return self._differences is not None
 
@@ -86,14 +83,33 @@ class Objective:
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 
+    def kinds(self) -> dict[str, bool]:
+        """Which derivatives were given."""
+        return {"jac": self._paired, "hess": self._hess is None, "hessp": self._hessp is None}
+
     def remember(self, point: Point) -> None:
         """Keep the lowest point seen, accepted or not, for a run that ends early."""
         if self.best is None or point.fun <= self.best.fun:
             self.best = point
 
-    def sharpen(self) -> bool:
-        """Move from forward to central differences, if that is still to be done."""
-        return self._differences is not None and self._differences.sharpen()
+    def sharpened(self, point: Point) -> Point | None:
+        """The point with a gradient by central differences, if its own came from forward ones."""
+        if self._differences is None or self._differences.central:
+            return None
+        self._differences.central = True
+        gradient = self.gradient(point.x, point.fun)
+        if not np.isfinite(gradient).all():
+            return None
+        point = Point(point.x, point.fun, gradient)
+        self.remember(point)
+        return point
+
+    def mend(self, x: Array, gradient: Array) -> None:
+        """Make finite the entries that cannot matter: those of fixed variables, and infinite
+        slopes that press on a bound, as that of √x does at 0."""
+        gradient[self._box.fixed & ~np.isfinite(gradient)] = 0.0
+        gradient[(x == self._box.lower) & (gradient == np.inf)] = _STEEPEST
+        gradient[(x == self._box.upper) & (gradient == -np.inf)] = -_STEEPEST
 
     def value(self, x: Array) -> float:
         """f(x), or infinity if it is not finite on any shard."""

@@ -35,6 +35,12 @@ class Options:
     observer: Callable[..., Any] | None = None
     resume: Any = None
 
+    def shared(self) -> dict[str, Any]:
+        """What every shard must agree on. An observer makes reductions of its own."""
+        local = ("max_time", "disp", "resume", "eps", "finite_diff_rel_step")
+        values = {name: getattr(self, name) for name in _NAMES if name not in local}
+        return values | {name: values[name] is None for name in ("precond", "observer")}
+
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "auto": {},

@@ -30,6 +30,13 @@ class Reducer:
     def dot(self, first: Array, second: Array) -> float:
         return float(self.sum(first @ second))
 
+    def offset(self, size: int) -> int:
+        """The number of variables on the shards before this one, which has `size`."""
+        return 0
+
+    def require_same(self, settings: dict[str, Any]) -> None:
+        """Refuse settings that differ between shards, which would then take different branches."""
+
     def fail(self, error: BaseException) -> None:
         """Raise `error` on every shard, no later than the next reduction."""
         raise error

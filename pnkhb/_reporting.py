@@ -136,7 +136,7 @@ def _record(iteration: int, arc: Arc, outcome: Outcome, options: Options) -> Ste
                 y=y,
                 x=attempt.landing.x.copy(),
                 fun=attempt.fun,
-                accepted=attempt is outcome.accepted,
+                accepted=outcome.accepted is not None and attempt is outcome.accepted.attempt,
                 by_slope=attempt.by_slope,
                 projection=projection,
             )

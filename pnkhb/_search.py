@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ _ROUNDING = 100
 """f is trusted to this many units in its last place."""
 _STEEP = 0.99
 """A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
+_ESCAPE_TRIALS = 10
 
 
 @dataclass(eq=False)
@@ -33,15 +36,19 @@ class Attempt:
     """Kept for an observer only."""
 
 
+class Accepted(NamedTuple):
+    attempt: Attempt
+    point: Point
+    move: Array
+
+
 @dataclass(eq=False)
 class Outcome:
     """What a search found: a point and the attempt that gave it, or the reason for none."""
 
     noise: float
     attempts: list[Attempt] = field(default_factory=list)
-    accepted: Attempt | None = None
-    point: Point | None = None
-    move: Array | None = None
+    accepted: Accepted | None = None
     failure: Status = Status.STALLED
     worth_repeating: bool = False
     """The search failed, but learnt something that may let the next one pass."""
@@ -52,9 +59,30 @@ class Search(ABC):
 
     def __init__(self, objective: Objective, options: Options) -> None:
         self.objective, self.options = objective, options
+        self.step_size = 1.0
+        """Where the next search starts, for a search that carries μ over."""
 
     @abstractmethod
     def along(self, arc: Arc) -> Outcome: ...
+
+    def escape(self, arc: Arc, curvature: float) -> Outcome:
+        """Search a direction of negative curvature for a lower point.
+
+        Only steps are tried on which that curvature outweighs any gradient that gtol tolerates.
+        """
+        outcome = self._begin(arc)
+        for count in range(min(self.options.maxls, _ESCAPE_TRIALS)):
+            attempt, x, move = self._land(arc, 0.25**count, outcome)
+            square, total = arc.reducer.sum((move @ move, np.abs(move).sum()))
+            if -curvature * square / 2 <= self.options.gtol * total + outcome.noise:
+                break
+            attempt.fun = self.objective.value(x)
+            lower = attempt.fun < arc.point.fun - outcome.noise
+            point = self._complete(arc, attempt, x, move) if lower else None
+            if point is not None:
+                outcome.accepted = Accepted(attempt, point, move)
+                break
+        return outcome
 
     def _begin(self, arc: Arc) -> Outcome:
         return Outcome(noise=_ROUNDING * self.objective.precision * abs(arc.point.fun))
@@ -76,6 +104,9 @@ class Search(ABC):
         # NaN or infinity anywhere in the gradient reaches the product, even where the move is 0.
         with np.errstate(all="ignore"):
             attempt.end_slope = arc.reducer.dot(gradient, move)
+            if not np.isfinite(attempt.end_slope):
+                self.objective.mend(x, gradient)
+                attempt.end_slope = arc.reducer.dot(gradient, move)
         if not np.isfinite(attempt.end_slope):
             attempt.fun = np.inf
             return None
@@ -96,8 +127,6 @@ class Search(ABC):
 class Halving(Search):
     """The search of the paper's authors: halve μ, carry it over, and let it grow back to 1."""
 
-    step_size = 1.0
-
     def along(self, arc: Arc) -> Outcome:
         outcome, start, step_size = self._begin(arc), arc.point.fun, self.step_size
         for count in range(self.options.maxls):
@@ -113,7 +142,7 @@ class Halving(Search):
                 passed or (attempt.by_slope and self._slopes_decrease(attempt))
             ):
                 self.step_size = step_size if count else min(1.0, 1.5 * step_size)
-                outcome.accepted, outcome.point, outcome.move = attempt, point, move
+                outcome.accepted = Accepted(attempt, point, move)
                 return outcome
             step_size /= 2
         outcome.failure = _diagnose(outcome, start)
@@ -156,10 +185,10 @@ class Interpolating(Search):
             point, passed = self._judge(arc, attempt, x, move, outcome.noise)
             steep = attempt.end_slope < _STEEP * attempt.slope
             if outcome.accepted is not None:
-                passed &= attempt.by_slope or attempt.fun < outcome.accepted.fun
+                passed &= attempt.by_slope or attempt.fun < outcome.accepted.point.fun
             # A step that is both unmeasurable and short is no evidence of progress.
-            if passed and not (attempt.by_slope and steep and shortened):
-                outcome.accepted, outcome.point, outcome.move = attempt, point, move
+            if point is not None and passed and not (attempt.by_slope and steep and shortened):
+                outcome.accepted = Accepted(attempt, point, move)
                 if not steep or shortened:
                     break
                 step_size *= _longer(attempt, len(outcome.attempts))
@@ -234,6 +263,6 @@ def _diagnose(outcome: Outcome, start: float) -> Status:
         if attempt.slope < 0 and 10 * outcome.noise < attempt.fun - start < np.inf
         if not attempt.end_slope > 0
     ]
-    steady = [abs(late - early) < early / 5 for early, late in zip(rises, rises[1:], strict=False)]
+    steady = [abs(late - early) < early / 5 for early, late in pairwise(rises)]
     wrong = any(all(steady[i : i + 3]) for i in range(len(steady) - 2))
     return Status.BAD_GRADIENT if wrong else Status.STALLED

@@ -6,6 +6,8 @@ from enum import IntEnum
 class Status(IntEnum):
     """Why a run ended. Only CONVERGED is a success; 0, 1, 2 and 99 agree with L-BFGS-B's codes."""
 
+    __module__ = "pnkhb"  # Pickled results then name nothing private.
+
     CONVERGED = 0
     MAXITER = 1
     STALLED = 2

@@ -1,11 +1,11 @@
-"""The tests that end a run between steps."""
+"""What the bounds say about a point, and the tests that end a run between steps."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pnkhb._arrays import Mask
 from pnkhb._active import held_variables
+from pnkhb._arrays import Mask, blocks
 from pnkhb._box import Box
 from pnkhb._objective import Point
 from pnkhb._options import Options
@@ -16,12 +16,11 @@ from pnkhb._status import Status
 _FAR = 1e30
 _DEEP = 1e100
 _PATIENCE = 30
+_LED_FAR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What the bounds say about a point."""
-
     held: Mask
     held_count: int
     optimality: float
@@ -29,50 +28,72 @@ class Survey:
     steepness: float
     """‖g‖∞ without the entries that push against a bound. It is at least `optimality`, and
     unlike it scales with f, so the run goes on until this too is within gtol."""
-    size: float
-    """‖x‖∞."""
 
 
 def survey(point: Point, box: Box, options: Options, reducer: Reducer) -> Survey:
-    x, gradient = point.x, point.gradient
-    residual = box.residual(x, gradient)
-    held = held_variables(options.active_set, x, gradient, box, options.margin)
-    count, (optimality, steepness, size) = reducer.combine(
-        np.count_nonzero(held),
-        (largest(residual), largest(gradient * (residual != 0)), largest(x)),
+    held = np.empty(len(point.x), dtype=bool)
+    optimality = steepness = 0.0
+    for part in blocks(len(held)):
+        x, gradient, bounds = point.x[part], point.gradient[part], box.take(part)
+        blocked = held_variables("augmented", x, gradient, bounds, 0.0)
+        usual = options.active_set == "augmented" and not options.margin
+        held[part] = (
+            blocked
+            if usual
+            else held_variables(options.active_set, x, gradient, bounds, options.margin)
+        )
+        slopes = np.abs(gradient)
+        slopes *= ~blocked
+        steepest = int(slopes.argmax())
+        steepness = max(steepness, float(slopes[steepest]))
+        # The two measures differ only where a bound is nearer than the slope is large.
+        room = x[steepest] - (bounds.lower if gradient[steepest] > 0 else bounds.upper)[steepest]
+        if abs(room) >= slopes[steepest]:
+            optimality = max(optimality, float(slopes[steepest]))
+        elif slopes[steepest] > optimality:
+            optimality = max(optimality, largest(bounds.residual(x, gradient)))
+    count, (optimality, steepness) = reducer.combine(
+        np.count_nonzero(held), (optimality, steepness)
     )
-    return Survey(held, int(count), float(optimality), float(steepness), float(size))
+    return Survey(held, int(count), float(optimality), float(steepness))
 
 
 class Stopping:
     """Watches the accepted steps for a reason to stop, other than success."""
 
-    def __init__(self, point: Point, seen: Survey, options: Options) -> None:
-        self._options = options
-        self._far, self._deep = _FAR * max(1.0, seen.size), -_DEEP * max(1.0, abs(point.fun))
+    def __init__(self, point: Point, seen: Survey, options: Options, reducer: Reducer) -> None:
+        self._options, self._reducer = options, reducer
+        self._far, self._deep = _FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
         self._first_steepness = seen.steepness
-        self._fun, self._steepness, self._progressed = point.fun, seen.steepness, 0
+        self._fun, self._steepness = point.fun, seen.steepness
+        self._steps = self._progressed = 0
+        self._travelled = 0.0
 
     def after(
-        self, count: int, before: float, step: Attempt, seen: Survey, noise: float
+        self, before: float, point: Point, step: Attempt, seen: Survey, noise: float
     ) -> Status | None:
-        """The status after step number `count`, which began at f = `before`."""
+        """The status after a step from f = `before` to `point`."""
         options = self._options
-        if step.fun < self._fun - noise or seen.steepness < 0.9 * self._steepness:
-            self._fun, self._steepness, self._progressed = step.fun, seen.steepness, count
-        if seen.size > self._far or step.fun < self._deep:
+        self._steps += 1
+        self._travelled += step.length
+        if point.fun < self._fun - noise or seen.steepness < 0.9 * self._steepness:
+            self._fun, self._steepness, self._progressed = point.fun, seen.steepness, self._steps
+        if self._travelled > self._far or point.fun < self._deep:
             return Status.UNBOUNDED
-        if options.ftol and not step.by_slope:
-            # L-BFGS-B's test, so that its users' values keep their meaning.
-            if before - step.fun <= options.ftol * max(abs(before), abs(step.fun), 1.0):
-                return Status.FTOL
-        if step.length <= options.xtol * max(seen.size, 1.0):
+        # L-BFGS-B's test, so that its users' values keep their meaning.
+        scale = max(abs(before), abs(point.fun), 1.0)
+        if options.ftol and before - point.fun <= options.ftol * scale:
+            return Status.FTOL
+        if options.xtol and step.length <= options.xtol * self._size(point):
             return Status.XTOL
-        if count - self._progressed > max(_PATIENCE, count // 4):
+        if self._steps - self._progressed > max(_PATIENCE, self._steps // 4):
             return Status.STALLED
         return None
 
     def blame(self, failure: Status, seen: Survey) -> Status:
         """A gradient that has led this far is inexact rather than wrong."""
-        led_far = seen.steepness < np.sqrt(np.finfo(np.float32).eps) * self._first_steepness
+        led_far = seen.steepness < _LED_FAR * self._first_steepness
         return Status.STALLED if failure is Status.BAD_GRADIENT and led_far else failure
+
+    def _size(self, point: Point) -> float:
+        return max(1.0, float(self._reducer.max(largest(point.x))))

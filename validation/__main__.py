@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
@@ -48,4 +49,7 @@ def _main(argv: Sequence[str]) -> int:
 
 
 if __name__ == "__main__":
+    # Reports hold symbols that a legacy console encoding lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     sys.exit(_main(sys.argv[1:]))

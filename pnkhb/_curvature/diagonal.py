@@ -4,13 +4,12 @@ import numpy as np
 
 from pnkhb._arrays import Array
 
-import os
-_MEMORY = float(os.environ.get("MEM",0.8))
+_MEMORY = 0.8
 """The weight that the sums keep at each new pair."""
-_FLOOR = float(os.environ.get("FLOOR",0.01))
+_FLOOR = 0.01
 """Each pair also credits every variable with this share of its mean square, so that one that
 hardly moves is taken to be typical."""
-_DOUBT = float(os.environ.get("DOUBT",1.8))
+_DOUBT = 1.8
 """The estimate scatters by about this factor even where the true diagonal is constant, so only
 what lies beyond it is believed."""
 

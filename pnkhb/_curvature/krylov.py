@@ -5,17 +5,17 @@ import numpy as np
 from pnkhb._arc import Shape
 from pnkhb._arrays import EPS, Array, Index
 from pnkhb._curvature.lanczos import Operator, lanczos
-from pnkhb._curvature.orthonormal import orthonormalise
+from pnkhb._curvature.preconditioned import subspace_metric, typical_stiffness
 from pnkhb._metric import LowRankMetric
-from pnkhb._objective import Objective, Point
 from pnkhb._records import Lanczos
 from pnkhb._reducer import Reducer, largest
 
 
 def krylov_shape(
-    objective: Objective,
-    point: Point,
+    hessian: Operator,
+    gradient: Array,
     free: Index,
+    given: Operator | Array | None,
     reducer: Reducer,
     *,
     rank: int,
@@ -24,12 +24,11 @@ def krylov_shape(
 ) -> Shape:
     """A positive definite metric H with H·s = −g for the Lanczos step s.
 
-    With `shift=None`, the shift is the least Ritz value.
+    `given` is the preconditioner. With `shift=None`, the shift is the least Ritz value.
     """
     count = int(reducer.sum(len(free)))
-    gradient, size = point.gradient[free], len(point.x)
-    product = restricted(objective.hessian(point), free, size)
-    given = objective.preconditioner(point.x)
+    gradient, size = gradient[free], len(gradient)
+    product = restricted(hessian, free, size)
     scaling, precondition = None, None
     if callable(given):
         precondition = restricted(given, free, size)
@@ -51,7 +50,8 @@ def krylov_shape(
     if precondition is None:
         metric = LowRankMetric._trusted(run.basis, T, shift or least, count, reducer.comm)
     else:
-        metric = _preconditioned_metric(run, T, shift, count, reducer)
+        shift = shift or least * typical_stiffness(precondition, free, size, reducer)
+        metric = subspace_metric(run.basis, run.images, T, shift, count, reducer)
     if scaling is not None:
         basis, images = run.basis / scaling[:, None], run.basis * scaling[:, None]
         run = Lanczos(
@@ -90,21 +90,3 @@ def _positive_definite(T: Array, flat: float) -> tuple[Array, float]:
     ritz = np.where(np.abs(ritz) > blur, np.abs(ritz), max(flat, 2 * blur))
     repaired = (vectors * ritz) @ vectors.T
     return (repaired + repaired.T) / 2, float(ritz.min())
-
-
-def _preconditioned_metric(
-    run: Lanczos, T: Array, shift: float | None, count: int, reducer: Reducer
-) -> LowRankMetric:
-    """W·T·Wᵀ + c(I − P), with W the images and P the orthogonal projector on the basis.
-
-    It has rank 2l. Wᵀ·basis = I makes it positive definite and keeps H·s = −g.
-    """
-    rank = len(T)
-    V, coordinates = orthonormalise(np.vstack([run.basis.T, run.images.T]), reducer)
-    images = coordinates[:, rank:]
-    spanned = int(np.count_nonzero(coordinates[:, :rank].any(axis=1)))
-    core = images @ T @ images.T
-    if shift is None:
-        shift = float(np.abs(np.linalg.eigvalsh(core[:spanned, :spanned])).max())
-    core[spanned:, spanned:] += shift * np.eye(len(V) - spanned)
-    return LowRankMetric._trusted(V.T, (core + core.T) / 2, shift, count, reducer.comm)

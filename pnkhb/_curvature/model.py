@@ -1,50 +1,136 @@
-"""The curvature models that the loop can be given."""
+"""Which curvature makes the metric of each step: secant pairs or Lanczos."""
+
+from typing import Any
 
 import numpy as np
 
-from pnkhb._arc import Arc, MetricArc
+from pnkhb._arc import Arc, MetricArc, Shape
 from pnkhb._arrays import Array, Mask
 from pnkhb._box import Box
-from pnkhb._curvature.krylov import krylov_shape
+from pnkhb._curvature.krylov import krylov_shape, restricted
 from pnkhb._curvature.pairs import Pairs
+from pnkhb._curvature.preconditioned import secant_shape
 from pnkhb._curvature.secant import SecantArc
-from pnkhb._objective import Objective, Point
+from pnkhb._objective import Objective, Operator, Point
 from pnkhb._options import Options
-from pnkhb._reducer import Reducer
-import os
-RECENT=int(os.environ.get("RECENT",5))
+from pnkhb._reducer import Reducer, largest
+
+_PAIR_ENTRIES = 600_000
+"""As many pairs are kept as have this many entries each side, about 10 MB in all, ..."""
+_PAIRS = (8, 40)
+"""... within these limits."""
+_COMPLETE = 400
+"""Lanczos may run to the end on this many free variables; on more, it keeps twice the pairs."""
+_RECENT = 5
+_FORCING, _COMPLETE_FORCING = 0.1, 1e-8
+
 
 class Curvature:
+    """Secant pairs come free with the gradients, so "auto" starts with them.
+
+    It spends Hessian products where they pay: with a preconditioning operator, when the pairs
+    have taken more steps than complete Lanczos runs would cost, and when they find no way down.
+    """
+
     def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
-        self.objective, self.box, self.options, self.reducer = objective, box, options, reducer
-        size = len(box.lower)
-        total = int(reducer.sum(size))
-        self.pairs = Pairs(options.rank or min(max(600_000 // total, 8), 40), size, reducer)
-        self.shift = None
+        self._objective, self._box, self._options, self._reducer = objective, box, options, reducer
+        self._size = int(reducer.sum(len(box.lower)))
+        self._capacity = int(np.clip(_PAIR_ENTRIES // max(self._size, 1), *_PAIRS))
+        self._may_switch = options.curvature == "auto" and objective.has_hessian
         self._still = options.active_set != "boundary" and not options.margin
+        self._krylov = options.curvature == "lanczos"
+        self._pairs: Pairs | None = None
+        self._shift: float | None = None
+        self._secant_steps = 0
+        self._switched = False
+        """The model has changed since the last accepted step."""
 
-    def arc(self, point: Point, held: Mask) -> Arc:
-        options, reducer = self.options, self.reducer
-        if options.curvature == "lanczos" or (options.precond and options.curvature == "auto"):
-            forcing = None if options.preset == "paper" else float(os.environ.get("FORCE",0.1))
-            shape = krylov_shape(
-                self.objective, point, np.flatnonzero(~held), reducer,
-                rank=options.rank or 50, shift=options.shift, forcing=forcing,
-            )  # fmt: skip
-            return MetricArc(point, held, self.box, reducer, shape, options.projection)
-        pairs = self.pairs
-        products = pairs.products(point.gradient, held, None)
-        if pairs.count:
-            self.shift = float((products.changes.diagonal() + products.held.diagonal()[pairs.count:])[pairs.order[-RECENT:]].min())
-        shift = options.shift or self.shift or products.square**0.5 or 1.0
-        arc = SecantArc(point, held, self.box, reducer, pairs, products, shift)
-        return arc if self._still and options.projection == "auto" else arc.certified(options.projection)
+    def arc(self, point: Point, held: Mask, held_count: int) -> Arc:
+        """The metric at a point, and the arc that it projects."""
+        count, given = self._size - held_count, self._objective.preconditioner(point.x)
+        if self._may_switch and not self._switched:
+            slow = count <= _COMPLETE and self._secant_steps > 2 * count + 20
+            self._krylov |= slow or callable(given)
+        if self._krylov:
+            self._pairs = None
+            return self._metric_arc(point, held, self._lanczos(point, held, count, given))
+        if self._pairs is None:
+            self._pairs = self._new_pairs()
+        return self._secant(self._pairs, point, held, given)
 
-    def learn(self, arc: Arc, new: Point, move: Array, curvature: float) -> None:
-        if not isinstance(arc,MetricArc) or arc.shape().lanczos is None:
-            self.pairs.add(move, arc.point.gradient, new.gradient, curvature, self._still)
+    def learn(self, before: Point, after: Point, move: Array, curvature: float) -> None:
+        """Take note of an accepted step, along which the slope rose by `curvature`."""
+        self._switched = False
+        if self._pairs is not None:
+            self._secant_steps += 1
+            self._pairs.add(move, before.gradient, after.gradient, curvature, self._still)
 
     def recover(self) -> bool:
-        had = self.pairs.count > 0
-        self.pairs.forget()
-        return had
+        """After a failed search, change the model if there is one left to try."""
+        if self._pairs is not None and self._pairs.count:
+            self._pairs.forget()
+            return True
+        if self._may_switch and not self._switched:
+            self._krylov, self._switched, self._secant_steps = not self._krylov, True, 0
+            return True
+        return False
+
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs. The model is spent afterwards."""
+        pairs = self._pairs or Pairs(0, len(self._box.lower), self._reducer)
+        progress = {"lanczos": self._krylov, "secant_steps": self._secant_steps}
+        return progress | pairs.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if self._may_switch:
+            self._krylov, self._secant_steps = state["lanczos"], state["secant_steps"]
+        if not self._krylov:
+            self._pairs = self._new_pairs()
+            self._pairs.restore(state)
+
+    def _new_pairs(self) -> Pairs:
+        capacity = min(self._options.rank or self._capacity, max(self._size, _PAIRS[1]))
+        return Pairs(capacity, len(self._box.lower), self._reducer)
+
+    def _lanczos(
+        self, point: Point, held: Mask, count: int, given: Operator | Array | None
+    ) -> Shape:
+        options = self._options
+        rank = options.rank or (count if count <= _COMPLETE else 2 * self._capacity)
+        forcing: float | None = _COMPLETE_FORCING if count <= min(rank, _COMPLETE) else _FORCING
+        if options.preset == "paper" and options.rank:
+            forcing = None
+        return krylov_shape(
+            self._objective.hessian(point),
+            point.gradient,
+            np.flatnonzero(~held),
+            given,
+            self._reducer,
+            rank=rank,
+            shift=options.shift,
+            forcing=forcing,
+        )
+
+    def _secant(
+        self, pairs: Pairs, point: Point, held: Mask, given: Operator | Array | None
+    ) -> Arc:
+        options, reducer = self._options, self._reducer
+        products = pairs.products(point.gradient, held, None if callable(given) else given)
+        if callable(given) and products.square > 0:
+            free = np.flatnonzero(~held)
+            precondition = restricted(given, free, len(held))
+            shape = secant_shape(pairs, point.gradient, free, precondition, options.shift, reducer)
+            return self._metric_arc(point, held, shape)
+        if pairs.count:
+            # The pairs account for the stiff directions, so the shift stands for softer ones.
+            stiffness = products.changes.diagonal() + products.held.diagonal()[pairs.count :]
+            self._shift = float(stiffness[pairs.order[-_RECENT:]].min())
+        shift = options.shift or self._shift or (products.square**0.5 if given is None else 1.0)
+        if not 0 < shift < np.inf:
+            shift = float(reducer.max(largest(point.gradient))) or 1.0
+        arc = SecantArc(point, held, self._box, reducer, pairs, products, shift)
+        direct = self._still and options.projection == "auto"
+        return arc if direct else self._metric_arc(point, held, arc.shape())
+
+    def _metric_arc(self, point: Point, held: Mask, shape: Shape) -> Arc:
+        return MetricArc(point, held, self._box, self._reducer, shape, self._options.projection)

@@ -1,6 +1,7 @@
 """The latest steps s and gradient changes y, and their products."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Pairs:
     @property
     def order(self) -> Index:
         """The slots from oldest to newest."""
-        return np.arange(self._added - self.count, self._added) % self.capacity
+        return np.arange(self._added - self.count, self._added) % max(self.capacity, 1)
 
     def add(self, move: Array, before: Array, after: Array, curvature: float, still: bool) -> None:
         """Store the pair of a step with sᵀy = `curvature`, unless that is not clearly positive.
@@ -133,9 +134,41 @@ class Pairs:
         whole = kept.reshape(2 * count, 2 * count)
         return Products(changes.reshape(count, count), along, float(totals[-1]), whole)
 
+    def state(self) -> dict[str, Any]:
+        """The pairs, oldest first, and their diagonal. They are put in order in place."""
+        order = self.order
+        for part in self.blocks:
+            for rows in (self.steps, self.changes):
+                rows[: self.count, part] = rows[order, part]
+            if self._unread:
+                newest = (rows[self.count - 1, part] for rows in (self.steps, self.changes))
+                self.diagonal.learn(part, *newest, self._scratch[0, : part.stop - part.start])
+        return {
+            "steps": self.steps[: self.count],
+            "changes": self.changes[: self.count],
+            "squares": self.diagonal.squares,
+            "totals": self.diagonal.totals,
+            "inverse": self.inverse,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        steps, changes = state["steps"][-self.capacity :], state["changes"][-self.capacity :]
+        count = len(steps)
+        cross = self._reducer.sum(steps @ changes.T)
+        # An interrupt can leave a pair half written.
+        if not (count and np.allclose(cross.diagonal(), 1.0, atol=0.5)):
+            return
+        self.count = self._added = count
+        self.steps[:count], self.changes[:count] = steps, changes
+        self.cross[:count, :count] = np.triu(cross)
+        self.diagonal.squares[:], self.diagonal.totals[:] = state["squares"], state["totals"]
+        self.inverse[:] = state["inverse"]
+
     def columns(self, which: Index) -> tuple[Array, Array]:
         """S and Y on some of the variables."""
-        return _columns(self.steps[: self.count], which), _columns(self.changes[: self.count], which)
+        return _columns(self.steps[: self.count], which), _columns(
+            self.changes[: self.count], which
+        )
 
     def gram_of(self, which: Index, weights: Array) -> tuple[Array, Array]:
         """P·diag(weights/h)·Pᵀ over some of the variables, and P = [S; Y·h] there."""

@@ -30,6 +30,7 @@ from pnkhb._reducer import Reducer
 _FACES = 40
 _CHUNK = 4096
 import collections
+
 STATS = collections.Counter()
 
 
@@ -74,9 +75,10 @@ class SecantArc(Arc):
         search = _FaceSearch(self, step_size)
         x = search.run()
         self.iterations += search.iterations
-        STATS['land']+=1; STATS['it']+=search.iterations
+        STATS["land"] += 1
+        STATS["it"] += search.iterations
         if x is None:
-            STATS['fallback']+=1
+            STATS["fallback"] += 1
             arc = self.certified("auto")
             landing = arc._land(step_size)
             self.iterations += arc.iterations
@@ -87,7 +89,12 @@ class SecantArc(Arc):
             arc = self.certified("auto")
             arc.held_scale = self.held_scale
             y, certified = arc._land(step_size).describe()
-            return y, replace(certified, x=x[self._free] * self._shape.scaling, iterations=search.iterations, method="dual")
+            return y, replace(
+                certified,
+                x=x[self._free] * self._shape.scaling,
+                iterations=search.iterations,
+                method="dual",
+            )
 
         return Landing(x, describe)
 
@@ -117,14 +124,14 @@ class _FaceSearch:
                     near = None
                 else:
                     continue
-            STATS['sweep']+=1
+            STATS["sweep"] += 1
             found = [self._visit(part, weights) for part in arc._pairs.blocks]
             if not self._apply() or not size:
                 return self.x
             if len(self.x) > _CHUNK or arc.reducer.distributed:
                 close = np.concatenate([np.empty(0, np.intp), *found])
                 near = [close[i : i + _CHUNK] for i in range(0, len(close), _CHUNK)]
-                STATS['near']+=len(close)
+                STATS["near"] += len(close)
         return None
 
     def _solve(self) -> Array | None:
@@ -147,7 +154,11 @@ class _FaceSearch:
         """Move and clip some variables, note those that change side, and list those near one."""
         arc, pairs, count = self.arc, self.arc._pairs, self.arc.rank
         whole = isinstance(part, slice)
-        S, Y = (pairs.steps[:count, part], pairs.changes[:count, part]) if whole else pairs.columns(part)
+        S, Y = (
+            (pairs.steps[:count, part], pairs.changes[:count, part])
+            if whole
+            else pairs.columns(part)
+        )
         start, h, free = arc.point.x[part], pairs.inverse[part], arc._free[part]
         lower, upper = arc.box.lower[part], arc.box.upper[part]
         descent = arc.point.gradient[part] * (self.step_size / arc._shift)

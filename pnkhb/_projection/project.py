@@ -99,8 +99,10 @@ class Projector:
             self._force = best.force if best.converged else None
 
             x = box.clip(y + unit * best.move)
-            np.copyto(x, box.lower, where=best.face < 0)
-            np.copyto(x, box.upper, where=best.face > 0)
+            # Two bounds that rounding cannot tell apart from y are told apart by the multiplier.
+            face = np.where(moves.fixed & (best.push < 0), 1, best.face)
+            np.copyto(x, box.lower, where=face < 0)
+            np.copyto(x, box.upper, where=face > 0)
             push = best.push * (unit * self._spectrum.shift)
             if not best.converged:
                 x, push = np.where(np.isfinite(x), x, nearest), np.nan_to_num(push)

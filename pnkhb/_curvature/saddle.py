@@ -1,0 +1,98 @@
+"""Ways down from a stationary point that is not a minimum."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from pnkhb._arc import MetricArc, Shape
+from pnkhb._arrays import Array, Index, Mask
+from pnkhb._box import Box
+from pnkhb._curvature.krylov import restricted
+from pnkhb._curvature.lanczos import Operator, lanczos
+from pnkhb._curvature.probe import probe
+from pnkhb._metric import LowRankMetric
+from pnkhb._objective import Objective, Point
+from pnkhb._reducer import Reducer, largest
+
+_NEGATIVE = 1e-8
+"""A Ritz value counts as negative below this share of the largest."""
+_EXHAUSTIVE = 30
+"""With this many free variables or fewer, the whole spectrum is searched."""
+
+
+def escapes(
+    objective: Objective, point: Point, box: Box, gtol: float, reducer: Reducer
+) -> Iterator[tuple[MetricArc, float]]:
+    """Arcs along directions of negative curvature, each with that curvature.
+
+    A variable that rests on a bound without pressing on it may move, but only inward. Deciding
+    that exactly is NP-hard, so both signs of a direction are offered, and then the face alone.
+    """
+    on_lower, on_upper = point.x == box.lower, point.x == box.upper
+    pressing = (
+        box.fixed | (on_lower & (point.gradient > gtol)) | (on_upper & (point.gradient < -gtol))
+    )
+    resting = reducer.sum(np.count_nonzero((on_lower | on_upper) & ~pressing))
+    for held in (pressing, on_lower | on_upper) if resting else (pressing,):
+        free = np.flatnonzero(~held)
+        found = _negative_curvature(objective, point, free, reducer)
+        if found is None:
+            return
+        direction, curvature = found
+        slope = reducer.dot(point.gradient[free], direction)
+        for sign in (-1, 1) if slope > 0 else (1, -1):
+            yield _arc(point, held, box, sign * direction, reducer), curvature
+
+
+def _negative_curvature(
+    objective: Objective, point: Point, free: Index, reducer: Reducer
+) -> tuple[Array, float] | None:
+    count = int(reducer.sum(len(free)))
+    if not count:
+        return None
+    product = restricted(objective.hessian(point), free, len(point.x))
+    start = probe(free, len(point.x), reducer)
+    # The search costs a small share of the run, and no memory unless it finds something.
+    steps = count if count <= _EXHAUSTIVE else min(count, 12 + objective.nfev // 20)
+    if count > _EXHAUSTIVE and not _is_negative(_ritz_values(product, start, steps, reducer)):
+        return None
+    run, _ = lanczos(product, start, steps, reducer)
+    ritz, vectors = np.linalg.eigh(run.tridiagonal)
+    return (run.basis @ vectors[:, 0], float(ritz[0])) if _is_negative(ritz) else None
+
+
+def _is_negative(ritz: Array) -> bool:
+    return bool(ritz.min(initial=0.0) < -_NEGATIVE * largest(ritz))
+
+
+def _ritz_values(product: Operator, start: Array, steps: int, reducer: Reducer) -> Array:
+    """Lanczos with no basis kept: lost orthogonality repeats Ritz values but invents none."""
+    vector, previous = start / np.sqrt(reducer.dot(start, start)), np.zeros(len(start))
+    diagonal, couplings = [], [0.0]
+    for _ in range(steps):
+        image = product(vector)
+        with np.errstate(all="ignore"):
+            image -= couplings[-1] * previous
+            curvature = reducer.dot(vector, image)
+            image -= curvature * vector
+            coupling = np.sqrt(reducer.dot(image, image))
+        if not np.isfinite(coupling):
+            break
+        diagonal.append(curvature)
+        if coupling <= _NEGATIVE * max(map(abs, diagonal + couplings)):
+            break
+        couplings.append(coupling)
+        previous, vector = vector, image / coupling
+    return eigvalsh_tridiagonal(diagonal, couplings[1 : len(diagonal)]) if diagonal else np.zeros(0)
+
+
+def _arc(point: Point, held: Mask, box: Box, direction: Array, reducer: Reducer) -> MetricArc:
+    size, length = reducer.max((largest(point.x), largest(direction)))
+    count = int(reducer.sum(len(direction)))
+    empty = np.empty((len(direction), 0))
+    identity = LowRankMetric._trusted(empty, np.empty((0, 0)), 1.0, count, reducer.comm)
+    shape = Shape(identity, None, direction * (max(size, 1.0) / length))
+    arc = MetricArc(point, held, box, reducer, shape, "dual")
+    arc.escape = True
+    return arc
