@@ -1,5 +1,8 @@
 """PNKH-B: minimise a large smooth function subject to bounds."""
 
+import importlib as _importlib
+from types import ModuleType as _Module
+
 from pnkhb._metric import LowRankMetric
 from pnkhb._minimize import minimize
 from pnkhb._projection.project import project
@@ -17,3 +20,10 @@ __all__ = [
     "minimize",
     "project",
 ]
+
+
+def __getattr__(name: str) -> _Module:
+    """`pnkhb.torch` and `pnkhb.jax` load on first use, since their libraries are optional."""
+    if name in ("torch", "jax"):
+        return _importlib.import_module(f"pnkhb.{name}")
+    raise AttributeError(f"module 'pnkhb' has no attribute {name!r}")

@@ -164,7 +164,7 @@ class Interpolating(Search):
         outcome, start = self._begin(arc), arc.point.fun
         self._largest_fun = max(self._largest_fun, abs(start))
         outcome.noise = max(outcome.noise, self._seen_noise)
-        step_size, shortened, previous = 1.0, 0, None
+        step_size, shortened, blind, previous = 1.0, False, 0, None
         while len(outcome.attempts) < self.options.maxls:
             attempt, x, move = self._land(arc, step_size, outcome)
             usable = -np.inf < attempt.slope < 0
@@ -178,8 +178,8 @@ class Interpolating(Search):
                 step_size *= 1e3
                 continue
             if not usable or cornered:
-                shortened += 1
-                step_size *= 0.1**shortened
+                shortened, blind = True, blind + 1
+                step_size *= 0.5**blind
                 continue
             previous = attempt
             point, passed = self._judge(arc, attempt, x, move, outcome.noise)
@@ -195,8 +195,9 @@ class Interpolating(Search):
             elif outcome.accepted is not None or passed:
                 break
             else:
-                shortened += 1
-                step_size *= _shorter(attempt, start, shortened)
+                # With no value to interpolate, each cut is deeper than the last.
+                shortened, blind = True, blind + 1 if attempt.fun == np.inf else 0
+                step_size *= 0.5**blind if blind else _shorter(attempt, start)
         if outcome.accepted is None:
             outcome.failure = _diagnose(outcome, start)
             self._measure_noise(outcome, start)
@@ -229,10 +230,8 @@ class Interpolating(Search):
         outcome.worth_repeating = self._seen_noise > 2 * outcome.noise
 
 
-def _shorter(attempt: Attempt, start: float, count: int) -> float:
+def _shorter(attempt: Attempt, start: float) -> float:
     """The share of a failed trial at which a model of f along it is least."""
-    if attempt.fun == np.inf:
-        return 0.5 if count == 1 else 0.1 ** (1 + count // 4)
     # In units of the first slope: f(t) − f(0) = −t + a·t² + b·t³.
     end = attempt.end_slope / -attempt.slope
     excess = (1 + end) / 2 if attempt.by_slope else (attempt.fun - start) / -attempt.slope + 1

@@ -45,6 +45,8 @@ class Pairs:
         self.diagonal = Diagonal(size)
         self.cross = np.zeros((self.capacity, self.capacity))
         """sᵢᵀyⱼ where pair i is no newer than pair j, and 0 elsewhere."""
+        self.lengths = np.zeros(self.capacity)
+        """sᵢᵀsᵢ."""
         self._unread = False
         self._held = np.zeros(size, dtype=bool)
         self._held_gram = np.zeros((2, self.capacity, 2, self.capacity))
@@ -76,6 +78,7 @@ class Pairs:
         slot = self._added % self.capacity
         np.multiply(move, curvature**-0.5, out=self.steps[slot])
         np.multiply(change, curvature**-0.5, out=self.changes[slot])
+        self.lengths[slot] = norms[0]
         self.diagonal.begin(norms, sums[2])
         self._added += 1
         self.count, self._unread = min(self._added, self.capacity), True
@@ -161,6 +164,7 @@ class Pairs:
         self.count = self._added = count
         self.steps[:count], self.changes[:count] = steps, changes
         self.cross[:count, :count] = np.triu(cross)
+        self.lengths[:count] = self._reducer.sum(np.einsum("ij,ij->i", steps, steps))
         self.diagonal.squares[:], self.diagonal.totals[:] = state["squares"], state["totals"]
         self.inverse[:] = state["inverse"]
 

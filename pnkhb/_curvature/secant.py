@@ -1,41 +1,34 @@
-"""The projected arc in the limited-memory BFGS metric, straight from its compact form.
+"""The projected arc in the limited-memory BFGS metric."""
 
-With h the inverse of the diagonal and P = [S; Y·h], the inverse metric is h + PᵀMP, where
-M⁻¹ = −[[0, R], [Rᵀ, I + Y·h·Yᵀ]] and R is the upper triangle of S·Yᵀ (Byrd, Nocedal and Schnabel).
-On a face where the variables A move by b to their bounds, the others move by Pᵀq − μ·h·g, with
-
-    (M⁻¹ + P_A·h⁻¹·P_Aᵀ)·q = P_A·(μ·g + b/h)_A − μ·P·g.
-
-Clipping that move gives the next face. This is the semismooth Newton method of the dual
-projection, and a face that repeats satisfies the KKT conditions. If none does, the certified
-projection takes over.
-"""
-
+import contextlib
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 
 from pnkhb._arc import Arc, Landing, MetricArc, Shape
-from pnkhb._arrays import EPS, Array, Index, Mask
+from pnkhb._arrays import EPS, Array, Mask
 from pnkhb._box import Box
+from pnkhb._curvature.compact import CompactForm, FaceSearch, Inexact
 from pnkhb._curvature.orthonormal import orthonormalise
 from pnkhb._curvature.pairs import Pairs, Products
 from pnkhb._metric import LowRankMetric
 from pnkhb._objective import Point
+from pnkhb._projection.problem import TOLERANCE
 from pnkhb._records import Projection
 from pnkhb._reducer import Reducer
 
-_FACES = 40
-_CHUNK = 4096
+_SPREAD = 1e12
 import collections
-
 STATS = collections.Counter()
 
 
 class SecantArc(Arc):
-    """The arc for held variables that stay where they are."""
+    """The arc for held variables that stay where they are.
+
+    It projects from the compact form, in a few passes over the pairs. Where that form is ill
+    conditioned or finds no face, the general projection takes over, on an orthonormal basis.
+    """
 
     def __init__(
         self,
@@ -48,151 +41,63 @@ class SecantArc(Arc):
         shift: float,
     ) -> None:
         super().__init__(point, held, box, reducer)
-        self._pairs, self._shift, self._free = pairs, shift, ~held
-        self.rank = count = pairs.count
-        self.held_scale = shift
-        # Dividing S by √shift and multiplying Y by it brings the shift to 1.
-        self._units = np.repeat([shift**0.5, shift**-0.5], count)
-        cross = pairs.cross[:count, :count]
-        self._matrix = products.held * self._units * self._units[:, None]
-        self._matrix[:count, count:] -= cross
-        self._matrix[count:, :count] -= cross.T
-        self._matrix[count:, count:] = -products.changes / shift - np.diag(cross.diagonal())
-        self._pull = products.gradient * self._units / shift**0.5
+        self._pairs, self._products, self._shift = pairs, products, shift
+        self.rank, self.held_scale = pairs.count, shift
 
     def shape(self) -> Shape:
-        return self.certified("auto").shape()
-
-    def certified(self, method: str) -> MetricArc:
-        """The same arc by way of an orthonormal basis, for any method of projection."""
-        return MetricArc(self.point, self.held, self.box, self.reducer, self._shape, method)
+        return self._general.shape()
 
     @cached_property
-    def _shape(self) -> Shape:
-        return _orthonormal_shape(self._pairs, self.point, self.held, self._shift, self.reducer)
-
-    def _land(self, step_size: float) -> Landing:
-        search = _FaceSearch(self, step_size)
-        x = search.run()
-        self.iterations += search.iterations
-        STATS["land"] += 1
-        STATS["it"] += search.iterations
-        if x is None:
-            STATS["fallback"] += 1
-            arc = self.certified("auto")
-            landing = arc._land(step_size)
-            self.iterations += arc.iterations
-            self.held_scale = arc.held_scale
-            return landing
-
-        def describe() -> tuple[Array, Projection]:
-            arc = self.certified("auto")
-            arc.held_scale = self.held_scale
-            y, certified = arc._land(step_size).describe()
-            return y, replace(
-                certified,
-                x=x[self._free] * self._shape.scaling,
-                iterations=search.iterations,
-                method="dual",
-            )
-
-        return Landing(x, describe)
-
-
-class _FaceSearch:
-    """One projection. Between passes over all variables it works on those near a bound alone."""
-
-    def __init__(self, arc: SecantArc, step_size: float) -> None:
-        self.arc, self.step_size, self.iterations = arc, step_size, 0
-        self.matrix, self.rhs = arc._matrix.copy(), -step_size * arc._pull
-        self.x = np.empty(len(arc.held))
-        self.face = np.zeros(len(arc.held), dtype=np.int8)
-
-    def run(self) -> Array | None:
-        arc, near = self.arc, None
-        while self.iterations < _FACES:
-            self.iterations += 1
-            weights = self._solve()
-            if weights is None:
-                return None
-            size = len(weights)
-            self.update = np.zeros((size + 1, size + 1))
-            if near is not None:
-                for part in near:
-                    self._visit(part, weights)
-                if not self._apply():
-                    near = None
-                else:
-                    continue
-            STATS["sweep"] += 1
-            found = [self._visit(part, weights) for part in arc._pairs.blocks]
-            if not self._apply() or not size:
-                return self.x
-            if len(self.x) > _CHUNK or arc.reducer.distributed:
-                close = np.concatenate([np.empty(0, np.intp), *found])
-                near = [close[i : i + _CHUNK] for i in range(0, len(close), _CHUNK)]
-                STATS["near"] += len(close)
+    def _compact(self) -> CompactForm | None:
+        with contextlib.suppress(Inexact):
+            return CompactForm(self.point, self.held, self._pairs, self._products, self._shift)
         return None
 
-    def _solve(self) -> Array | None:
-        if not len(self.rhs):
-            return self.rhs
-        factors, pivots, _ = dgetrf(self.matrix)
-        weights = dgetrs(factors, pivots, self.rhs)[0] * self.arc._units / self.arc._shift**0.5
-        return weights if np.isfinite(weights).all() else None
+    @cached_property
+    def _general(self) -> MetricArc:
+        shape = _orthonormal_shape(self._pairs, self.point, self.held, self._shift, self.reducer)
+        arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
+        arc.held_scale = self.held_scale
+        return arc
 
-    def _apply(self) -> bool:
-        """Bring the system to the new face, and say whether that differs from the last."""
-        update, units = self.arc.reducer.sum(self.update), self.arc._units
-        if not update[-1, -1]:
-            return False
-        self.matrix += update[:-1, :-1] * units * units[:, None]
-        self.rhs += update[-1, :-1] * units * self.arc._shift**0.5
-        return True
+    def _land(self, step_size: float) -> Landing:
+        STATS['land']+=1
+        if (form := self._compact) is not None:
+            search = FaceSearch(form, self.box, step_size, self.reducer)
+            with contextlib.suppress(Inexact):
+                x, steps = search.run(), search.iterations
+                self.iterations += steps
+                return Landing(x, lambda: self._describe(form, step_size, x, steps))
+        STATS['fallback']+=1
+        earlier = self._general.iterations
+        landing = self._general.at(step_size)
+        self.iterations += self._general.iterations - earlier
+        return landing
 
-    def _visit(self, part: slice | Index, weights: Array) -> Index:
-        """Move and clip some variables, note those that change side, and list those near one."""
-        arc, pairs, count = self.arc, self.arc._pairs, self.arc.rank
-        whole = isinstance(part, slice)
-        S, Y = (
-            (pairs.steps[:count, part], pairs.changes[:count, part])
-            if whole
-            else pairs.columns(part)
+    def _describe(
+        self, form: CompactForm, step_size: float, x: Array, steps: int
+    ) -> tuple[Array, Projection]:
+        """The compact form has no certificate of its own, so it borrows the general one."""
+        shape, free = self.shape(), form.free
+        assert shape.scaling is not None
+        shape = replace(shape, direction=form.direction[free] * shape.scaling)
+        arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
+        arc.held_scale = self.held_scale
+        y, general = arc.at(step_size).describe()
+        z = x[free] * shape.scaling
+        parts = (z - general.x, z - y[free] * shape.scaling, z)
+        apart, moved, size = np.sqrt(self.reducer.sum([part @ part for part in parts]))
+        error = general.error + (max(apart - 4 * EPS * size, 0.0) / moved if moved else 0.0)
+        return y, replace(
+            general,
+            x=z,
+            lower_multipliers=general.lower_multipliers * (x == self.box.lower)[free],
+            upper_multipliers=general.upper_multipliers * (x == self.box.upper)[free],
+            error=error,
+            converged=error <= TOLERANCE,
+            iterations=steps,
+            method="dual",
         )
-        start, h, free = arc.point.x[part], pairs.inverse[part], arc._free[part]
-        lower, upper = arc.box.lower[part], arc.box.upper[part]
-        descent = arc.point.gradient[part] * (self.step_size / arc._shift)
-        move = weights[count:] @ Y
-        move -= descent
-        move *= h
-        move += weights[:count] @ S
-        move *= free
-        aim = np.add(start, move, out=self.x[part]) if whole else start + move
-        # Few variables come within two moves of a bound; the rest need no more work.
-        move += aim
-        close = (((move <= lower) | (move >= upper) | (self.face[part] != 0)) & free).nonzero()[0]
-        where = close + part.start if whole else part[close]
-        if not len(close):
-            return where
-        aim, lower, upper = aim[close], lower[close], upper[close]
-        self.x[where] = np.minimum(np.maximum(aim, lower), upper)
-        new = (aim > upper).view(np.int8) - (aim < lower).view(np.int8)
-        old = self.face[where]
-        changed = (new != old).nonzero()[0]
-        if len(changed):
-            self.face[where] = new
-            at = close[changed]
-            new, old, weight = new[changed], old[changed], 1 / h[at]
-            held = np.abs(new) - np.abs(old)
-            reach = np.zeros(len(at))
-            for side, sign in ((new, 1), (old, -1)):
-                bound = np.where(side < 0, lower[changed], upper[changed])
-                reach += np.where(side, sign * (bound - start[at]), 0.0)
-            gram, rows = pairs.gram_of(where[changed], held)
-            self.update[:-1, :-1] += gram
-            self.update[-1, :-1] += rows @ (held * descent[at] + reach * weight)
-            self.update[-1, -1] += len(at)
-        return where
 
 
 def _orthonormal_shape(
@@ -215,13 +120,16 @@ def _orthonormal_shape(
         unit = step @ factor
         unit /= np.linalg.norm(unit)
         factor += np.outer(change / np.sqrt(step @ change) - factor @ unit, unit)
-    T = factor[: len(basis)] @ factor[: len(basis)].T
+    axes, lengths, _ = np.linalg.svd(factor[: len(basis)], full_matrices=False)
+    # Beyond this spread, the rounding in the basis would swamp the small eigenvalues.
+    ritz = np.maximum(lengths**2, shift / _SPREAD)
+    basis = axes.T @ basis
     scaling = scaling[~held]
     gradient = point.gradient[~held] / scaling
     totals = reducer.sum(np.append(basis @ gradient, len(gradient)))
     inside, count = totals[:-1], int(totals[-1])
     outside = gradient - inside @ basis
     outside -= reducer.sum(basis @ outside) @ basis
-    direction = -outside / shift - np.linalg.solve(T, inside) @ basis
-    metric = LowRankMetric._trusted(basis.T, T, shift, count, reducer.comm)
+    direction = -outside / shift - (inside / ritz) @ basis
+    metric = LowRankMetric._trusted(basis.T, np.diag(ritz), shift, count, reducer.comm)
     return Shape(metric, scaling, direction)
