@@ -1,0 +1,179 @@
+"""`python -m validation learn`: its verdicts, and its page in a real browser."""
+
+import contextlib
+import io
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pnkhb
+from oracles import Verdict
+from validation import _learn
+from validation.__main__ import _main
+from validation._learn import metrics
+from validation._learn.examples import tilted_bowl
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    path = tmp_path_factory.mktemp("learn") / "new folder" / "lessons.html"
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        status = _main(["learn", "--output", str(path)])
+    return status, printed.getvalue(), path
+
+
+@pytest.fixture(scope="module")
+def stall():
+    return metrics.stall()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    executable = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if executable is None:
+        pytest.skip(f"none of {', '.join(BROWSERS)} is on PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=executable)
+
+
+@pytest.fixture
+def page(browser, written):
+    """The open page. Whatever a test does with it must cause no request and no error."""
+    page, requests, errors = browser.new_page(offline=True), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda message: errors.append(message.text))
+    page.goto(written[2].as_uri())
+    yield page
+    page.close()
+    assert [url for url in requests if not url.startswith("data:")] == [written[2].as_uri()]
+    assert errors == []
+
+
+def slide(page, **values):
+    page.evaluate(
+        """values => { for (const [id, value] of Object.entries(values)) {
+            const slider = document.getElementById(id);
+            slider.value = value;
+            slider.dispatchEvent(new Event("input", {bubbles: true}));
+        } }""",
+        values,
+    )
+
+
+def landing(page, arc):
+    text = page.inner_text(f"#{arc}-point").replace("−", "-")
+    return [float(number) for number in text.strip("()").split(",")]
+
+
+def test_each_claim_passes_and_each_broken_one_fails(written):
+    status, printed, _ = written
+    assert status == 0, printed
+    lessons = printed.split("\n\n")[:-1]
+    topics = "clipping,Lanczos,Woodbury,central path,Lemma 1,Lemma 2,Lemma 3,theorem,index sets"
+    for lesson, topic in zip(lessons, topics.split(","), strict=True):
+        assert topic in lesson.splitlines()[0]
+        assert ": pass, value" in lesson
+        assert ": fail, value" in lesson
+
+
+@pytest.mark.parametrize(
+    ("part", "verdict"),
+    [
+        ("sound", Verdict.FAIL),
+        ("sound", Verdict.INCONCLUSIVE),
+        ("broken", Verdict.PASS),
+        ("broken", Verdict.INCONCLUSIVE),
+    ],
+)
+def test_an_unexpected_verdict_fails_the_command(stall, part, verdict, tmp_path, monkeypatch):
+    finding = replace(next(iter(stall.sound.checks.values())), verdict=verdict)
+    lesson = replace(stall, **{part: replace(getattr(stall, part), checks={"<i>": finding})})
+    monkeypatch.setattr(_learn, "LESSONS", [lambda: lesson])
+    monkeypatch.chdir(tmp_path)
+    assert _main(["learn"]) == 1
+    html = (tmp_path / "pnkhb-output" / "lessons.html").read_text(encoding="utf-8")
+    assert "unexpected verdict in: Why clipping stalls" in html
+    assert "&lt;i&gt; (unexpected" in html
+
+
+def test_a_solver_that_clips_fails_the_first_lesson(monkeypatch):
+    minimize = pnkhb.minimize
+    monkeypatch.setattr(
+        pnkhb, "minimize", lambda *args, **kw: minimize(*args, **kw | {"projection": "euclidean"})
+    )
+    assert not metrics.stall().ok
+
+
+def test_an_output_that_is_a_folder_is_refused_at_once(tmp_path, capsys):
+    assert _main(["learn", "--output", str(tmp_path)]) == 2
+    printed = capsys.readouterr()
+    assert "it is a folder" in printed.err
+    assert not printed.out
+
+
+@pytest.mark.parametrize("width", [320, 1280])
+def test_the_page_is_whole_and_fits_the_screen(page, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    images = page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
+    assert images == [True] * 2 * len(_learn.LESSONS)
+    heights = page.locator(".formula path").evaluate_all(
+        "paths => paths.map(path => path.getBoundingClientRect().height)"
+    )
+    assert len(heights) >= len(_learn.LESSONS)
+    assert min(heights) >= 12
+    targets = page.locator("nav a").evaluate_all(
+        "links => links.map(link => document.querySelector(link.hash).tagName)"
+    )
+    assert targets == ["H2"] * len(_learn.LESSONS)
+
+
+def test_the_scripts_projection_agrees_with_the_solvers(page):
+    rng, cases, expected = np.random.default_rng(0), [], []
+    for _ in range(300):
+        basis = np.linalg.qr(rng.standard_normal((2, 2)))[0]
+        curvatures = np.diag(10 ** rng.uniform(-2, 2, 2))
+        lower, upper, y = -2 * rng.random(2), 2 * rng.random(2), 2 * rng.standard_normal(2)
+        cases.append([a.tolist() for a in (basis @ curvatures @ basis.T, y, lower, upper)])
+        expected.append(pnkhb.project(pnkhb.LowRankMetric(basis, curvatures, 1), y, lower, upper).x)
+    found = page.evaluate("cases => cases.map(each => project(...each))", cases)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+
+
+def test_the_sliders_move_both_arcs_as_the_solver_would(page):
+    bowl, rng, arcs = tilted_bowl(), np.random.default_rng(1), set()
+    for _ in range(8):
+        mu, stretch, angle = rng.uniform(0, (1.5, 2, 180))
+        x = rng.uniform(bowl.lower, bowl.upper)
+        slide(page, mu=mu, stretch=stretch, angle=angle, x1=x[0], x2=x[1])
+        c, s, steep = np.cos(np.radians(angle)), np.sin(np.radians(angle)), 10 ** (stretch / 2)
+        metric = pnkhb.LowRankMetric([[c, -s], [s, c]], np.diag([steep, 1 / steep]), 1)
+        for arc, land in (("metric", bowl.projected), ("clipped", bowl.clipped)):
+            assert landing(page, arc) == pytest.approx(land(metric, x, mu), abs=0.0051)
+            arcs.add(page.get_attribute(f"#{arc}-arc", "points"))
+    assert len(arcs) > 8
+
+
+def test_the_buttons_show_example_one_and_the_stall(page):
+    assert (landing(page, "metric"), landing(page, "clipped")) == ([-4, 3], [-1, 3])
+    page.click("#stalled")
+    assert page.inner_text("#clipped-change") == "0.00"
+    assert page.inner_text("#metric-change") == "−4.50"
+    page.click("#round")
+    assert landing(page, "metric") == landing(page, "clipped")
+    page.click("#reset")
+    assert page.inner_text("#metric-change") == "−32.50"
+
+
+def test_the_start_follows_the_mouse_and_stays_in_the_box(page):
+    page.hover("#handle")
+    page.mouse.down()
+    page.mouse.move(1, 1)
+    page.mouse.up()
+    assert (page.inner_text("#x1-value"), page.inner_text("#x2-value")) == ("−5.00", "8.00")
