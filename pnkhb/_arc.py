@@ -86,7 +86,9 @@ class MetricArc(Arc):
             )
         )
         if pull > 0:
-            self.held_scale = float(pull / reach if 0 < reach < np.inf else shape.metric.shift)
+            # With no free step to go by, theirs is at most 1 long.
+            alone = max(pull, shape.metric.shift)
+            self.held_scale = float(pull / reach if 0 < reach < np.inf else alone)
 
     def shape(self) -> Shape:
         return self._shape
@@ -97,7 +99,7 @@ class MetricArc(Arc):
         start, box = point.x[free], self.box.take(free)
         room = Box((box.lower - start) * scaling, (box.upper - start) * scaling)
         aim = step_size * self._shape.direction
-        projection = self._project(aim, room)
+        projection = self._project(aim, room, near=0.0)
         self.iterations += projection.iterations
         landed = box.clip(start + projection.x / scaling)
         np.copyto(landed, box.lower, where=projection.x == room.lower)

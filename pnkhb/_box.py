@@ -35,7 +35,7 @@ class Box:
 
 
 def read_bounds(bounds: Any, size: int) -> Box:
-    """Read `minimize`'s bounds: None, a `Bounds`, or (low, high) pairs in which None is no bound."""
+    """Read None, a `Bounds`, or (low, high) pairs in which None is no bound."""
     if bounds is None:
         return make_box(None, None, size)
     if isinstance(bounds, Bounds):

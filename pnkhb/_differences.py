@@ -83,7 +83,7 @@ def product_by_differences(
 
     The entries that a forward step would take out of the box are stepped backward instead.
     """
-    size, length = reducer.max((largest(x), largest(vector)))
+    size, length, precision = reducer.max((largest(x), largest(vector), precision))
     step = np.sqrt(precision) * max(size, 1.0) / length
     ahead = x + step * vector
     fits = box.clip(ahead) == ahead

@@ -3,7 +3,7 @@
 from pnkhb._arc import Arc
 from pnkhb._box import Box
 from pnkhb._curvature.model import Curvature
-from pnkhb._curvature.saddle import escapes
+from pnkhb._curvature.saddle import escapes, held_sets
 from pnkhb._objective import Objective, Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer
@@ -67,19 +67,24 @@ class Loop:
         if not arc.escape:
             self.curvature.learn(before, point, move, step.end_slope - step.slope)
         self.reporter.call_back(point)
+        if outcome.unbounded:
+            return Status.UNBOUNDED
         return self.stopping.after(before.fun, point, step, self.seen, outcome.noise)
 
     def _leave_saddle(self) -> bool:
         """At a stationary point, follow negative curvature if the Hessian shows any."""
         if self.options.preset == "paper" or not self.objective.has_hessian:
             return False
-        gtol = self.options.gtol
-        for arc, curvature in escapes(self.objective, self.point, self.box, gtol, self.reducer):
-            outcome = self.search.escape(arc, curvature)
-            self.reporter.searched(arc, outcome)
-            if outcome.accepted is not None:
-                self._accept(arc, outcome)
-                return True
+        for held in held_sets(self.point, self.box, self.options.gtol, self.reducer):
+            arcs = escapes(self.objective, self.point, held, self.box, self.reducer)
+            for arc, curvature in arcs:
+                outcome = self.search.escape(arc, curvature)
+                self.reporter.searched(arc, outcome)
+                if outcome.accepted is not None:
+                    self._accept(arc, outcome)
+                    return True
+            if not arcs:
+                break
         return False
 
     def _sharpen(self) -> bool:

@@ -79,18 +79,31 @@ def minimize(
             objective = Objective(fun, args, jac, hess, hessp, box, settings, reducer)
             reporter = Reporter(objective, settings, callback, reducer)
         reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
+        loop = None
+
+        def conclude(status: Status) -> OptimizeResult:
+            if loop is not None:
+                return _conclude(loop, status)
+            # The run ended while its first gradient was being taken.
+            assert objective.best is not None
+            return make_result(objective.best, np.nan, status, box, objective, reporter)
+
         try:
             loop = Loop(
                 _start(box.clip(x), objective, reducer), objective, box, settings, reporter, reducer
             )
+            if state is not None:
+                loop.curvature.restore(state)
+                loop.search.step_size = state["step_size"]
+            status = loop.run()
+            reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
         except Stop as stop:
-            # The budget ran out while the first gradient was being differenced.
-            assert objective.best is not None
-            return make_result(objective.best, np.nan, stop.status, box, objective, reporter)
-        if state is not None:
-            loop.curvature.restore(state)
-            loop.search.step_size = state["step_size"]
-        result = _conclude(loop, _run(loop))
+            status = stop.status
+        except BaseException as error:
+            with contextlib.suppress(Exception):
+                error.result = conclude(Status.INTERRUPTED)  # type: ignore[attr-defined]
+            raise
+        result = conclude(status)
         reporter.ended(result.status)
         return result
 
@@ -109,19 +122,6 @@ def _start(x: Array, objective: Objective, reducer: Reducer) -> Point:
     point = Point(x, value, gradient)
     objective.remember(point)
     return point
-
-
-def _run(loop: Loop) -> Status:
-    try:
-        status = loop.run()
-        loop.reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
-    except Stop as stop:
-        return stop.status
-    except BaseException as error:
-        with contextlib.suppress(Exception):
-            error.result = _conclude(loop, Status.INTERRUPTED)  # type: ignore[attr-defined]
-        raise
-    return status
 
 
 def _conclude(loop: Loop, status: Status) -> OptimizeResult:

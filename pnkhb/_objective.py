@@ -69,6 +69,7 @@ class Objective:
         self.nfev = self.njev = self.nhev = 0
         self.precision = EPS
         """The machine epsilon of the type in which f comes back."""
+        self._gradient_precision = EPS
         self.best: Point | None = None
 
     @property
@@ -144,7 +145,7 @@ class Objective:
                 lambda v: self._hessp(point.x.copy(), v, *self._args), "hessp", size
             )
         else:
-            precision = self.precision ** (0.5 if self.differenced else 1.0)
+            precision = self.precision**0.5 if self.differenced else self._gradient_precision
             return lambda v: product_by_differences(
                 self._gradient_at, point.x, point.gradient, v, self._box, precision, self._reducer
             )
@@ -191,17 +192,19 @@ class Objective:
         if value.size != 1 or result is None:
             found = "None" if result is None else f"shape {value.shape}"
             raise ValueError(f"fun must return one number, but returned {found}")
-        if value.dtype.kind == "f":
-            self.precision = max(EPS, float(np.finfo(value.dtype).eps))
+        self.precision = _precision(value)
         if value.dtype.kind == "c" and value.imag != 0:
             return np.nan  # Python's own powers turn complex where NumPy's give NaN.
         return real_array(value.real, "fun's value").item()
 
     def _call_jac(self, x: Array) -> Array:
-        if not self._paired:
-            return _vector(self._jac(x.copy(), *self._args), "jac", len(x))
-        gradient, self._paired_gradient = self._paired_gradient, None
-        return _vector(gradient, "fun's gradient (jac=True)", len(x))
+        if self._paired:
+            gradient, self._paired_gradient = self._paired_gradient, None
+        else:
+            gradient = self._jac(x.copy(), *self._args)
+        vector = _vector(gradient, "fun's gradient (jac=True)" if self._paired else "jac", len(x))
+        self._gradient_precision = max(self.precision, _precision(np.asarray(gradient)))
+        return vector
 
     def _operator(self, make: Callable[[], Any], name: str, size: int) -> Operator:
         def checked() -> Operator:
@@ -228,6 +231,10 @@ def _vector(value: Any, name: str, size: int) -> Array:
         found = "None" if value is None else f"shape {array.shape}"
         raise ValueError(f"{name} must give an array of shape ({size},), like x0, not {found}")
     return array.flatten()
+
+
+def _precision(array: np.ndarray) -> float:
+    return max(EPS, float(np.finfo(array.dtype).eps)) if array.dtype.kind == "f" else EPS
 
 
 def _asks_for_approximation(value: Any) -> bool:

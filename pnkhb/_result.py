@@ -14,6 +14,17 @@ from pnkhb._status import Status
 _STATE_VERSION = 1
 
 
+class _Result(OptimizeResult):
+    """Prints without its bulkiest fields, and pickles as SciPy's own class."""
+
+    def __repr__(self) -> str:
+        bulky = {"history": "<one dict a step>", "state": "<for resume>"}
+        return repr(OptimizeResult({name: bulky.get(name, value) for name, value in self.items()}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OptimizeResult, (dict(self),)
+
+
 def make_result(
     point: Point,
     optimality: float,
@@ -26,9 +37,9 @@ def make_result(
     on_lower, on_upper = x == box.lower, x == box.upper
     # A fixed variable counts as being on the bound that it presses against.
     on_lower &= ~(on_upper & (gradient < 0))
-    return OptimizeResult(
+    return _Result(
         x=x,
-        fun=point.fun,
+        fun=np.float64(point.fun),
         jac=gradient,
         success=status is Status.CONVERGED,
         status=status,

@@ -19,6 +19,9 @@ _ROUNDING = 100
 _STEEP = 0.99
 """A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
 _ESCAPE_TRIALS = 10
+_STRAIGHT_STEPS = 25
+FAR = 1e30
+"""f counts as unbounded if it still falls this many times further out."""
 
 
 @dataclass(eq=False)
@@ -50,6 +53,7 @@ class Outcome:
     attempts: list[Attempt] = field(default_factory=list)
     accepted: Accepted | None = None
     failure: Status = Status.STALLED
+    unbounded: bool = False
     worth_repeating: bool = False
     """The search failed, but learnt something that may let the next one pass."""
 
@@ -127,6 +131,8 @@ class Search(ABC):
 class Halving(Search):
     """The search of the paper's authors: halve μ, carry it over, and let it grow back to 1."""
 
+    _straight_steps = 0
+
     def along(self, arc: Arc) -> Outcome:
         outcome, start, step_size = self._begin(arc), arc.point.fun, self.step_size
         for count in range(self.options.maxls):
@@ -143,10 +149,23 @@ class Halving(Search):
             ):
                 self.step_size = step_size if count else min(1.0, 1.5 * step_size)
                 outcome.accepted = Accepted(attempt, point, move)
+                outcome.unbounded = self._runs_away(arc, outcome.accepted)
                 return outcome
             step_size /= 2
         outcome.failure = _diagnose(outcome, start)
         return outcome
+
+    def _runs_away(self, arc: Arc, step: Accepted) -> bool:
+        """Steps with μ ≤ 1 would never show that f is unbounded. So after a long run of them
+        without positive curvature, look once far along the last."""
+        attempt = step.attempt
+        straight = attempt.step_size == 1 and attempt.end_slope <= attempt.slope
+        self._straight_steps = self._straight_steps + 1 if straight else 0
+        if self._straight_steps != _STRAIGHT_STEPS:
+            return False
+        far = arc.box.clip(step.point.x + FAR * step.move)
+        change = self.objective.value(far) - attempt.fun
+        return change < self.options.armijo * FAR * attempt.slope
 
 
 class Interpolating(Search):

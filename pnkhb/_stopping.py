@@ -10,13 +10,15 @@ from pnkhb._box import Box
 from pnkhb._objective import Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer, largest
-from pnkhb._search import Attempt
+from pnkhb._search import FAR, Attempt
 from pnkhb._status import Status
 
-_FAR = 1e30
 _DEEP = 1e100
 _PATIENCE = 30
 _LED_FAR = 1e-4
+_IN_REACH, _LAST_STEPS = 1e4, 15
+"""Within this factor of gtol, ftol waits this many steps. Only gtol gives success, and callers
+such as `basinhopping` discard a run that stops just short of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +65,10 @@ class Stopping:
 
     def __init__(self, point: Point, seen: Survey, options: Options, reducer: Reducer) -> None:
         self._options, self._reducer = options, reducer
-        self._far, self._deep = _FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
+        self._far, self._deep = FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
         self._first_steepness = seen.steepness
         self._fun, self._steepness = point.fun, seen.steepness
-        self._steps = self._progressed = 0
+        self._steps = self._progressed = self._flat_steps = 0
         self._travelled = 0.0
 
     def after(
@@ -83,7 +85,9 @@ class Stopping:
         # L-BFGS-B's test, so that its users' values keep their meaning.
         scale = max(abs(before), abs(point.fun), 1.0)
         if options.ftol and before - point.fun <= options.ftol * scale:
-            return Status.FTOL
+            self._flat_steps += 1
+            if seen.steepness > _IN_REACH * options.gtol or self._flat_steps > _LAST_STEPS:
+                return Status.FTOL
         if options.xtol and step.length <= options.xtol * self._size(point):
             return Status.XTOL
         if self._steps - self._progressed > max(_PATIENCE, self._steps // 4):

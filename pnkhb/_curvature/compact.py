@@ -46,7 +46,9 @@ class CompactForm:
         matrix[count:, count:] = -products.changes / shift - np.diag(cross.diagonal())
         pinned = products.held.diagonal()
         steps = np.maximum(pairs.lengths[:count], pinned[:count]) * shift
-        lengths = np.sqrt(np.append(steps, np.abs(pinned[count:]) / shift - matrix.diagonal()[count:]))
+        lengths = np.sqrt(
+            np.append(steps, np.abs(pinned[count:]) / shift - matrix.diagonal()[count:])
+        )
         self.matrix = matrix / lengths / lengths[:, None]
         self.units = np.repeat([shift**0.5, shift**-0.5], count) / lengths
 

@@ -43,11 +43,11 @@ def lanczos(
         np.divide(vector, coupling, out=basis[size])
         if precondition is not None:
             np.divide(image, coupling, out=images[size])
-        image = product(basis[size])
+        image, curvature = _multiply(product, basis[size], reducer)
+        if not np.isfinite(curvature):
+            break
+        diagonal[size] = curvature
         with np.errstate(all="ignore"):
-            diagonal[size] = curvature = reducer.dot(basis[size], image)
-            if not np.isfinite(curvature):
-                break
             image -= curvature * images[size]
             if size:
                 image -= coupling * images[size - 1]
@@ -70,6 +70,17 @@ def lanczos(
         residual=residual,
     )
     return run, first * scale
+
+
+def _multiply(product: Operator, vector: Array, reducer: Reducer) -> tuple[Array, float]:
+    """The product and its curvature. One that is not finite gets a second chance."""
+    for _ in range(2):
+        image = product(vector)
+        with np.errstate(all="ignore"):
+            curvature = reducer.dot(vector, image)
+        if np.isfinite(curvature):
+            break
+    return image, curvature
 
 
 def _norm(image: Array, precondition: Operator | None, reducer: Reducer) -> tuple[Array, float]:

@@ -1,7 +1,5 @@
 """Ways down from a stationary point that is not a minimum."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
@@ -21,28 +19,30 @@ _EXHAUSTIVE = 30
 """With this many free variables or fewer, the whole spectrum is searched."""
 
 
-def escapes(
-    objective: Objective, point: Point, box: Box, gtol: float, reducer: Reducer
-) -> Iterator[tuple[MetricArc, float]]:
-    """Arcs along directions of negative curvature, each with that curvature.
+def held_sets(point: Point, box: Box, gtol: float, reducer: Reducer) -> list[Mask]:
+    """The held sets under which to look for negative curvature.
 
     A variable that rests on a bound without pressing on it may move, but only inward. Deciding
-    that exactly is NP-hard, so both signs of a direction are offered, and then the face alone.
+    that exactly is NP-hard, so such variables are first left free, and then held.
     """
     on_lower, on_upper = point.x == box.lower, point.x == box.upper
-    pressing = (
-        box.fixed | (on_lower & (point.gradient > gtol)) | (on_upper & (point.gradient < -gtol))
-    )
+    pressing = (on_lower & (point.gradient > gtol)) | (on_upper & (point.gradient < -gtol))
+    pressing |= box.fixed
     resting = reducer.sum(np.count_nonzero((on_lower | on_upper) & ~pressing))
-    for held in (pressing, on_lower | on_upper) if resting else (pressing,):
-        free = np.flatnonzero(~held)
-        found = _negative_curvature(objective, point, free, reducer)
-        if found is None:
-            return
-        direction, curvature = found
-        slope = reducer.dot(point.gradient[free], direction)
-        for sign in (-1, 1) if slope > 0 else (1, -1):
-            yield _arc(point, held, box, sign * direction, reducer), curvature
+    return [pressing, on_lower | on_upper] if resting else [pressing]
+
+
+def escapes(
+    objective: Objective, point: Point, held: Mask, box: Box, reducer: Reducer
+) -> list[tuple[MetricArc, float]]:
+    """Both arcs along a direction of negative curvature, downhill first, with that curvature."""
+    free = np.flatnonzero(~held)
+    found = _negative_curvature(objective, point, free, reducer)
+    if found is None:
+        return []
+    direction, curvature = found
+    signs = (-1, 1) if reducer.dot(point.gradient[free], direction) > 0 else (1, -1)
+    return [(_arc(point, held, box, sign * direction, reducer), curvature) for sign in signs]
 
 
 def _negative_curvature(

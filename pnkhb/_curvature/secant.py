@@ -19,8 +19,6 @@ from pnkhb._records import Projection
 from pnkhb._reducer import Reducer
 
 _SPREAD = 1e12
-import collections
-STATS = collections.Counter()
 
 
 class SecantArc(Arc):
@@ -61,14 +59,12 @@ class SecantArc(Arc):
         return arc
 
     def _land(self, step_size: float) -> Landing:
-        STATS['land']+=1
         if (form := self._compact) is not None:
             search = FaceSearch(form, self.box, step_size, self.reducer)
             with contextlib.suppress(Inexact):
                 x, steps = search.run(), search.iterations
                 self.iterations += steps
                 return Landing(x, lambda: self._describe(form, step_size, x, steps))
-        STATS['fallback']+=1
         earlier = self._general.iterations
         landing = self._general.at(step_size)
         self.iterations += self._general.iterations - earlier

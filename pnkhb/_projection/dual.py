@@ -12,9 +12,15 @@ from scipy.linalg.lapack import dgesv
 
 from pnkhb._arrays import Array, Mask
 from pnkhb._box import Box
+from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
-from pnkhb._projection.problem import Candidate, Face, FreeGram, Problem
+from pnkhb._projection.problem import Candidate, Face, Problem
 
+_PATIENT_STEPS, _HASTY_STEPS, _STARVED_STEPS = 1000, 60, 10
+_STARVED = 2
+"""With no more free variables than this many times the rank, a stiff dual is nearly piecewise
+linear, and each Newton step frees only one or two."""
+_STIFF = 1e6
 _LINE_STEPS = 40
 _FLAT = 1e-13
 
@@ -28,22 +34,48 @@ class _Point:
     gradient: Array
 
 
-def dual_newton(problem: Problem, force: Array | None, limit: int) -> tuple[Candidate, int]:
-    """Project in at most `limit` Newton steps from `force`; return the point and the steps."""
-    dual = _Dual(problem, limit)
+def dual_newton(
+    problem: Problem, force: Array | None, *, patient: bool
+) -> tuple[Candidate | None, int]:
+    """Project, starting from `force`, and return the point and the number of Newton steps.
+
+    Unless `patient`, give up once an interior-point method is likely to be quicker.
+    """
+    dual = _Dual(problem, patient)
     point = dual.solve(force)
-    return finish(problem, point.face, point.move, dual.force(point.a), dual.gram, 3), dual.steps
+    if not (patient or dual.may_step):
+        return None, dual.steps
+    return finish(problem, point.face, point.move, dual.force(point.a), 3), dual.steps
+
+
+def force_on_face(problem: Problem, move: Array) -> Array | None:
+    """The force that solves the face of a feasible move, if that face is a fair guess."""
+    spectrum, face = problem.spectrum, problem.face_of(move)
+    gram = problem.gram.on(face)
+    if problem.gram.count <= _STARVED * spectrum.rank:
+        return None
+    pinned = problem.reducer.sum((move * (face != 0)) @ spectrum.V)
+    force = Woodbury(spectrum, gram).solve(spectrum.excess @ pinned)
+    return force if np.isfinite(force).all() else None
 
 
 class _Dual:
-    def __init__(self, problem: Problem, limit: int) -> None:
-        self.problem, self.limit, self.steps = problem, limit, 0
+    def __init__(self, problem: Problem, patient: bool) -> None:
+        self.problem, self.patient, self.steps = problem, patient, 0
         values = problem.spectrum.values
         self.convex = values >= 0
         self.signs = np.where(self.convex, 1.0, -1.0)
         self.weights = np.sqrt(np.abs(values))
         self.columns = problem.spectrum.rotation * self.weights
-        self.gram = FreeGram(problem)
+        self.gram = problem.gram
+        self.stiff = values.max() > _STIFF
+
+    @property
+    def may_step(self) -> bool:
+        if self.patient:
+            return self.steps < _PATIENT_STEPS
+        starved = self.stiff and self.gram.count <= _STARVED * len(self.signs)
+        return self.steps < (_STARVED_STEPS if starved else _HASTY_STEPS)
 
     def force(self, a: Array) -> Array:
         return self.columns @ a
@@ -56,7 +88,7 @@ class _Dual:
             np.divide(rotated, self.weights, out=a, where=self.weights > 0)
             unclipped = self._shift(a)
         point = self._minimise(self._at(a, unclipped))
-        while not self.convex.all() and self.steps < self.limit:
+        while not self.convex.all() and self.may_step:
             step = self._newton(point, np.ones_like(self.convex))
             point, done = self._climb(point, step)
             if done:
@@ -64,7 +96,7 @@ class _Dual:
         return point
 
     def _minimise(self, point: _Point) -> _Point:
-        while self.convex.any() and self.steps < self.limit:
+        while self.convex.any() and self.may_step:
             step = self._newton(point, self.convex)
             shift = self._shift(step)
             length, done = self._line_minimum(point, step, shift)
@@ -95,7 +127,7 @@ class _Dual:
                     break
             else:
                 high, high_slope = length, slope
-            if self.steps >= self.limit:
+            if not self.may_step:
                 break
             fraction = low_slope / (low_slope - high_slope) if attempt % 2 == 0 else 0.5
             length = low + fraction * (high - low)

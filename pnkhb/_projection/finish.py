@@ -1,32 +1,31 @@
 """The last stage of every projection: solve on the face that was found, and certify the result."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pnkhb._arrays import EPS, Array
 from pnkhb._metric import Woodbury
-from pnkhb._projection.problem import TOLERANCE, Candidate, Face, FreeGram, Problem
+from pnkhb._projection.problem import TOLERANCE, Candidate, Face, Problem
 
 _REFINEMENTS = 8
 
 
-def finish(
-    problem: Problem, face: Face, move: Array, force: Array, gram: FreeGram, faces: int
-) -> Candidate:
+def finish(problem: Problem, face: Face, move: Array, force: Array, faces: int) -> Candidate:
     """Return the best certified point on `face`, or on up to `faces` corrections of it.
 
     Residuals are taken in extended precision when rounding alone would spoil the certificate.
     """
     best: Candidate | None = None
-    extended = False
+    extended, gram = False, problem.gram
     for _ in range(faces + 1):
-        system = Woodbury(problem.spectrum, gram.on(face))
-        solver = _FaceSolver(problem, face, system, move, force, extended)
+        system = _FaceSystem(face, Woodbury(problem.spectrum, gram.on(face)), gram.stiffness())
+        solver = _FaceSolver(problem, system, move, force, extended)
         candidate, blurred = solver.refine()
         if blurred and not (extended or candidate.converged):
             extended = True
-            solver = _FaceSolver(problem, face, system, solver.move, solver.force, extended)
+            solver = _FaceSolver(problem, system, solver.move, solver.force, extended)
             candidate, _ = solver.refine()
         if best is None or candidate.error < best.error:
             best = candidate
@@ -40,6 +39,12 @@ def finish(
     return best
 
 
+class _FaceSystem(NamedTuple):
+    face: Face
+    woodbury: Woodbury
+    stiffness: float
+
+
 class _FaceSolver:
     """Iterative refinement of d + Vp = 0 on the free variables, with p = excess·Vᵀd.
 
@@ -49,13 +54,14 @@ class _FaceSolver:
     def __init__(
         self,
         problem: Problem,
-        face: Face,
-        system: Woodbury,
+        system: _FaceSystem,
         move: Array,
         force: Array,
         extended: bool,
     ) -> None:
-        self.problem, self.face, self.system = problem, face, system
+        self.problem = problem
+        self.face, self.system, self.stiffness = system
+        face = self.face
         spectrum, moves = problem.spectrum, problem.moves
         kind = np.longdouble if extended else np.float64
         self.free = face == 0
@@ -83,7 +89,7 @@ class _FaceSolver:
     def corrected_face(self) -> Face:
         """Hold the free variables that left the box, and free those that pull inward."""
         moves = self.problem.moves
-        pulled = (self.face * self.push > 0) & (moves.lower < moves.upper)
+        pulled = (self.face * self.push > 0) & ~moves.fixed
         return np.where(self.free, self.problem.face_of(self.move), self.face * ~pulled)
 
     def _correct(self, mismatch: Array) -> None:
@@ -105,7 +111,7 @@ class _FaceSolver:
         spectrum, moves = self.problem.spectrum, self.problem.moves
         inside = moves.clip(self.move)
         stray, outside = self.push * self.free, self.move - inside
-        inward = np.maximum(self.face * self.push, 0) * (moves.lower < moves.upper)
+        inward = np.maximum(self.face * self.push, 0) * ~moves.fixed
         squares = [vector @ vector for vector in (self.move, stray, outside, inward)]
         totals = self.problem.reducer.sum(np.concatenate([squares, self._inward(self.move)]))
         length, strayed, overshoot, wrong_sign = np.sqrt(totals[:4]).astype(np.float64)
@@ -117,12 +123,21 @@ class _FaceSolver:
         rounding = sizes @ np.abs(spectrum.rotation) + np.abs(spectrum.values) * length
         doubt = np.abs(mismatch @ spectrum.rotation) + 2 * self.precision * rounding
         least = max(spectrum.least, 0.0)
-        anywhere = np.linalg.norm(doubt / np.sqrt(spectrum.ritz)) / np.sqrt(least)
+        energy = np.linalg.norm(doubt / np.sqrt(spectrum.ritz))
+        anywhere = energy / np.sqrt(least)
         # The face's own Newton step measures the same error far more sharply in a stiff metric.
         on_face = 2 * np.linalg.norm(self.system.solve_rotated(np.diag(doubt))) / least
         blur = 2 * self.precision * (length + pull)
         unsolved = (np.fmin(anywhere, on_face) + (strayed + blur) / least) / length
         stiffest = spectrum.ritz.max(initial=1.0)
+        if self.stiffness > least:
+            # If errors of this size cannot turn a multiplier round, only the face matters.
+            energy += (strayed + blur) / np.sqrt(self.stiffness)
+            pressed = (self.face * self.push)[~self.free & ~moves.fixed]
+            weakest = -self.problem.reducer.max(float(pressed.max(initial=-np.inf)))
+            if weakest > 2 * (np.sqrt(stiffest) * energy + blur):
+                least = self.stiffness
+                unsolved = min(unsolved, energy / np.sqrt(least) / length)
         misplaced = (wrong_sign / least + overshoot * (1 + np.sqrt(stiffest / least))) / length
 
         violation = np.linalg.norm(mismatch) + strayed + wrong_sign + stiffest * overshoot

@@ -12,7 +12,7 @@ import numpy as np
 from pnkhb._arrays import Array, Mask
 from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
-from pnkhb._projection.problem import Candidate, Face, FreeGram, Problem
+from pnkhb._projection.problem import Candidate, Face, Problem
 from pnkhb._reducer import largest
 
 _CENTRING = 0.1
@@ -66,14 +66,14 @@ class Rows:
 
 
 def interior_point(
-    problem: Problem, *, mehrotra: bool, watcher: Watcher | None = None
+    problem: Problem, *, mehrotra: bool = False, watcher: Watcher | None = None
 ) -> tuple[Candidate, int]:
     """Project, and return the point and the number of Newton steps.
 
     Both residuals vanish after one full step, so the stop waits for the complementarity gap too.
     It is confirmed by a certified solve on the face that the iterates point to.
     """
-    rows, gram, reducer = Rows(problem), FreeGram(problem), problem.reducer
+    rows, reducer = Rows(problem), problem.reducer
     count = int(reducer.sum(len(rows.bounds)))
     point = _start(problem, rows)
     face: Face = -(~rows.movable).view(np.int8)
@@ -83,7 +83,7 @@ def interior_point(
         newton = _Newton(problem, rows, point)
         gap = newton.gap / newton.energy
         if max(gap, infeasible) <= wanted:
-            candidate = finish(problem, face, point.move, point.force, gram, 2)
+            candidate = finish(problem, face, point.move, point.force, 2)
             best = candidate if best is None or candidate.error < best.error else best
             wanted = max(gap, infeasible) / 1000
             if best.converged or wanted < _LAST_GAP:
@@ -113,7 +113,7 @@ def interior_point(
         face = np.where(rows.movable, -np.sign(pressure), -1).astype(np.int8)
         infeasible *= 1 - length
         steps += 1
-    last = finish(problem, face, point.move, point.force, gram, 2)
+    last = finish(problem, face, point.move, point.force, 2)
     return (last if best is None or last.error < best.error else best), steps
 
 

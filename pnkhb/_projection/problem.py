@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import EPS, Array
 from pnkhb._box import Box
 from pnkhb._metric import Spectrum
 from pnkhb._reducer import Reducer
@@ -19,11 +19,11 @@ TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise dᵀ(H/c)d/2 over `moves`, in units of `unit`, about the distance to the box."""
+    """Minimise dᵀ(H/c)d/2 over `moves`, in units that put the box about 1 away."""
 
     spectrum: Spectrum
     moves: Box
-    unit: float
+    gram: "FreeGram"
     reducer: Reducer
 
     def face_of(self, point: Array) -> Face:
@@ -52,13 +52,15 @@ class Candidate:
 class FreeGram:
     """VᵀV over the free variables of a face, updated from only the rows that change side."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._free = np.ones(len(problem.moves.lower), dtype=bool)
-        self._gram = problem.spectrum.gram
+    def __init__(self, spectrum: Spectrum, reducer: Reducer) -> None:
+        self._spectrum, self._reducer = spectrum, reducer
+        self._free = np.ones(len(spectrum.V), dtype=bool)
+        self._gram = spectrum.gram
+        self.count = 0
+        """The free variables of the latest face."""
 
     def on(self, face: Face) -> Array:
-        spectrum, reducer = self._problem.spectrum, self._problem.reducer
+        spectrum, reducer = self._spectrum, self._reducer
         free = face == 0
         changed = np.flatnonzero(free != self._free)
         changes, count = reducer.sum([len(changed), np.count_nonzero(free)])
@@ -69,5 +71,15 @@ class FreeGram:
             freed = free[changed]
             update = spectrum.gram_of(changed[freed]) - spectrum.gram_of(changed[~freed])
             self._gram = self._gram + reducer.sum(update)
-        self._free = free
+        self._free, self.count = free, int(count)
         return self._gram
+
+    def stiffness(self) -> float:
+        """A lower bound on the eigenvalues of H/c on the latest face, if that has so few free
+        variables that none of them is the shift; else 0."""
+        values = self._spectrum.values
+        if self.count > len(values) or values.min() < 0:
+            return 0.0
+        columns = self._spectrum.rotation * np.sqrt(values)
+        found = np.append(np.linalg.eigvalsh(columns.T @ self._gram @ columns), np.inf)
+        return float(found[len(values) - self.count] - 8 * len(values) * EPS * found[-2])

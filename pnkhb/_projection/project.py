@@ -8,14 +8,13 @@ import numpy as np
 from pnkhb._arrays import Array, finite_array
 from pnkhb._box import Box, make_box
 from pnkhb._metric import LowRankMetric, Spectrum
-from pnkhb._projection.dual import dual_newton
+from pnkhb._projection.dual import dual_newton, force_on_face
 from pnkhb._projection.interior import Iterate, Rows, Watcher, interior_point
-from pnkhb._projection.problem import Problem
+from pnkhb._projection.problem import Candidate, FreeGram, Problem
 from pnkhb._records import InteriorStep, Projection
 from pnkhb._reducer import Reducer, largest, reducer_for
 
 _METHODS = ("auto", "ipm", "dual")
-_DUAL_STEPS = {"auto": 60, "dual": 1000}
 
 
 def project(
@@ -69,8 +68,10 @@ class Projector:
         self._spectrum, self._method, self._reducer = spectrum, method, reducer
         self._observer = observer
         self._force: Array | None = None
+        self._gram = FreeGram(spectrum, reducer)
 
-    def __call__(self, y: Array, box: Box) -> Projection:
+    def __call__(self, y: Array, box: Box, near: Array | float | None = None) -> Projection:
+        """`near` is a point of the box that may share most of its face with the answer."""
         if self._method == "euclidean":
             return clipped(y, box, "euclidean")
         nearest = box.clip(y)
@@ -82,20 +83,14 @@ class Projector:
         with np.errstate(all="ignore"):
             unit = float(np.ldexp(0.5, np.frexp(distance)[1]))
             moves = Box((box.lower - y) / unit, (box.upper - y) / unit)
-            problem = Problem(self._spectrum, moves, unit, self._reducer)
+            problem = Problem(self._spectrum, moves, self._gram, self._reducer)
             if self._method == "ipm":
-                method = "ipm"
-                best, steps = interior_point(
-                    problem, mehrotra=False, watcher=self._watcher(y, unit)
-                )
+                watcher = self._watcher(y, unit)
+                method, (best, steps) = "ipm", interior_point(problem, watcher=watcher)
             else:
-                method = "dual"
-                best, steps = dual_newton(problem, self._force, _DUAL_STEPS[self._method])
-            if self._method == "auto" and not best.converged:
-                second, more = interior_point(problem, mehrotra=True)
-                steps += more
-                if second.error <= best.error:
-                    best, method = second, "mehrotra"
+                if self._force is None and near is not None:
+                    self._force = force_on_face(problem, (near - y) / unit)
+                method, best, steps = self._dual_first(problem)
             self._force = best.force if best.converged else None
 
             x = box.clip(y + unit * best.move)
@@ -117,6 +112,15 @@ class Projector:
             converged=best.converged,
             method=method,
         )
+
+    def _dual_first(self, problem: Problem) -> tuple[str, Candidate, int]:
+        first, steps = dual_newton(problem, self._force, patient=self._method == "dual")
+        if first is not None and (first.converged or self._method == "dual"):
+            return "dual", first, steps
+        second, more = interior_point(problem, mehrotra=True)
+        if first is not None and first.error < second.error:
+            return "dual", first, steps + more
+        return "mehrotra", second, steps + more
 
     def _watcher(self, y: Array, unit: float) -> Watcher | None:
         observer, pressure = self._observer, unit * self._spectrum.shift
