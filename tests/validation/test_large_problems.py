@@ -11,6 +11,7 @@ from validation.problems import (
     SparseLeastSquares,
     Torsion,
 )
+from validation.problems._multigrid import truncated_cycle
 
 SMALL = {
     Torsion: {"side": 9},
@@ -89,10 +90,9 @@ def test_the_membrane_converges_to_the_exact_solution():
 @pytest.mark.parametrize("side", [1, 2, 5, 8, 13])
 @pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
 def test_the_cycle_is_positive_definite_and_diagonal_on_bounds(side, share):
-    problem = Torsion(side=side)
     pinned = np.random.default_rng(side).random(side**2) < share
     identity = np.eye(side**2)
-    matrix = problem.precond(pinned * problem.bounds.ub) @ identity
+    matrix = truncated_cycle(~pinned.reshape(side, side)) @ identity
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-14)
     np.testing.assert_array_equal(matrix[pinned], identity[pinned] / 4)
     assert np.linalg.eigvalsh(matrix)[0] > 0.1
@@ -103,6 +103,17 @@ def test_conjugate_gradients_need_few_cycles_on_any_grid(side):
     problem = Torsion(side=side)
     rows, columns = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
     free = ((np.hypot(rows, columns) < 0.6) | (abs(abs(rows) - abs(columns)) < 0.15)).ravel()
-    cycle = problem.precond(~free * problem.bounds.ub)
+    cycle = truncated_cycle(free.reshape(side, side))
     face = LinearOperator(cycle.shape, lambda v: free * problem.hessp(v, free * v), dtype=float)
     assert cg(face, free * 1.0, M=cycle, rtol=1e-8, maxiter=12)[1] == 0
+
+
+def test_the_preconditioner_holds_only_variables_pressed_against_a_bound():
+    problem = Torsion(side=9)
+    lower, upper, ones = problem.bounds.lb, problem.bounds.ub, np.ones(81)
+    inside = problem.precond(problem.x0) @ ones
+    assert inside.min() > 0.25
+    # The twist lifts every node off the lower bound, and presses most against the upper.
+    np.testing.assert_array_equal(problem.precond(lower) @ ones, inside)
+    pressed = problem.jac(upper) < 0
+    assert set((problem.precond(upper) @ ones)[pressed]) == {0.25}

@@ -65,8 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-time",
         type=float,
         metavar="SECONDS",
-        help="the CPU time that one run may take (default: 120; 30 for TNC in large; 600 in "
-        "precond and scaling)",
+        help="the CPU time that one run may take (default: 120; in large 180, and 30 for TNC; "
+        "600 in precond and scaling)",
     )
     parser.add_argument(
         "--output",

@@ -20,8 +20,8 @@ _SMALL = ["ALLINIT", "BQPGABIM", "HATFLDA", "HS38", "HS45", "NCVXBQP1", "PALMER1
 
 class Cutest(Suite):
     summary = "problems solved among the 157 bound-constrained ones of CUTEst"
-    solvers = ("pnkhb", "pnkhb-gradient", "lbfgsb", "tnc", "fides")
-    other_solvers = ("lbfgsb-20", "lbfgsb-50", "fides-2d")
+    solvers = ("pnkhb", "pnkhb-gradient", "lbfgsb", "lbfgsb-50", "tnc", "fides")
+    other_solvers = ("lbfgsb-20", "fides-2d")
     fields = ("n", "evaluations", "hessians", "false_success", "optimality", "fun")
 
     def problems(self) -> list[str]:

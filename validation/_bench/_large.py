@@ -31,6 +31,7 @@ class Large(Suite):
     solvers: tuple[str, ...] = ("pnkhb", "pnkhb-gradient", "lbfgsb", "tnc")
     other_solvers: tuple[str, ...] = ("pnkhb-precond", "lbfgsb-5", "lbfgsb-20")
     fields = ("n", "work", "wall_time", "problem_time", "memory", "optimum", "gap", "trace")
+    max_time = 180.0
     shorter_caps: ClassVar[dict[str, float]] = {"tnc": 30.0}
     entries: ClassVar[dict[str, _Entry]] = {
         "resistivity": _Entry(

@@ -15,7 +15,7 @@ class Torsion(Quadratic):
 
     The problem of the MINPACK-2 collection (Averick, Carter, Moré and Xue), in linear elements on
     side × side interior nodes, started from the untwisted bar v = 0. `precond` is one multigrid
-    cycle.
+    cycle, in which the variables that the gradient presses against a bound are Dirichlet points.
     """
 
     name = "torsion"
@@ -36,5 +36,7 @@ class Torsion(Quadratic):
         return five_point(v, self._side)
 
     def _multigrid(self, x: Array) -> LinearOperator:
-        free = (self.bounds.lb < x) & (x < self.bounds.ub)
-        return truncated_cycle(free.reshape(self._side, self._side))
+        # A variable that is about to leave its bound belongs to the face that the step moves in.
+        gradient = self.fun_and_jac(x)[1]
+        held = (x <= self.bounds.lb) & (gradient > 0) | (x >= self.bounds.ub) & (gradient < 0)
+        return truncated_cycle(~held.reshape(self._side, self._side))
