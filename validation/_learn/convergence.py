@@ -251,14 +251,14 @@ def theorem() -> Lesson:
     values = [entry["fun"] for entry in result.history]
     taken = [(step, trial) for step in steps for trial in step.trials if trial.accepted]
     energies = [
-        (trial.x - step.x) @ (step.metric @ (trial.x - step.x)) / trial.step_size
+        float((trial.x - step.x) @ (step.metric @ (trial.x - step.x))) / trial.step_size
         for step, trial in taken
     ]
     points, wild_energies = [problem.x0], []
     for _ in range(5):
         step = replace(problem, x0=points[-1]).solve(maxiter=1)[1][0]
         points.append(z := step.trials[0].x)
-        wild_energies.append((z - step.x) @ (step.metric @ (z - step.x)))
+        wild_energies.append(float((z - step.x) @ (step.metric @ (z - step.x))))
     wild_values = [problem.fun(x) for x in points]
 
     def checks(values: list[float], energies: list[float]) -> dict[str, oracles.Finding]:

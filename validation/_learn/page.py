@@ -49,7 +49,8 @@ def build(lessons: Sequence[Lesson]) -> Page:
     for number, lesson in enumerate(lessons, start=1):
         page.heading(f"{number}. {lesson.title}", anchor=lesson.anchor)
         formulas = "".join(formula(*each) for each in lesson.formulas)
-        page.markup(f'<div class="claim"><p>{escape(lesson.claim)}</p><div>{formulas}</div></div>')
+        claim = escape(_unbroken(lesson.claim))
+        page.markup(f'<div class="claim"><p>{claim}</p><div>{formulas}</div></div>')
         for reason in lesson.reasons:
             page.text(_unbroken(reason))
         page.markup('<div class="pair">')

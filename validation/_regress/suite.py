@@ -74,10 +74,11 @@ class Project:
         steps: list[pnkhb.InteriorStep] = []
         found = pnkhb.project(metric, y, lower, upper, method=self.method, observer=steps.append)
         move = found.x - y
+        distance = float(np.sqrt(move @ (metric @ move)))
         return {
             "status": f"{'converged' if found.converged else 'not converged'} by {found.method}",
             "counts": {"projection_iterations": found.iterations},
-            "final": {"distance": np.sqrt(move @ (metric @ move)), "residual": found.residual},
+            "final": {"distance": distance, "residual": found.residual},
             "history": {
                 "gap": [float(np.mean(step.slack * step.multipliers)) for step in steps],
                 "step_size": [step.length for step in steps],
