@@ -1,0 +1,152 @@
+"""Minimise a JAX loss subject to bounds."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from pnkhb._autodiff import Leaf, read_pair, solve, working_type
+
+try:
+    import jax
+except ImportError as error:
+    raise ImportError(
+        f'pnkhb.jax needs JAX; run pip install ".[jax]" in a clone ({error})'
+    ) from error
+
+__all__ = ["minimize"]
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    callback: Any = None,
+    jit: bool = True,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimise the scalar fun(x, *args), with derivatives from JAX.
+
+    Parameters
+    ----------
+    x0 : a pytree of float32 or float64 arrays, or of Python floats.
+    args : arrays in them are passed to the compiled loss; all else is a constant of it.
+    bounds : a pair (lower, upper). Each is x0's pytree or a prefix of it, whose leaves are None,
+        numbers or arrays that broadcast. A dict may leave keys out.
+    jit : False runs the loss uncompiled, so that it may branch on values.
+    callback, options : as for `pnkhb.minimize`.
+
+    Returns
+    -------
+    `pnkhb.minimize`'s result, with `x`, `jac`, `active` and the multipliers as pytrees like x0, on
+    its devices.
+    """
+    named, structure = jax.tree_util.tree_flatten_with_path(x0)
+    lowers, uppers = (_spread(side, x0, "x0") for side in read_pair(bounds))
+    arrays, leaves = [], []
+    for (path, value), lower, upper in zip(named, lowers, uppers, strict=True):
+        name = f"x0{jax.tree_util.keystr(path)}"
+        if isinstance(value, jax.core.Tracer):
+            raise ValueError(f"{name} is traced: minimize cannot run under jit, grad or vmap")
+        try:
+            array = jax.numpy.asarray(value)
+        except TypeError:
+            raise ValueError(f"{name} must be an array, not {type(value).__name__}") from None
+        arrays.append(array)
+        leaves.append(
+            Leaf(name, np.asarray(array), working_type(array.dtype.name, name), lower, upper)
+        )
+    backend = _Transforms(fun, args if isinstance(args, tuple) else (args,), structure, arrays, jit)
+    return solve(backend, leaves, callback, options)
+
+
+class _Transforms:
+    """Three functions, each compiled once in a run, and only if it is called."""
+
+    def __init__(
+        self, fun: Callable[..., Any], args: Any, structure: Any, like: list[Any], jit: bool
+    ) -> None:
+        self._structure, self._like = structure, like
+        # Data that the loss closed over would be copied into the compiled code.
+        constants, layout = jax.tree.flatten(args)
+        self._data = {i: jax.numpy.asarray(a) for i, a in enumerate(constants) if _is_data(a)}
+
+        def loss(x: list[Any], data: dict[int, Any]) -> Any:
+            given = layout.unflatten([data.get(i, a) for i, a in enumerate(constants)])
+            value = fun(structure.unflatten(x), *given)
+            if value is None or isinstance(value, tuple | list | dict) or np.size(value) != 1:
+                found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+                raise ValueError(f"fun must return one number, not {found}")
+            return jax.numpy.reshape(value, ())
+
+        def linearise(x: list[Any], data: dict[int, Any]) -> Any:
+            # The Hessian is symmetric, so the gradient's pullback multiplies by it. Forward mode
+            # would refuse a loss that has a `custom_vjp`.
+            return jax.vjp(lambda x: jax.grad(loss)(x, data), x)[1]
+
+        compiled = jax.jit if jit else lambda function: function
+        self._evaluate = compiled(jax.value_and_grad(loss))
+        self._linearise = compiled(linearise)
+        self._apply = compiled(lambda linear, vector: linear(vector)[0])
+        self._x: list[Any] = []
+        self._gradient: Any = None
+        self._linear: Any = None
+
+    def move_to(self, x: list[Any]) -> None:
+        self._x, self._gradient, self._linear = self._placed(x), None, None
+
+    def value(self) -> Any:
+        value, self._gradient = self._evaluate(self._x, self._data)
+        return value
+
+    def gradient(self) -> list[Any]:
+        return jax.device_get(self._gradient)
+
+    def linearise(self) -> None:
+        self._linear = self._linearise(self._x, self._data)
+
+    def product(self, vector: list[Any]) -> list[Any]:
+        return jax.device_get(self._apply(self._linear, self._placed(vector)))
+
+    def build(self, arrays: list[Any]) -> Any:
+        return self._structure.unflatten(self._placed(arrays))
+
+    def _placed(self, arrays: list[Any]) -> list[Any]:
+        return jax.device_put(arrays, [a.sharding if a.committed else None for a in self._like])
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, jax.Array) or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+    )
+
+
+def _spread(bound: Any, node: Any, name: str) -> list[Any]:
+    """One side of the bounds, for each leaf under `node`."""
+    whole = jax.tree.structure(node)
+    if bound is None or jax.tree_util.all_leaves([bound]):
+        return [None if bound is None else np.asarray(bound)] * whole.num_leaves
+    if jax.tree_util.all_leaves([node]) and isinstance(bound, list | tuple):
+        return [bound]
+    if isinstance(bound, dict) and isinstance(node, dict):
+        for key in bound.keys() - node.keys():
+            raise ValueError(f"bounds has the key {key!r}, but {name} has only {list(node)}")
+        filled = copy(node)
+        filled.update({key: bound.get(key) for key in node})
+        bound = filled
+    (branches, given), (children, wanted) = _children(bound), _children(node)
+    if given != wanted:
+        raise ValueError(f"bounds has {given} where {name} has {wanted}")
+    return [
+        leaf
+        for (_, branch), (path, child) in zip(branches, children, strict=True)
+        for leaf in _spread(branch, child, name + jax.tree_util.keystr(path))
+    ]
+
+
+def _children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree_util.tree_flatten_with_path(node, is_leaf=lambda child: child is not node)
