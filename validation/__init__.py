@@ -1,1 +1,5 @@
 """Problems, the paper's experiments, benchmarks, reports and lessons: `python -m validation`."""
+
+from validation._history import plot_history
+
+__all__ = ["plot_history"]
