@@ -217,7 +217,10 @@ class Objective:
                 raise ValueError(f"{name} must return a matrix or an operator, not {made!r}")
             return made.__matmul__ if hasattr(made, "__matmul__") else made
 
-        return self._guarded(self._reducer.call(checked, lambda: np.copy), name, size)
+        def identity() -> Operator:
+            return np.copy
+
+        return self._guarded(self._reducer.call(checked, identity), name, size)
 
     def _guarded(self, function: Operator, name: str, size: int) -> Operator:
         return lambda v: self._reducer.call(

@@ -87,7 +87,7 @@ def read_options(given: dict[str, Any], tol: Any) -> Options:
         values.setdefault("disp", given["iprint"] > 0)
     preset = _PRESETS[values.get("preset", "auto")]
     # For these two, None is a choice of its own: the solver's.
-    chosen = {name: None for name in ("rank", "shift") if name in given}
+    chosen: dict[str, Any] = {name: None for name in ("rank", "shift") if name in given}
     return Options(**(preset | chosen | values))
 
 

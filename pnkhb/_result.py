@@ -60,7 +60,8 @@ def attach_state(result: OptimizeResult, loop: Loop) -> None:
     """Add `state`, plain numbers and arrays, and L-BFGS-B's `hess_inv` on the same arrays."""
     state = {"version": _STATE_VERSION, "step_size": loop.search.step_size}
     result.state = state | loop.curvature.state()
-    result.hess_inv = LbfgsInvHessProduct(result.state["steps"], result.state["changes"])
+    if not loop.reducer.distributed:
+        result.hess_inv = LbfgsInvHessProduct(result.state["steps"], result.state["changes"])
 
 
 def read_state(resume: Any, size: int) -> dict[str, Any] | None:

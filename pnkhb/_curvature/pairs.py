@@ -144,8 +144,8 @@ class Pairs:
             for rows in (self.steps, self.changes):
                 rows[: self.count, part] = rows[order, part]
             if self._unread:
-                newest = (rows[self.count - 1, part] for rows in (self.steps, self.changes))
-                self.diagonal.learn(part, *newest, self._scratch[0, : part.stop - part.start])
+                step, change = self.steps[self.count - 1, part], self.changes[self.count - 1, part]
+                self.diagonal.learn(part, step, change, self._scratch[0, : len(step)])
         return {
             "steps": self.steps[: self.count],
             "changes": self.changes[: self.count],

@@ -75,13 +75,13 @@ class SecantArc(Arc):
     ) -> tuple[Array, Projection]:
         """The compact form has no certificate of its own, so it borrows the general one."""
         shape, free = self.shape(), form.free
-        assert shape.scaling is not None
-        shape = replace(shape, direction=form.direction[free] * shape.scaling)
+        scaling = self._pairs.inverse[free] ** -0.5
+        shape = replace(shape, direction=form.direction[free] * scaling)
         arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
         arc.held_scale = self.held_scale
         y, general = arc.at(step_size).describe()
-        z = x[free] * shape.scaling
-        parts = (z - general.x, z - y[free] * shape.scaling, z)
+        z = x[free] * scaling
+        parts = (z - general.x, z - y[free] * scaling, z)
         apart, moved, size = np.sqrt(self.reducer.sum([part @ part for part in parts]))
         error = general.error + (max(apart - 4 * EPS * size, 0.0) / moved if moved else 0.0)
         return y, replace(

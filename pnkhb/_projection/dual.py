@@ -194,4 +194,4 @@ def _bend(
     unclipped = start + length * shift
     clipped = box.clip(unclipped)
     slope = (clipped - move - length * shift * free) @ shift
-    return slope, ((clipped == unclipped) * 1.0 - free) @ (shift * shift)
+    return float(slope), float(((clipped == unclipped) * 1.0 - free) @ (shift * shift))

@@ -1,7 +1,7 @@
 """The last stage of every projection: solve on the face that was found, and certify the result."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,11 +63,11 @@ class _FaceSolver:
         self.face, self.system, self.stiffness = system
         face = self.face
         spectrum, moves = problem.spectrum, problem.moves
-        kind = np.longdouble if extended else np.float64
+        kind: Any = np.longdouble if extended else np.float64
         self.free = face == 0
         on_bound = np.where(face < 0, moves.lower, moves.upper)
-        self.move = np.where(self.free, move, on_bound).astype(kind, copy=False)
-        self.force = force.astype(kind)
+        self.move: Array = np.where(self.free, move, on_bound).astype(kind, copy=False)
+        self.force: Array = force.astype(kind)
         self.excess = spectrum.T.astype(kind) / spectrum.shift - np.eye(spectrum.rank)
         self.precision = float(np.finfo(kind).eps)
         self.extended = extended

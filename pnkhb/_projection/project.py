@@ -52,6 +52,7 @@ def project(
             if y.shape != (len(metric.V),):
                 raise ValueError(f"y must have shape ({len(metric.V)},) to match V, not {y.shape}")
             box = make_box(lower, upper, len(y))
+        reducer.require_same({"method": method})
         return Projector(metric._verify(reducer), method, reducer, observer)(y, box)
 
 

@@ -1,0 +1,150 @@
+"""`project` and `LowRankMetric` on cases with known answers. tests/oracles draws the rest."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+import pnkhb
+
+METHODS = ["auto", "dual", "ipm"]
+
+
+def random_case(size, ritz, shift=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    V = np.linalg.qr(rng.normal(size=(size, len(ritz))))[0]
+    return pnkhb.LowRankMetric(V, np.diag(ritz), shift), 2 * rng.normal(size=size)
+
+
+def dense(metric):
+    return metric @ np.eye(len(metric.V))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [1e-30, 1e-9, 1, 1e9, 1e30])
+def test_the_answer_and_its_multiplier_follow_the_scale_of_the_metric(method, scale):
+    metric = pnkhb.LowRankMetric(np.eye(2), scale * np.array([[2, 1], [1, 2]]), 1e-3 * scale)
+    found = pnkhb.project(metric, [2, 0.3], 0, 1, method)
+    assert found.converged
+    assert found.x[0] == 1
+    assert found.x[1] == pytest.approx(0.8, abs=1e-14)
+    np.testing.assert_allclose(found.upper_multipliers, [1.5 * scale, 0], rtol=1e-12)
+    assert not found.lower_multipliers.any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "ritz", [[5, 50, 500], [1, 1, 7], [0.01, 0.1], [1e-3, 1, 1e3], [4, 4, 4], []], ids=str
+)
+def test_ritz_values_may_lie_on_either_side_of_the_shift_or_on_it(method, ritz):
+    metric, y = random_case(30, ritz)
+    lower, upper = np.full(30, -1.0), np.full(30, 1.0)
+    lower[:8], upper[5:12] = -np.inf, np.inf
+    root = np.linalg.cholesky(dense(metric)).T
+    expected = lsq_linear(root, root @ y, (lower, upper), method="bvls", tol=1e-15).x
+    found = pnkhb.project(metric, y, lower, upper, method)
+    assert found.converged
+    np.testing.assert_allclose(found.x, expected, atol=1e-10)
+    balance = found.lower_multipliers - found.upper_multipliers
+    np.testing.assert_allclose(metric @ (found.x - y), balance, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_point_inside_stays_and_a_box_of_one_point_is_the_answer(method):
+    metric, y = random_case(10, [3, 30])
+    inside = pnkhb.project(metric, y, None, None, method)
+    assert inside.iterations == 0
+    np.testing.assert_array_equal(inside.x, y)
+    pinned = pnkhb.project(metric, y, 0.25, 0.25, method)
+    assert pinned.converged
+    assert (pinned.x == 0.25).all()
+    np.testing.assert_allclose(
+        pinned.lower_multipliers - pinned.upper_multipliers, metric @ (0.25 - y)
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_box_narrower_than_the_rounding_of_the_move_is_left_on_the_right_side(method):
+    metric = pnkhb.LowRankMetric([[1.0]], [[1.0]], 1.0)
+    found = pnkhb.project(metric, [2e5], [-0.05], [-0.05 + 3e-15], method)
+    assert found.x[0] == -0.05 + 3e-15
+    assert found.upper_multipliers[0] == pytest.approx(2e5)
+
+
+def test_algorithm_one_goes_on_after_its_residuals_vanish():
+    metric, y = random_case(200, np.geomspace(2, 100, 6))
+    steps = []
+    found = pnkhb.project(metric, y, -1, 1, "ipm", observer=steps.append)
+    first_full = next(i for i, step in enumerate(steps) if step.length == 1)
+    gaps = [step.slack @ step.multipliers for step in steps]
+    assert len(steps) == found.iterations > first_full + 1
+    assert gaps[-1] < 1e-6 * gaps[0]
+
+
+def test_a_stiff_metric_with_few_free_variables_is_certified_by_the_fallback():
+    metric, y = random_case(600, np.geomspace(1e11, 1e15, 40))
+    found = pnkhb.project(metric, y, 0, 1)
+    assert (found.method, found.converged) == ("mehrotra", True)
+    assert np.count_nonzero((found.x > 0) & (found.x < 1)) <= 40
+    np.testing.assert_allclose(found.x, pnkhb.project(metric, y, 0, 1, "ipm").x, atol=1e-7)
+
+
+def test_dual_newton_needs_few_steps_and_a_few_vectors():
+    metric, y = random_case(50_000, np.geomspace(2, 1e3, 20))
+    tracemalloc.start()
+    found = pnkhb.project(metric, y, -1, 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.converged
+    assert found.iterations <= 8
+    assert peak < 20 * y.nbytes
+
+
+@pytest.mark.parametrize("ritz", [[1, 1, 9], [1e-4, 1e4], []], ids=str)
+def test_woodbury_solves_even_when_the_shift_is_a_ritz_value(ritz):
+    metric, rhs = random_case(12, ritz)
+    extra = np.geomspace(1e-6, 1e6, 12)
+    expected = np.linalg.solve(dense(metric) + np.diag(extra), rhs)
+    np.testing.assert_allclose(metric.solve(rhs, extra), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("V", "T", "shift", "message"),
+    [
+        (np.ones((3, 2)), np.eye(2), 1, "V must have orthonormal columns"),
+        (np.eye(2, 3), np.eye(3), 1, "V must have orthonormal columns"),
+        (np.ones(3), np.eye(1), 1, "V must be an n×l matrix"),
+        (np.full((3, 2), np.nan), np.eye(2), 1, "V must be finite"),
+        (np.eye(3, 2), np.eye(3), 1, r"T must have shape \(2, 2\)"),
+        (np.eye(3, 2), [[2e-9, 1e-9], [0, 2e-9]], 1, "T must be symmetric"),
+        (np.eye(3, 2), [[1, 2], [2, 1]], 1, "T must be positive definite"),
+        (np.eye(3, 2), np.diag([1, 0]), 1, "T must be positive definite"),
+        (np.eye(3, 2), 1j * np.eye(2), 1, "T must hold real numbers"),
+        (np.eye(3, 2), np.eye(2), 0, "shift must be one positive number"),
+        (np.eye(3, 2), np.eye(2), np.inf, "shift must be finite"),
+    ],
+)
+def test_a_bad_metric_is_named(V, T, shift, message):
+    with pytest.raises(ValueError, match=message):
+        pnkhb.LowRankMetric(V, T, shift)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"metric": np.eye(3)}, "metric must be a LowRankMetric"),
+        ({"y": np.ones(2)}, r"y must have shape \(3,\)"),
+        ({"y": [0, np.nan, 0]}, r"y\[1\] is NaN"),
+        ({"lower": [0, 0]}, "lower must be a scalar or have shape"),
+        ({"upper": [1, 1, np.nan]}, "upper is NaN at index 2"),
+        ({"lower": [0, 2, 0]}, "lower > upper at index 1"),
+        ({"lower": np.inf, "upper": np.inf}, "lower is inf"),
+        ({"method": "osqp"}, "method must be one of"),
+        ({"comm": 3}, "comm must be an mpi4py communicator"),
+    ],
+)
+def test_a_bad_argument_is_named(change, message):
+    metric, y = random_case(3, [2])
+    with pytest.raises(ValueError, match=message):
+        pnkhb.project(**{"metric": metric, "y": y, "lower": 0, "upper": 1} | change)
