@@ -169,6 +169,8 @@ def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) 
     dual, count = H @ (step.z - y + step.dz), np.count_nonzero(below)
     dual[below] -= (lam + dlam)[:count]
     dual[above] += (lam + dlam)[count:]
+    # A box narrower than the rounding of bound − y may count as a pair of equal bounds.
+    roomy = upper - lower > 4 * EPS * np.abs(np.clip(y, lower, upper) - y)
     dual_size = H.largest * size(step.z - y, step.dz) + size(lam, dlam)
     relative = min(H.direction_error * H.condition, _VACUOUS)
     stored = 4 * EPS * H.largest * size(step.z, y) / relative
@@ -178,7 +180,7 @@ def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) 
     reached = np.concatenate([w + step.length * dw, lam + step.length * dlam, w, lam])
     return worst(
         [
-            block("dual rows", dual[lower < upper], dual_size + stored, relative),
+            block("dual rows", dual[below | above | roomy], dual_size + stored, relative),
             block("primal rows", np.sum(primal, axis=0), size(*primal, y), H.rounding),
             block("complementarity rows", np.sum(products, axis=0), size(*products), H.rounding),
             judge("interior_step", team.count(~(reached > 0)), 0, detail="entries not positive"),

@@ -14,6 +14,10 @@ from oracles._operator import EPS, Operator
 from oracles._referees import check_projection
 from oracles._team import Array, Team
 
+_COMPACT_FORM = 1e7 * EPS
+"""A quasi-Newton direction comes from the pairs themselves, not from an orthonormal basis, and the
+solver lets that form magnify rounding by up to 1e7."""
+
 
 class Geometry:
     """A step's free variables in its scaled coordinates, where the metric is plain low rank."""
@@ -22,6 +26,8 @@ class Geometry:
         self.step, self.team, self.referee = step, team, referee
         self.free = ~step.held
         self.H = Operator(step.metric, team)
+        if step.lanczos is None and self.H.rank:
+            self.H.direction_error += _COMPACT_FORM
         self.x, self.lower, self.upper = map(self.scaled, (step.x, step.lower, step.upper))
         self.gradient = step.gradient[self.free] / step.scaling
         self.energy = 0.0

@@ -17,6 +17,7 @@ from scipy.special import expit
 
 import pnkhb
 from oracles._case import Case
+from oracles._operator import Operator
 from oracles._team import Array
 
 try:
@@ -182,7 +183,7 @@ def projections(
         y = z + outward * np.abs(noise) * 10.0 ** rng.uniform(-15, -4)
     else:
         force = keep * outward * np.abs(noise) if kind == "degenerate" else noise
-        step = metric.solve(force)
+        step = Operator(metric).solve(force)
         y = z + step / (np.abs(step).max() or 1.0)
     return Case(metric, unit * y, unit * lower, unit * upper)
 

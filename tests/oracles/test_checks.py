@@ -137,6 +137,13 @@ def test_an_interior_step_is_held_to_every_block(name):
     separates(*(oracles.check_interior_step(METRIC, Y, *BOX, s) for s in (steps[0], wrong)))
 
 
+def test_a_box_lost_in_rounding_is_no_fault_in_an_interior_step():
+    problem, steps = (METRIC, [6e4, 3e5], [-1, -1], [1, -1 + 1e-12]), []
+    pnkhb.project(*problem, method="ipm", observer=steps.append)
+    assert steps
+    assert all(oracles.check_interior_step(*problem, step) for step in steps)
+
+
 def test_the_lanczos_relations():
     curvatures, steps = np.geomspace(1, 50, 9), []
     pnkhb.minimize(
