@@ -177,7 +177,7 @@ def _by_name(bound: Any, module: Any) -> dict[str, Any]:
         raise ValueError("bounds for a module must be numbers, arrays or dicts by name")
     given = bound if isinstance(bound, Mapping) else {"": bound}
     named = dict(module.named_parameters(remove_duplicate=False))
-    chosen = {}
+    chosen: dict[int, Any] = {}
     for key in sorted(given, key=lambda key: (len(str(key).split(".")), key != "")):
         matches = [name for name in named if key == "" or f"{name}.".startswith(f"{key}.")]
         if key != "" and not matches:
