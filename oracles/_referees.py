@@ -173,7 +173,7 @@ def _decide(
     if finding:
         return finding
     if least > allowed + found.sensitivity:
-        return replace(finding, value=least / unit)
+        return replace(finding, value=float(least / unit))
     if certain > tolerance + (operator.rounding + EPS) * step:
         return replace(finding, value=certain / unit, detail="at least")
     if least > tolerance:

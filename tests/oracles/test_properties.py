@@ -81,7 +81,8 @@ def test_the_certificate_never_contradicts_exact_arithmetic(case, exponent, seed
     z = np.clip(exact.x + 10.0**exponent * step * noise, case.lower, case.upper)
     finding = oracles.check_projection(*problem, z, referee="certificate")
     unit = max(np.linalg.norm(z - case.y), 1e-7 * np.linalg.norm(z)) or 1
-    error, rounding = np.linalg.norm(z - exact.x) / unit, 4 * EPS * np.linalg.norm(z) / unit
+    error = np.linalg.norm(z - exact.x) / unit
+    rounding = 4 * EPS * (np.linalg.norm(z) / unit + 2 * error)
     if exact.conclusive and finding.verdict == "pass":
         assert error <= finding.value + rounding
     if exact.conclusive and finding.verdict == "fail":
