@@ -14,9 +14,13 @@ def held_variables(rule: str, x: Array, gradient: Array, box: Box, margin: float
     """
     if rule == "none":
         return box.fixed
-    near_lower = x <= box.lower + margin if margin else x == box.lower
-    near_upper = x >= box.upper - margin if margin else x == box.upper
-    if rule == "augmented":
-        near_lower &= gradient > 0
-        near_upper &= gradient < 0
-    return np.logical_or(near_lower | near_upper, box.fixed)
+    held = x <= box.lower + margin if margin else x == box.lower
+    if rule == "augmented" and held.any():
+        held &= gradient > 0
+    if box.has_upper:
+        near_upper = x >= box.upper - margin if margin else x == box.upper
+        if rule == "augmented" and near_upper.any():
+            near_upper &= gradient < 0
+        held |= near_upper
+        held |= box.fixed
+    return held

@@ -11,6 +11,8 @@ Index = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
 _BLOCK = 16384
+CHUNK = 4096
+"""The most scattered variables whose rows are gathered at once."""
 
 
 def real_array(value: Any, name: str) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from pnkhb._arrays import Array, Mask, real_array
+from pnkhb._arrays import Array, Mask, blocks, real_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,15 @@ class Box:
     @cached_property
     def fixed(self) -> Mask:
         return self.lower == self.upper
+
+    @cached_property
+    def has_upper(self) -> bool:
+        """False for the common box x ≥ l, whose passes are then shorter."""
+        return bool((self.upper < np.inf).any())
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, "Box"]]:
+        return [(part, self.take(part)) for part in blocks(len(self.lower))]
 
     def clip(self, x: Array, out: Array | None = None) -> Array:
         out = np.maximum(x, self.lower, out=out)

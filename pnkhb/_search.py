@@ -93,9 +93,13 @@ class Search(ABC):
 
     def _land(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array, Array]:
         landing = arc.at(step_size)
+        move, slope, lengths = np.empty(len(landing.x)), 0.0, [0.0]
         with np.errstate(all="ignore"):
-            move = landing.x - arc.point.x
-            slope, length = arc.reducer.combine(arc.point.gradient @ move, largest(move))
+            for part, _ in arc.box.blocks:
+                block = np.subtract(landing.x[part], arc.point.x[part], out=move[part])
+                slope += arc.point.gradient[part] @ block
+                lengths.append(largest(block))
+        slope, length = arc.reducer.combine(slope, np.max(lengths))
         attempt = Attempt(step_size, float(slope), float(length))
         if self.options.observer is not None:
             attempt.landing = landing

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnkhb._active import held_variables
-from pnkhb._arrays import Mask, blocks
+from pnkhb._arrays import Mask
 from pnkhb._box import Box
 from pnkhb._objective import Point
 from pnkhb._options import Options
@@ -35,8 +35,8 @@ class Survey:
 def survey(point: Point, box: Box, options: Options, reducer: Reducer) -> Survey:
     held = np.empty(len(point.x), dtype=bool)
     optimality = steepness = 0.0
-    for part in blocks(len(held)):
-        x, gradient, bounds = point.x[part], point.gradient[part], box.take(part)
+    for part, bounds in box.blocks:
+        x, gradient = point.x[part], point.gradient[part]
         blocked = held_variables("augmented", x, gradient, bounds, 0.0)
         usual = options.active_set == "augmented" and not options.margin
         held[part] = (
@@ -45,7 +45,8 @@ def survey(point: Point, box: Box, options: Options, reducer: Reducer) -> Survey
             else held_variables(options.active_set, x, gradient, bounds, options.margin)
         )
         slopes = np.abs(gradient)
-        slopes *= ~blocked
+        if blocked.any():
+            slopes *= ~blocked
         steepest = int(slopes.argmax())
         steepness = max(steepness, float(slopes[steepest]))
         # The two measures differ only where a bound is nearer than the slope is large.

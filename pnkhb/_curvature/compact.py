@@ -14,14 +14,15 @@ projection, and an A that repeats satisfies the KKT conditions.
 import numpy as np
 from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 
-from pnkhb._arrays import Array, Index, Mask
+from pnkhb._arrays import CHUNK, Array, Index, Mask
 from pnkhb._box import Box
 from pnkhb._curvature.pairs import Pairs, Products
 from pnkhb._objective import Point
 from pnkhb._reducer import Reducer
 
 _FACES = 30
-_CHUNK = 4096
+_KEPT_VECTORS = 2
+"""The memory for gathered columns, in vectors of length n."""
 _AMPLIFICATION = 1e7
 """The most by which the small system may magnify rounding."""
 
@@ -55,8 +56,7 @@ class CompactForm:
         weights = self.solve(self.matrix, products.gradient * self.units / -shift)
         self.direction = np.empty(len(held))
         for part in pairs.blocks:
-            move = self.combine(weights, part, point.gradient[part] / shift)
-            np.multiply(move, self.free[part], out=self.direction[part])
+            self.combine(weights, part, self.direction[part], point.gradient[part] * (1 / shift))
 
     def solve(self, matrix: Array, rhs: Array) -> Array:
         """The weights of the rows of P."""
@@ -67,19 +67,21 @@ class CompactForm:
             raise Inexact
         return dgetrs(factors, pivots, rhs)[0] * self.units
 
-    def combine(self, weights: Array, part: slice | Index, less: Array | None = None) -> Array:
-        """Pᵀ·weights − h·less on some of the variables."""
+    def combine(self, weights: Array, part: slice, out: Array, less: Array | None = None) -> Array:
+        """Pᵀ·weights − h·less on the free variables of one block, and 0 on the others."""
         pairs, count = self.pairs, self.pairs.count
-        if isinstance(part, slice):
-            S, Y = pairs.steps[:count, part], pairs.changes[:count, part]
+        if pairs.inverse is None:
+            np.matmul(weights.reshape(2, -1).T.ravel(), pairs.rows[: 2 * count, part], out=out)
         else:
-            S, Y = pairs.columns(part)
-        move = weights[count:] @ Y
+            np.matmul(weights[count:], pairs.changes[:count, part], out=out)
         if less is not None:
-            move -= less
-        move *= pairs.inverse[part]
-        move += weights[:count] @ S
-        return move
+            out -= less
+        if pairs.inverse is not None:
+            out *= pairs.inverse[part]
+            out += weights[:count] @ pairs.steps[:count, part]
+        if not self.free[part].all():
+            out *= self.free[part]
+        return out
 
 
 class FaceSearch:
@@ -88,87 +90,104 @@ class FaceSearch:
     def __init__(self, form: CompactForm, box: Box, step_size: float, reducer: Reducer) -> None:
         self._form, self._box, self._step_size, self._reducer = form, box, step_size, reducer
         self._matrix, self._rhs = form.matrix.copy(), np.zeros(len(form.matrix))
-        self._update = np.zeros((len(self._rhs) + 1, len(self._rhs) + 1))
         self._x = np.empty(len(form.free))
-        self._face = np.zeros(len(form.free), dtype=np.int8)
+        self._unwatched = form.free.copy()
+        self._room = _KEPT_VECTORS * len(form.free) + CHUNK * len(self._rhs)
         self.iterations = 0
 
     def run(self) -> Array:
         """The projected point."""
-        form, weights = self._form, None
-        while self.iterations < _FACES:
-            found = [self._visit(part, weights) for part in form.pairs.blocks]
-            if not self._changed() or not len(self._rhs):
-                return self._x
-            weights = self._newton()
-            if len(self._x) <= _CHUNK and not self._reducer.distributed:
-                continue
-            close = np.concatenate([np.empty(0, np.intp), *found])
-            while self.iterations < _FACES:
-                for start in range(0, len(close), _CHUNK):
-                    self._visit(close[start : start + _CHUNK], weights)
-                if not self._changed():
+        watched: list[_Nearby] = []
+        weights = None
+        while True:
+            found = self._sweep(weights)
+            watched += found
+            if not self._changed(found, weights) or not len(self._rhs):
+                break
+            while True:
+                self.iterations += 1
+                if self.iterations > _FACES:
+                    raise Inexact
+                weights = self._form.solve(self._matrix, self._rhs)
+                if not self._changed(watched, weights):
                     break
-                weights = self._newton()
-        raise Inexact
+        for group in watched:
+            self._x[group.where] = group.landed()
+        return self._x
 
-    def _newton(self) -> Array:
-        self.iterations += 1
-        return self._form.solve(self._matrix, self._rhs)
+    def _sweep(self, weights: Array | None) -> list["_Nearby"]:
+        """Move every variable, and start to watch those that end within one more move of a bound."""
+        form, box, close = self._form, self._box, [np.empty(0, np.intp)]
+        for part in form.pairs.blocks:
+            move = form.direction[part]
+            if self._step_size != 1:
+                move = move * self._step_size
+            if weights is not None:
+                correction = form.combine(weights, part, np.empty(len(move)))
+                move = np.add(correction, move, out=correction)
+            beyond = np.add(form.point.x[part], move, out=self._x[part]) + move
+            near = beyond <= box.lower[part]
+            if box.has_upper:
+                near |= beyond >= box.upper[part]
+            near &= self._unwatched[part]
+            close.append(near.nonzero()[0] + part.start)
+        where = np.concatenate(close)
+        self._unwatched[where] = False
+        groups = []
+        for start in range(0, len(where), CHUNK):
+            group = where[start : start + CHUNK]
+            self._room -= len(group) * len(self._rhs)
+            groups.append(_Nearby(form, box, group, self._step_size, keep=self._room >= 0))
+        return groups
 
-    def _changed(self) -> bool:
-        """Bring the system to the new face, and say whether that differs from the last."""
-        update, units = self._reducer.sum(self._update), self._form.units
+    def _changed(self, groups: list["_Nearby"], weights: Array | None) -> bool:
+        """Bring the system to the face that `weights` gives, and say whether that is a new one."""
+        update, units = np.zeros((len(self._rhs) + 1, len(self._rhs) + 1)), self._form.units
+        for group in groups:
+            group.clip(weights, update)
+        update = self._reducer.sum(update)
         if not update[-1, -1]:
             return False
         self._matrix += update[:-1, :-1] * units * units[:, None]
         self._rhs += update[-1, :-1] * units
-        self._update.fill(0.0)
         return True
 
-    def _visit(self, part: slice | Index, weights: Array | None) -> Index:
-        """Move and clip some variables, and list those that end near a bound."""
-        form = self._form
-        move = form.direction[part]
-        if self._step_size != 1:
-            move = move * self._step_size
-        if weights is not None:
-            correction = form.combine(weights, part)
-            correction *= form.free[part]
-            move = np.add(correction, move, out=correction)
-        if not isinstance(part, slice):
-            self._settle(part, move)
-            return part
-        # Few variables come within two moves of a bound; the rest need no more work.
-        beyond = np.add(form.point.x[part], move, out=self._x[part]) + move
-        near = beyond <= self._box.lower[part]
-        near |= beyond >= self._box.upper[part]
-        if weights is not None:
-            near |= self._face[part] != 0
-        near &= form.free[part]
-        close = near.nonzero()[0]
-        if len(close):
-            self._settle(close + part.start, move[close])
-        return close + part.start
 
-    def _settle(self, where: Index, move: Array) -> None:
-        """Clip the given variables, and note what those that change side do to the system."""
-        form, start = self._form, self._form.point.x[where]
-        lower, upper = self._box.lower[where], self._box.upper[where]
-        below, above = lower - start, upper - start
-        new = (move > above).view(np.int8) - (move < below).view(np.int8)
-        landed = np.where(new, np.where(new < 0, lower, upper), start + move)
-        self._x[where] = np.minimum(np.maximum(landed, lower), upper)
-        old = self._face[where]
-        changed = (new != old).nonzero()[0]
+class _Nearby:
+    """Some free variables near a bound, with their columns of P if memory allows."""
+
+    def __init__(
+        self, form: CompactForm, box: Box, where: Index, step_size: float, *, keep: bool
+    ) -> None:
+        self.where, self._form, self._box, self._step_size = where, form, box, step_size
+        start, aim = form.point.x[where], step_size * form.direction[where]
+        self._below, self._above = box.lower[where] - start - aim, box.upper[where] - start - aim
+        self._rows = form.pairs.columns(where) if keep else None
+        self._face = np.zeros(len(where), dtype=np.int8)
+        self._correction = np.zeros(len(where))
+
+    def clip(self, weights: Array | None, update: Array) -> None:
+        """Add to `update` what the variables that change side do to the matrix, to its right-hand
+        side (the last row) and to the count of changes (the corner)."""
+        pairs, before = self._form.pairs, self._correction
+        rows = pairs.columns(self.where) if self._rows is None else self._rows
+        now = before if weights is None else weights @ rows
+        face = (now > self._above).view(np.int8) - (now < self._below).view(np.int8)
+        changed = (face != self._face).nonzero()[0]
+        old, new = self._face[changed], face[changed]
+        self._face, self._correction = face, now
         if not len(changed):
             return
-        at, new, old = where[changed], new[changed], old[changed]
-        self._face[at] = new
-        aim = self._step_size * form.direction[at]
-        below, above = below[changed] - aim, above[changed] - aim
+        rows = rows.take(changed, axis=1)
+        scaled = rows if pairs.inverse is None else rows / pairs.inverse[self.where[changed]]
+        below, above = self._below[changed], self._above[changed]
         pinned = [np.where(side, np.where(side < 0, below, above), 0.0) for side in (new, old)]
-        gram, rows = form.pairs.gram_of(at, np.abs(new) - np.abs(old))
-        self._update[:-1, :-1] += gram
-        self._update[-1, :-1] += rows @ ((pinned[0] - pinned[1]) / form.pairs.inverse[at])
-        self._update[-1, -1] += len(at)
+        update[:-1, :-1] += (scaled * (np.abs(new) - np.abs(old))) @ rows.T
+        update[-1, :-1] += scaled @ (pinned[0] - pinned[1])
+        update[-1, -1] += len(changed)
+
+    def landed(self) -> Array:
+        form, box = self._form, self._box.take(self.where)
+        move = self._step_size * form.direction[self.where] + self._correction
+        inside = box.clip(form.point.x[self.where] + move)
+        return np.where(self._face, np.where(self._face < 0, box.lower, box.upper), inside)

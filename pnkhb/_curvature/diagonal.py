@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, Mask
+from pnkhb._curvature.lanczos import Operator
+from pnkhb._curvature.probe import probe
+from pnkhb._reducer import Reducer, largest
 
 _MEMORY = 0.8
 """The weight that the sums keep at each new pair."""
@@ -12,6 +15,8 @@ hardly moves is taken to be typical."""
 _DOUBT = 1.8
 """The estimate scatters by about this factor even where the true diagonal is constant, so only
 what lies beyond it is believed."""
+_UNEVEN = 1.55
+"""A little above 1.48, the ratio of the two means in `is_uneven` for normal random numbers."""
 
 
 class Diagonal:
@@ -46,3 +51,18 @@ class Diagonal:
         np.divide(self.squares[0, part], self.squares[1, part], out=out)
         out /= out.clip(typical / _DOUBT**2, typical * _DOUBT**2, out=scratch)
         np.sqrt(out, out=out)
+
+
+def is_uneven(hessian: Operator, fixed: Mask, reducer: Reducer) -> bool:
+    """Whether the Hessian's rows differ enough in length for a diagonal to help.
+
+    Rows of one length turn a vector of random signs into entries that spread no more than normal
+    random numbers do. The pairs cannot tell: on a grid, their ratios vary with smoothness too.
+    """
+    signs = np.sign(probe(np.arange(len(fixed)), len(fixed), reducer))
+    signs[fixed] = 0.0
+    image = np.abs(hessian(signs)[~fixed])
+    with np.errstate(all="ignore"):
+        image /= reducer.max(largest(image))
+        count, squares, roots = reducer.sum((len(image), image @ image, np.sqrt(image).sum()))
+        return bool(np.sqrt(squares / count) > _UNEVEN * (roots / count) ** 2)

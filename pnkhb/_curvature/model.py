@@ -7,6 +7,7 @@ import numpy as np
 from pnkhb._arc import Arc, MetricArc, Shape
 from pnkhb._arrays import Array, Mask
 from pnkhb._box import Box
+from pnkhb._curvature.diagonal import is_uneven
 from pnkhb._curvature.krylov import krylov_shape, restricted
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.preconditioned import secant_shape
@@ -15,12 +16,15 @@ from pnkhb._objective import Objective, Operator, Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer, largest
 
-_PAIR_ENTRIES = 600_000
-"""As many pairs are kept as have this many entries each side, about 10 MB in all, ..."""
-_PAIRS = (8, 40)
+_PAIR_ENTRIES = 1_000_000
+"""As many pairs are kept as have this many entries each side, about 16 MB in all, ..."""
+_PAIRS = (5, 40)
 """... within these limits."""
 _COMPLETE = 400
 """Lanczos may run to the end on this many free variables; on more, it keeps twice the pairs."""
+_CHEAP_DIAGONAL = 10_000
+"""Up to this size the diagonal is always learnt; beyond it, only if a probe says that it helps."""
+_SECOND_PROBE = 12
 _RECENT = 5
 _FORCING, _COMPLETE_FORCING = 0.1, 1e-8
 
@@ -41,7 +45,7 @@ class Curvature:
         self._krylov = options.curvature == "lanczos"
         self._pairs: Pairs | None = None
         self._shift: float | None = None
-        self._secant_steps = 0
+        self._secant_steps = self._next_probe = 0
         self._switched = False
         """The model has changed since the last accepted step."""
 
@@ -78,12 +82,17 @@ class Curvature:
     def state(self) -> dict[str, Any]:
         """What `restore` needs. The model is spent afterwards."""
         pairs = self._pairs or Pairs(0, len(self._box.lower), self._reducer)
-        progress = {"lanczos": self._krylov, "secant_steps": self._secant_steps}
+        progress = {
+            "lanczos": self._krylov,
+            "secant_steps": self._secant_steps,
+            "next_probe": self._next_probe,
+        }
         return progress | pairs.state()
 
     def restore(self, state: dict[str, Any]) -> None:
+        self._secant_steps, self._next_probe = state["secant_steps"], state["next_probe"]
         if self._may_switch:
-            self._krylov, self._secant_steps = state["lanczos"], state["secant_steps"]
+            self._krylov = state["lanczos"]
         if not self._krylov:
             self._pairs = self._new_pairs()
             self._pairs.restore(state)
@@ -115,6 +124,8 @@ class Curvature:
         self, pairs: Pairs, point: Point, held: Mask, given: Operator | Array | None
     ) -> Arc:
         options, reducer = self._options, self._reducer
+        if given is None and pairs.diagonal is None and self._wants_diagonal(point):
+            pairs.learn_diagonal()
         products = pairs.products(point.gradient, held, None if callable(given) else given)
         if callable(given) and products.square > 0:
             free = np.flatnonzero(~held)
@@ -131,6 +142,15 @@ class Curvature:
         arc = SecantArc(point, held, self._box, reducer, pairs, products, shift)
         direct = self._still and options.projection == "auto"
         return arc if direct else self._metric_arc(point, held, arc.shape())
+
+    def _wants_diagonal(self, point: Point) -> bool:
+        """Asked at the start, and then at ever longer intervals, since curvature changes."""
+        if self._size <= _CHEAP_DIAGONAL or self._objective.differenced:
+            return True
+        if self._secant_steps < self._next_probe:
+            return False
+        self._next_probe = max(_SECOND_PROBE, 4 * self._secant_steps)
+        return is_uneven(self._objective.hessian(point), self._box.fixed, self._reducer)
 
     def _metric_arc(self, point: Point, held: Mask, shape: Shape) -> Arc:
         return MetricArc(point, held, self._box, self._reducer, shape, self._options.projection)

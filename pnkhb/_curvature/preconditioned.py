@@ -60,7 +60,7 @@ def secant_shape(
     count, scale = int(reducer.sum(len(free))), 1.0
     stiffness = typical_stiffness(precondition, free, size, reducer)
     if len(order):
-        S, Y = (rows[order] for rows in pairs.columns(free))
+        S, Y = (rows[np.ix_(order, free)] for rows in (pairs.steps, pairs.changes))
         cross = pairs.cross[np.ix_(order, order)]
         energy = reducer.dot(Y[-1], precondition(Y[-1]))
         scale = cross[-1, -1] / energy if energy > 0 else 1.0

@@ -75,7 +75,7 @@ class SecantArc(Arc):
     ) -> tuple[Array, Projection]:
         """The compact form has no certificate of its own, so it borrows the general one."""
         shape, free = self.shape(), form.free
-        scaling = self._pairs.inverse[free] ** -0.5
+        scaling = _scaling(self._pairs)[free]
         shape = replace(shape, direction=form.direction[free] * scaling)
         arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
         arc.held_scale = self.held_scale
@@ -96,11 +96,15 @@ class SecantArc(Arc):
         )
 
 
+def _scaling(pairs: Pairs) -> Array:
+    return np.ones(pairs.size) if pairs.inverse is None else pairs.inverse**-0.5
+
+
 def _orthonormal_shape(
     pairs: Pairs, point: Point, held: Mask, shift: float, reducer: Reducer
 ) -> Shape:
     """The free rows and columns of the BFGS matrix as a `LowRankMetric`, scaled by its diagonal."""
-    order, scaling = pairs.order, pairs.inverse**-0.5
+    order, scaling = pairs.order, _scaling(pairs)
     found = []
     for which in (np.flatnonzero(~held), np.flatnonzero(held)):
         rows = np.empty((2 * len(order), len(which)))
