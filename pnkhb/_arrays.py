@@ -10,7 +10,7 @@ Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
-_BLOCK = 16384
+_BLOCK = 32768
 CHUNK = 4096
 """The most scattered variables whose rows are gathered at once."""
 

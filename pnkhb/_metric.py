@@ -90,6 +90,8 @@ class LowRankMetric:
             weights = spectrum.shift / (spectrum.shift + extra)
             system = Woodbury(spectrum, reducer.sum(spectrum.weighted_gram(weights)))
             x, force = np.zeros(len(rhs)), np.zeros(len(self.T))
+            if not system.regular:
+                raise ValueError("T has an eigenvalue so far below the shift that H is singular")
             for _ in range(2):  # The second round refines what cancellation cost the first.
                 residual = (rhs - extra * x) / spectrum.shift - x - self.V @ force
                 pull = reducer.sum((x + weights * residual) @ self.V)
@@ -167,6 +169,7 @@ class Woodbury:
         )
         matrix.flat[:: spectrum.rank + 1] += self._rows
         self._factors = dgetrf(matrix)[:2] if spectrum.rank else None
+        self.regular = self._factors is None or bool(self._factors[0].diagonal().all())
 
     def solve(self, rhs: Array) -> Array:
         """Solve for one right-hand side. If rounding made the matrix singular, NaN comes out."""

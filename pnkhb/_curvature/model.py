@@ -16,16 +16,18 @@ from pnkhb._objective import Objective, Operator, Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer, largest
 
-_PAIR_ENTRIES = 1_000_000
-"""As many pairs are kept as have this many entries each side, about 16 MB in all, ..."""
-_PAIRS = (5, 40)
-"""... within these limits."""
-_COMPLETE = 400
-"""Lanczos may run to the end on this many free variables; on more, it keeps twice the pairs."""
-_CHEAP_DIAGONAL = 10_000
-"""Up to this size the diagonal is always learnt; beyond it, only if a probe says that it helps."""
-_SECOND_PROBE = 12
+_EVEN_MEMORY, _UNEVEN_MEMORY = 2400, 7200
+"""The pairs kept are this over √n. Long memory saves many evaluations where the Hessian's rows are
+uneven, and few on a uniform grid, where the spectrum has no outliers to learn."""
+_LEAST_PAIRS, _MOST_PAIRS = 5, 50
+_ALWAYS_UNEVEN = 2000
+"""Up to this size the diagonal and the long memory cost too little to be worth a probe."""
+_SECOND_PROBE, _PROBE_GROWTH = 12, 8
 _RECENT = 5
+_COMPLETE = 400
+"""Lanczos may run to the end on this many free variables, ..."""
+_LANCZOS_STEPS = 20
+"""... and takes at most this many steps on more."""
 _FORCING, _COMPLETE_FORCING = 0.1, 1e-8
 
 
@@ -39,7 +41,6 @@ class Curvature:
     def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
         self._objective, self._box, self._options, self._reducer = objective, box, options, reducer
         self._size = int(reducer.sum(len(box.lower)))
-        self._capacity = int(np.clip(_PAIR_ENTRIES // max(self._size, 1), *_PAIRS))
         self._may_switch = options.curvature == "auto" and objective.has_hessian
         self._still = options.active_set != "boundary" and not options.margin
         self._krylov = options.curvature == "lanczos"
@@ -54,13 +55,11 @@ class Curvature:
         count, given = self._size - held_count, self._objective.preconditioner(point.x)
         if self._may_switch and not self._switched:
             slow = count <= _COMPLETE and self._secant_steps > 2 * count + 20
-            self._krylov |= slow or callable(given)
+            self._krylov = slow or callable(given)
         if self._krylov:
             self._pairs = None
             return self._metric_arc(point, held, self._lanczos(point, held, count, given))
-        if self._pairs is None:
-            self._pairs = self._new_pairs()
-        return self._secant(self._pairs, point, held, given)
+        return self._secant(self._prepare_pairs(point, given is not None), point, held, given)
 
     def learn(self, before: Point, after: Point, move: Array, curvature: float) -> None:
         """Take note of an accepted step, along which the slope rose by `curvature`."""
@@ -75,37 +74,54 @@ class Curvature:
             self._pairs.forget()
             return True
         if self._may_switch and not self._switched:
-            self._krylov, self._switched, self._secant_steps = not self._krylov, True, 0
+            self._krylov, self._switched = not self._krylov, True
+            # A small problem then stays with the model that it has moved to.
+            self._secant_steps = 3 * _COMPLETE if self._krylov else 0
             return True
         return False
 
     def state(self) -> dict[str, Any]:
         """What `restore` needs. The model is spent afterwards."""
         pairs = self._pairs or Pairs(0, len(self._box.lower), self._reducer)
-        progress = {
-            "lanczos": self._krylov,
-            "secant_steps": self._secant_steps,
-            "next_probe": self._next_probe,
-        }
-        return progress | pairs.state()
+        progress = {"secant_steps": self._secant_steps, "next_probe": self._next_probe}
+        return progress | {"capacity": pairs.capacity} | pairs.state()
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._secant_steps, self._next_probe = state["secant_steps"], state["next_probe"]
-        if self._may_switch:
-            self._krylov = state["lanczos"]
-        if not self._krylov:
-            self._pairs = self._new_pairs()
+        if state["capacity"] and not self._krylov:
+            self._pairs = self._new_pairs(state["capacity"])
             self._pairs.restore(state)
+            self._next_probe = state["next_probe"]
+        self._secant_steps = state["secant_steps"]
 
-    def _new_pairs(self) -> Pairs:
-        capacity = min(self._options.rank or self._capacity, max(self._size, _PAIRS[1]))
+    def _new_pairs(self, chosen: int) -> Pairs:
+        capacity = min(self._options.rank or chosen, max(self._size, _MOST_PAIRS))
         return Pairs(capacity, len(self._box.lower), self._reducer)
+
+    def _prepare_pairs(self, point: Point, preconditioned: bool) -> Pairs:
+        uneven = not preconditioned and self._newly_uneven(point)
+        if self._pairs is None:
+            memory = (_UNEVEN_MEMORY if uneven else _EVEN_MEMORY) / np.sqrt(self._size)
+            self._pairs = self._new_pairs(int(np.clip(memory, _LEAST_PAIRS, _MOST_PAIRS)))
+        if uneven:
+            self._pairs.learn_diagonal()
+        return self._pairs
+
+    def _newly_uneven(self, point: Point) -> bool:
+        """Asked at the start, and then at ever longer intervals, since curvature changes."""
+        if self._pairs is not None and self._pairs.diagonal is not None:
+            return False
+        if self._size <= _ALWAYS_UNEVEN or self._objective.differenced:
+            return True
+        if self._pairs is not None and self._secant_steps < self._next_probe:
+            return False
+        self._next_probe = max(_SECOND_PROBE, _PROBE_GROWTH * self._secant_steps)
+        return is_uneven(self._objective.hessian(point), self._box.fixed, self._reducer)
 
     def _lanczos(
         self, point: Point, held: Mask, count: int, given: Operator | Array | None
     ) -> Shape:
         options = self._options
-        rank = options.rank or (count if count <= _COMPLETE else 2 * self._capacity)
+        rank = options.rank or (count if count <= _COMPLETE else _LANCZOS_STEPS)
         forcing: float | None = _COMPLETE_FORCING if count <= min(rank, _COMPLETE) else _FORCING
         if options.preset == "paper" and options.rank:
             forcing = None
@@ -124,8 +140,6 @@ class Curvature:
         self, pairs: Pairs, point: Point, held: Mask, given: Operator | Array | None
     ) -> Arc:
         options, reducer = self._options, self._reducer
-        if given is None and pairs.diagonal is None and self._wants_diagonal(point):
-            pairs.learn_diagonal()
         products = pairs.products(point.gradient, held, None if callable(given) else given)
         if callable(given) and products.square > 0:
             free = np.flatnonzero(~held)
@@ -142,15 +156,6 @@ class Curvature:
         arc = SecantArc(point, held, self._box, reducer, pairs, products, shift)
         direct = self._still and options.projection == "auto"
         return arc if direct else self._metric_arc(point, held, arc.shape())
-
-    def _wants_diagonal(self, point: Point) -> bool:
-        """Asked at the start, and then at ever longer intervals, since curvature changes."""
-        if self._size <= _CHEAP_DIAGONAL or self._objective.differenced:
-            return True
-        if self._secant_steps < self._next_probe:
-            return False
-        self._next_probe = max(_SECOND_PROBE, 4 * self._secant_steps)
-        return is_uneven(self._objective.hessian(point), self._box.fixed, self._reducer)
 
     def _metric_arc(self, point: Point, held: Mask, shape: Shape) -> Arc:
         return MetricArc(point, held, self._box, self._reducer, shape, self._options.projection)

@@ -143,6 +143,18 @@ def test_the_learnt_diagonal_beats_lbfgsb_on_badly_scaled_columns():
     assert ours.fun < theirs.fun
 
 
+@pytest.mark.parametrize("second_order", [False, True])
+@pytest.mark.parametrize(
+    ("problem", "learns"), [(Torsion(side=60), False), (SparseLeastSquares(columns=3600), True)]
+)
+def test_the_diagonal_is_learnt_only_where_the_rows_are_uneven(problem, learns, second_order):
+    steps = []
+    hessp = problem.hessp if second_order else None
+    result = pnkhb.minimize(**keywords(problem), hessp=hessp, maxiter=20, observer=steps.append)
+    assert (np.ptp(steps[-1].scaling) > 0) == learns
+    assert result.nhev == second_order * (1 if learns else 2)
+
+
 def test_lanczos_takes_over_a_slow_small_problem():
     problem = {"fun": rosen, "x0": np.full(30, -1.2), "jac": rosen_der, "bounds": Bounds(-2, 2)}
     pairs_only = pnkhb.minimize(**problem, hessp=rosen_hess_prod, curvature="lbfgs")

@@ -109,6 +109,11 @@ def test_woodbury_solves_even_when_the_shift_is_a_ritz_value(ritz):
     np.testing.assert_allclose(metric.solve(rhs, extra), expected, rtol=1e-9)
 
 
+def test_a_metric_that_rounding_makes_singular_is_not_solved():
+    with pytest.raises(ValueError, match="H is singular"):
+        pnkhb.LowRankMetric(np.eye(3, 1), [[1e-17]], 1.0).solve([1, 2, 3])
+
+
 @pytest.mark.parametrize(
     ("V", "T", "shift", "message"),
     [
