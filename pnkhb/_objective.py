@@ -177,7 +177,9 @@ class Objective:
             self._reducer.fail(Stop(Status.MAX_TIME))
 
     def _gradient_at(self, x: Array) -> Array:
-        return self.gradient(x, self.value(x) if self._paired or self.differenced else np.nan)
+        # SciPy splits a jac=True function into two methods of one object, which run it either way.
+        joint = self._paired or getattr(self._jac, "__self__", None) is self._fun
+        return self.gradient(x, self.value(x) if joint or self.differenced else np.nan)
 
     def _call_fun(self, x: Array) -> float:
         result = self._fun(x.copy(), *self._args)

@@ -13,7 +13,6 @@ from pnkhb._arrays import Array, Mask
 from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import Candidate, Face, Problem
-from pnkhb._reducer import largest
 
 _CENTRING = 0.1
 """The paper's σ."""
@@ -118,13 +117,18 @@ def interior_point(
 
 
 def _start(problem: Problem, rows: Rows) -> Iterate:
-    """The clipped point, with centred slacks and multipliers of the size that it calls for."""
+    """The clipped point, with centred slacks and multipliers of the size that it calls for.
+
+    Typical sizes serve better than the largest: a start far inside the box costs many short steps.
+    """
     spectrum, reducer = problem.spectrum, problem.reducer
     move = problem.moves.clip(np.zeros(len(rows.movable)))
     force = spectrum.excess @ reducer.sum(move @ spectrum.V)
-    slack = np.maximum(rows.times(move) - rows.bounds, 1.0)
-    pressure = max(1.0, float(reducer.max(largest(move + spectrum.V @ force))))
-    return Iterate(move, force, slack, pressure / slack)
+    push = move + spectrum.V @ force
+    totals = reducer.sum((move @ move, push @ push, len(move)))
+    distance, pressure = np.sqrt(np.divide(totals[:2], totals[2]))
+    slack = np.maximum(rows.times(move) - rows.bounds, distance)
+    return Iterate(move, force, slack, _CENTRING * max(pressure, distance) * distance / slack)
 
 
 class _Newton:

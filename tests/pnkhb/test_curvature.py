@@ -155,6 +155,18 @@ def test_the_diagonal_is_learnt_only_where_the_rows_are_uneven(problem, learns, 
     assert result.nhev == second_order * (1 if learns else 2)
 
 
+def test_differenced_products_count_against_the_budget_through_scipy():
+    calls = []
+
+    def joint(x):
+        calls.append(x)
+        return rosen(x), rosen_der(x)
+
+    options = {"curvature": "lanczos", "maxfev": 25}
+    result = optimize.minimize(joint, np.zeros(8), jac=True, method=pnkhb.minimize, options=options)
+    assert len(calls) == result.nfev == 25
+
+
 def test_lanczos_takes_over_a_slow_small_problem():
     problem = {"fun": rosen, "x0": np.full(30, -1.2), "jac": rosen_der, "bounds": Bounds(-2, 2)}
     pairs_only = pnkhb.minimize(**problem, hessp=rosen_hess_prod, curvature="lbfgs")
