@@ -149,7 +149,8 @@ def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) 
         HΔz − KᵀΔλ = Kᵀλ − H(z − y),   KΔz − Δw = w + b − Kz,   λ∘Δw + w∘Δλ = target − w∘λ.
 
     Each block's residual is a fraction of the size of its terms. The tolerance is γ for the last
-    two. The first comes from a Woodbury solve, and has γκ.
+    two. The first comes from a Woodbury solve, and has γκ, plus the rounding 4ε‖λ∘KΔz/w‖ from
+    eliminating Δλ.
     """
     H = Operator.of(metric)
     y, team = vector(y, "y", H.size), H.team
@@ -173,7 +174,7 @@ def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) 
     roomy = upper - lower > 4 * EPS * np.abs(np.clip(y, lower, upper) - y)
     dual_size = H.largest * size(step.z - y, step.dz) + size(lam, dlam)
     relative = min(H.direction_error * H.condition, _VACUOUS)
-    stored = 4 * EPS * H.largest * size(step.z, y) / relative
+    stored = 4 * EPS * (H.largest * size(step.z, y) + size(lam / w * rows(step.dz))) / relative
     b = np.concatenate([lower[below], -upper[above]])
     primal = (rows(step.z), rows(step.dz), -b, -w, -dw)
     products = (lam * dw, w * dlam, w * lam, np.full(w.size, -step.target))

@@ -151,14 +151,13 @@ class _Newton:
 
     def step(self, target: Array | float) -> Iterate:
         spectrum, point = self.problem.spectrum, self.point
-        aimed = target / point.slack - self.ratio * self.primal
-        move = self.weights * (self.rows.gather(aimed) - self.push)
+        aimed = target / point.slack
+        move = self.weights * (self.rows.gather(aimed - self.ratio * self.primal) - self.push)
         pull = self.problem.reducer.sum((point.move + move) @ spectrum.V)
         force = self.system.solve(spectrum.excess @ pull - point.force)
         move -= self.weights * (spectrum.V @ force)
-        along = self.rows.times(move)
-        multipliers = aimed - self.ratio * along - point.multipliers
-        return Iterate(move, force, along + self.primal, multipliers)
+        slack = self.rows.times(move) + self.primal
+        return Iterate(move, force, slack, aimed - self.ratio * slack - point.multipliers)
 
 
 def _longest(problem: Problem, point: Iterate, step: Iterate) -> float:
