@@ -1,7 +1,5 @@
 """Which variables are held: the paper's index sets."""
 
-import numpy as np
-
 from pnkhb._arrays import Array, Mask
 from pnkhb._box import Box
 

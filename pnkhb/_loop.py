@@ -8,7 +8,9 @@ from pnkhb._objective import Objective, Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer
 from pnkhb._reporting import Reporter
-from pnkhb._search import Halving, Interpolating, Outcome
+from pnkhb._search.halving import Halving
+from pnkhb._search.interpolating import Interpolating
+from pnkhb._search.trials import Outcome
 from pnkhb._status import Status
 from pnkhb._stopping import Stopping, survey
 

@@ -12,7 +12,7 @@ from pnkhb._objective import Objective, Point
 from pnkhb._options import Options
 from pnkhb._records import Step, Trial
 from pnkhb._reducer import Reducer
-from pnkhb._search import Outcome
+from pnkhb._search.trials import Outcome
 from pnkhb._status import Status, Stop
 from pnkhb._stopping import Survey
 

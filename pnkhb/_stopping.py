@@ -10,7 +10,7 @@ from pnkhb._box import Box
 from pnkhb._objective import Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer, largest
-from pnkhb._search import FAR, Attempt
+from pnkhb._search.trials import FAR, Attempt
 from pnkhb._status import Status
 
 _DEEP = 1e100

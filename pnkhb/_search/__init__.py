@@ -1,0 +1,1 @@
+"""Armijo searches along the projected arc."""

@@ -1,0 +1,113 @@
+"""The default search."""
+
+import numpy as np
+
+from pnkhb._arc import Arc
+from pnkhb._arrays import Array
+from pnkhb._objective import Objective, Point
+from pnkhb._options import Options
+from pnkhb._search.trials import Accepted, Attempt, Outcome, Search, diagnose
+
+_STEEP = 0.99
+"""A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
+
+
+class Interpolating(Search):
+    """Start at μ = 1, shorten by interpolation, and lengthen while the slope stays steep.
+
+    Where the change in f sinks into rounding, the slopes at both ends decide instead.
+    """
+
+    def __init__(self, objective: Objective, options: Options) -> None:
+        super().__init__(objective, options)
+        self._seen_noise = 0.0
+        self._largest_fun = 0.0
+
+    def along(self, arc: Arc) -> Outcome:
+        outcome, start = self._begin(arc), arc.point.fun
+        self._largest_fun = max(self._largest_fun, abs(start))
+        outcome.noise = max(outcome.noise, self._seen_noise)
+        step_size, shortened, blind, previous = 1.0, False, 0, None
+        while len(outcome.attempts) < self.options.maxls:
+            attempt, x, move = self._land(arc, step_size, outcome)
+            usable = -np.inf < attempt.slope < 0
+            # Once the arc has run into a corner of the box, μ no longer moves the point.
+            cornered = previous is not None and attempt.slope == previous.slope
+            if outcome.accepted is not None and (cornered or not usable):
+                break
+            if attempt.length == 0:
+                if shortened:
+                    break
+                step_size *= 1e3
+                continue
+            if not usable or cornered:
+                shortened, blind = True, blind + 1
+                step_size *= 0.5**blind
+                continue
+            previous = attempt
+            point, passed = self._judge(arc, attempt, x, move, outcome.noise)
+            steep = attempt.end_slope < _STEEP * attempt.slope
+            if outcome.accepted is not None:
+                passed &= attempt.by_slope or attempt.fun < outcome.accepted.point.fun
+            # A step that is both unmeasurable and short is no evidence of progress.
+            if point is not None and passed and not (attempt.by_slope and steep and shortened):
+                outcome.accepted = Accepted(attempt, point, move)
+                if not steep or shortened:
+                    break
+                step_size *= _longer(attempt, len(outcome.attempts))
+            elif outcome.accepted is not None or passed:
+                break
+            else:
+                # With no value to interpolate, each cut is deeper than the last.
+                shortened, blind = True, blind + 1 if attempt.fun == np.inf else 0
+                step_size *= 0.5**blind if blind else _shorter(attempt, start)
+        if outcome.accepted is None:
+            outcome.failure = diagnose(outcome, start)
+            self._measure_noise(outcome, start)
+        return outcome
+
+    def _judge(
+        self, arc: Arc, attempt: Attempt, x: Array, move: Array, noise: float
+    ) -> tuple[Point | None, bool]:
+        attempt.fun = self.objective.value(x)
+        change = attempt.fun - arc.point.fun
+        if change == np.inf or (self.objective.differenced and change > noise):
+            return None, False
+        point = self._complete(arc, attempt, x, move)
+        if point is None:
+            return None, False
+        attempt.by_slope = abs(change) <= noise
+        passed = (
+            self._slopes_decrease(attempt) if attempt.by_slope else self._decreases(arc, attempt)
+        )
+        return point, passed
+
+    def _measure_noise(self, outcome: Outcome, start: float) -> None:
+        """Cancellation inside f can make it far noisier than its size suggests. A change that
+        dwarfs both slopes of its trial is such noise, and later searches allow for it."""
+        ceiling = np.sqrt(self.objective.precision) * self._largest_fun
+        for attempt in outcome.attempts:
+            change = abs(attempt.fun - start)
+            if change < ceiling and change > 3 * (abs(attempt.slope) + abs(attempt.end_slope)):
+                self._seen_noise = max(self._seen_noise, min(4 * change, ceiling))
+        outcome.worth_repeating = self._seen_noise > 2 * outcome.noise
+
+
+def _shorter(attempt: Attempt, start: float) -> float:
+    """The share of a failed trial at which a model of f along it is least."""
+    # In units of the first slope: f(t) − f(0) = −t + a·t² + b·t³.
+    end = attempt.end_slope / -attempt.slope
+    excess = (1 + end) / 2 if attempt.by_slope else (attempt.fun - start) / -attempt.slope + 1
+    share = 0.5 / excess if excess > 0 else 0.5
+    a, b = 3 * excess - 1 - end, 1 + end - 2 * excess
+    if a * a + 3 * b > 0 and (root := a + np.sqrt(a * a + 3 * b)) > 0:
+        # Moré and Thuente's choice between the cubic's minimiser and the parabola's.
+        share = 1 / root if 1 / root < share else (1 / root + share) / 2
+    return float(min(max(share, 1e-3), 0.5))
+
+
+def _longer(attempt: Attempt, count: int) -> float:
+    """The factor at which the slope would reach zero, held to a limit that grows with each try."""
+    flattening = 1 - attempt.end_slope / attempt.slope
+    limit = 4.0**count
+    return min(1 / flattening, limit * limit) if flattening > 0 else limit

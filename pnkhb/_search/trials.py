@@ -1,0 +1,146 @@
+"""What the searches share: the records of their trials, and the tests on each."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pnkhb._arc import Arc, Landing
+from pnkhb._arrays import Array
+from pnkhb._objective import Objective, Point
+from pnkhb._options import Options
+from pnkhb._reducer import largest
+from pnkhb._status import Status
+
+_ROUNDING = 100
+"""f is trusted to this many units in its last place."""
+_ESCAPE_TRIALS = 10
+FAR = 1e30
+"""f counts as unbounded if it still falls this many times further out."""
+
+
+@dataclass(eq=False)
+class Attempt:
+    """One trial of a search. With d its move, slope = gᵀd and end_slope = g(x + d)ᵀd."""
+
+    step_size: float
+    slope: float
+    length: float
+    """‖d‖∞."""
+    fun: float = np.inf
+    end_slope: float = np.nan
+    by_slope: bool = False
+    landing: Landing | None = None
+    """Kept for an observer only."""
+
+
+class Accepted(NamedTuple):
+    attempt: Attempt
+    point: Point
+    move: Array
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What a search found: a point and the attempt that gave it, or the reason for none."""
+
+    noise: float
+    attempts: list[Attempt] = field(default_factory=list)
+    accepted: Accepted | None = None
+    failure: Status = Status.STALLED
+    unbounded: bool = False
+    worth_repeating: bool = False
+    """The search failed, but learnt something that may let the next one pass."""
+
+
+class Search(ABC):
+    """What the searches share: evaluating a trial, and Armijo's test on it."""
+
+    def __init__(self, objective: Objective, options: Options) -> None:
+        self.objective, self.options = objective, options
+        self.step_size = 1.0
+        """Where the next search starts, for a search that carries μ over."""
+
+    @abstractmethod
+    def along(self, arc: Arc) -> Outcome: ...
+
+    def escape(self, arc: Arc, curvature: float) -> Outcome:
+        """Search a direction of negative curvature for a lower point.
+
+        Only steps are tried on which that curvature outweighs any gradient that gtol tolerates.
+        """
+        outcome = self._begin(arc)
+        for count in range(min(self.options.maxls, _ESCAPE_TRIALS)):
+            attempt, x, move = self._land(arc, 0.25**count, outcome)
+            square, total = arc.reducer.sum((move @ move, np.abs(move).sum()))
+            if -curvature * square / 2 <= self.options.gtol * total + outcome.noise:
+                break
+            attempt.fun = self.objective.value(x)
+            lower = attempt.fun < arc.point.fun - outcome.noise
+            point = self._complete(arc, attempt, x, move) if lower else None
+            if point is not None:
+                outcome.accepted = Accepted(attempt, point, move)
+                break
+        return outcome
+
+    def _begin(self, arc: Arc) -> Outcome:
+        return Outcome(noise=_ROUNDING * self.objective.precision * abs(arc.point.fun))
+
+    def _land(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array, Array]:
+        landing = arc.at(step_size)
+        move, slope, lengths = np.empty(len(landing.x)), 0.0, [0.0]
+        with np.errstate(all="ignore"):
+            for part, _ in arc.box.blocks:
+                block = np.subtract(landing.x[part], arc.point.x[part], out=move[part])
+                slope += arc.point.gradient[part] @ block
+                lengths.append(largest(block))
+        slope, length = arc.reducer.combine(slope, np.max(lengths))
+        attempt = Attempt(step_size, float(slope), float(length))
+        if self.options.observer is not None:
+            attempt.landing = landing
+        outcome.attempts.append(attempt)
+        return attempt, landing.x, move
+
+    def _complete(self, arc: Arc, attempt: Attempt, x: Array, move: Array) -> Point | None:
+        """Add the gradient to a trial. One that is not finite disqualifies it."""
+        gradient = self.objective.gradient(x, attempt.fun)
+        # NaN or infinity anywhere in the gradient reaches the product, even where the move is 0.
+        with np.errstate(all="ignore"):
+            attempt.end_slope = arc.reducer.dot(gradient, move)
+            if not np.isfinite(attempt.end_slope):
+                self.objective.mend(x, gradient)
+                attempt.end_slope = arc.reducer.dot(gradient, move)
+        if not np.isfinite(attempt.end_slope):
+            attempt.fun = np.inf
+            return None
+        point = Point(x, attempt.fun, gradient)
+        self.objective.remember(point)
+        return point
+
+    def _decreases(self, arc: Arc, attempt: Attempt) -> bool:
+        change = attempt.fun - arc.point.fun
+        return change < 0 and change <= self.options.armijo * attempt.slope
+
+    def _slopes_decrease(self, attempt: Attempt) -> bool:
+        """Armijo's test on the trapezoid rule, which is exact for a quadratic and needs no f."""
+        estimate = (attempt.slope + attempt.end_slope) / 2
+        return attempt.slope < 0 and estimate <= self.options.armijo * attempt.slope
+
+
+def diagnose(outcome: Outcome, start: float) -> Status:
+    """Why every trial failed."""
+    tried = [attempt for attempt in outcome.attempts if attempt.length > 0]
+    if tried and all(attempt.fun == np.inf for attempt in tried):
+        return Status.NOT_FINITE
+    # With a right gradient, a rise in f shrinks faster than the step, or ends on an upward slope.
+    rises = [
+        (attempt.fun - start) / -attempt.slope
+        for attempt in tried
+        if attempt.slope < 0 and 10 * outcome.noise < attempt.fun - start < np.inf
+        if not attempt.end_slope > 0
+    ]
+    steady = [abs(late - early) < early / 5 for early, late in pairwise(rises)]
+    wrong = any(all(steady[i : i + 3]) for i in range(len(steady) - 2))
+    return Status.BAD_GRADIENT if wrong else Status.STALLED
