@@ -116,7 +116,7 @@ class FaceSearch:
         return self._x
 
     def _sweep(self, weights: Array | None) -> list["_Nearby"]:
-        """Move every variable, and start to watch those that end within one more move of a bound."""
+        """Move every variable, and watch those that end within one more move of a bound."""
         form, box, close = self._form, self._box, [np.empty(0, np.intp)]
         for part in form.pairs.blocks:
             move = form.direction[part]

@@ -94,7 +94,7 @@ class Search(ABC):
         with np.errstate(all="ignore"):
             for part, _ in arc.box.blocks:
                 block = np.subtract(landing.x[part], arc.point.x[part], out=move[part])
-                slope += arc.point.gradient[part] @ block
+                slope += float(arc.point.gradient[part] @ block)
                 lengths.append(largest(block))
         slope, length = arc.reducer.combine(slope, np.max(lengths))
         attempt = Attempt(step_size, float(slope), float(length))
