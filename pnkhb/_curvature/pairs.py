@@ -101,9 +101,9 @@ class Pairs:
         count, newest = self.count, (self._added - 1) % self.capacity
         if given is not None and self.inverse is None:
             self.inverse = np.ones(self.size)
-        ends = np.cumsum([count * count, 4 * count * count, count, count, count, count, 1])
+        ends = np.cumsum([count * count, 4 * count * count, 2 * count, 2 * count, 1])
         totals = np.zeros(ends[-1])
-        changes, held_gram, by_steps, by_changes, cross, plain, square = np.split(totals, ends[:-1])
+        changes, held_gram, by_gradient, by_newest, square = np.split(totals, ends[:-1])
         switched = (held != self._held).nonzero()[0] if count else np.empty(0, np.intp)
         for start in range(0, len(switched), CHUNK):
             which = switched[start : start + CHUNK]
@@ -111,27 +111,26 @@ class Pairs:
             weights = signs if self.inverse is None else signs / self.inverse[which]
             held_gram += ((rows * weights) @ rows.T).ravel()
         for part in self.blocks:
-            S, Y, free = self.steps[:count, part], self.changes[:count, part], ~held[part]
-            pull = gradient[part]
+            rows, free, pull = self.rows[: 2 * count, part], ~held[part], gradient[part]
             if not free.all():
                 pull = np.multiply(pull, free, out=self._scratch[1, : len(free)])
-            by_steps += S @ pull
+            # With a diagonal, only the steps' products can be taken from the rows as stored.
+            direct = slice(None, None, 1 if self.inverse is None else 2)
+            by_gradient[direct] += rows[direct] @ pull
             if self._unread:
-                cross += S @ Y[newest]
+                by_newest[direct] += rows[direct] @ self.changes[newest, part]
             if self.inverse is not None:
                 self._renew(self.inverse[part], part, free, given)
                 Y, pull = self._weighted(self.inverse[part], part, free, pull)
                 changes += (Y @ Y.T).ravel()
-            elif self._unread:
-                plain += Y @ Y[newest]
-            by_changes += Y @ pull
+                by_gradient[1::2] += Y @ pull
             square += pull @ pull
         totals[:] = self._reducer.sum(totals)
 
         if self._unread:
             self.cross[newest] = 0.0
-            self.cross[:count, newest] = cross
-            self._plain_gram[:count, newest] = self._plain_gram[newest, :count] = plain
+            self.cross[:count, newest] = by_newest[::2]
+            self._plain_gram[:count, newest] = self._plain_gram[newest, :count] = by_newest[1::2]
         self._held, self._unread = held, False
         kept = self._held_gram[:, :count, :, :count]
         kept += held_gram.reshape(kept.shape)
@@ -139,7 +138,7 @@ class Pairs:
             changes = self._plain_gram[:count, :count] - kept[1, :, 1]
         return Products(
             changes.reshape(count, count),
-            np.append(by_steps, by_changes),
+            np.append(by_gradient[::2], by_gradient[1::2]),
             float(square[0]),
             kept.reshape(2 * count, 2 * count),
         )
