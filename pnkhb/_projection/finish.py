@@ -137,7 +137,9 @@ class _FaceSolver:
             weakest = -self.problem.reducer.max(float(pressed.max(initial=-np.inf)))
             if weakest > 2 * (np.sqrt(stiffest) * energy + blur):
                 least = self.stiffness
-                unsolved = min(unsolved, energy / np.sqrt(least) / length)
+                # The point may be exact already, but its multipliers still need the force.
+                unforced = np.linalg.norm(mismatch) / stiffest
+                unsolved = min(unsolved, (energy / np.sqrt(least) + unforced) / length)
         misplaced = (wrong_sign / least + overshoot * (1 + np.sqrt(stiffest / least))) / length
 
         violation = np.linalg.norm(mismatch) + strayed + wrong_sign + stiffest * overshoot

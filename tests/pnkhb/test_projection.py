@@ -72,6 +72,15 @@ def test_a_box_narrower_than_the_rounding_of_the_move_is_left_on_the_right_side(
     assert found.upper_multipliers[0] == pytest.approx(2e5)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_the_multipliers_are_accurate_when_every_variable_is_on_a_bound(method):
+    metric = pnkhb.LowRankMetric(np.eye(4)[:, 1:], 100 * np.eye(3), 1.0)
+    y = np.array([24347.9, -25582.3, 124019.0, 20314.1])
+    found = pnkhb.project(metric, y, [None, 0, None, None], [0.2, None, 0.8, 0.8], method)
+    balance = found.lower_multipliers - found.upper_multipliers
+    np.testing.assert_allclose(balance, metric @ (found.x - y), rtol=1e-10)
+
+
 def test_algorithm_one_goes_on_after_its_residuals_vanish():
     metric, y = random_case(200, np.geomspace(2, 100, 6))
     steps = []
