@@ -38,7 +38,7 @@ class Pairs:
         variable keeps the value that it had when last free, so its products stay valid."""
         self.diagonal: Diagonal | None = None
         self.blocks = blocks(size)
-        self._scratch = np.empty((capacity + 2, self.blocks[0].stop if size else 0))
+        self._scratch = np.empty((3, self.blocks[0].stop if size else 0))
         self.forget()
 
     def forget(self) -> None:
@@ -162,14 +162,14 @@ class Pairs:
         Y = self.changes[: self.count]
         if 2 * np.count_nonzero(free) < len(h):
             which = free.nonzero()[0]
-            root, rows = np.sqrt(h[which]), self._scratch[2 : self.count + 2, : len(which)]
+            root, rows = np.sqrt(h[which]), np.empty((self.count, len(which)))
             # Row by row, because `take` would first copy a strided array whole.
             for row, target in zip(Y[:, part], rows, strict=True):
                 row.take(which, out=target, mode="clip")
             return np.multiply(rows, root, out=rows), root * pull[which]
         root = np.sqrt(h, out=self._scratch[0, : len(h)])
         root *= free
-        rows = np.multiply(Y[:, part], root, out=self._scratch[2 : self.count + 2, : len(h)])
+        rows = Y[:, part] * root
         return rows, np.multiply(root, pull, out=root)
 
     def columns(self, which: Index) -> Array:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
-from validation.problems import SparseLeastSquares, Torsion
+from validation.problems import JournalBearing, SparseLeastSquares, Torsion
 
 
 def quadratic(H, b):
@@ -227,8 +227,9 @@ def test_the_search_goes_on_where_changes_in_f_are_lost_in_rounding():
 
 
 @pytest.mark.parametrize("rank", [3, 10])
-def test_memory_stays_within_twice_the_rank_plus_twenty_vectors(rank):
-    problem = Torsion(side=400)
+@pytest.mark.parametrize("uneven", [False, True])
+def test_memory_stays_within_twice_the_rank_plus_twenty_vectors(rank, uneven):
+    problem = JournalBearing(side=320, eccentricity=0.9) if uneven else Torsion(side=320)
     tracemalloc.start()
     pnkhb.minimize(**keywords(problem), rank=rank, maxiter=40, gtol=0)
     peak = tracemalloc.get_traced_memory()[1]
