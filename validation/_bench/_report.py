@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from validation._bench._results import Record
 from validation._html import Page
+from validation._markdown import markdown_table
 
 MISSING = "–"
 
@@ -44,11 +45,7 @@ def markdown(parts: Sequence[Part]) -> str:
         if isinstance(part, str):
             blocks.append(part)
         elif isinstance(part, Table):
-            lines = [part.header, *part.rows]
-            widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-            lines.insert(1, ["-" * width for width in widths])
-            padded = (" | ".join(map(str.ljust, line, widths)) for line in lines)
-            blocks += [part.caption, "\n".join(f"| {line} |" for line in padded)]
+            blocks += [part.caption, markdown_table(part.header, part.rows)]
     return "\n\n".join(blocks)
 
 

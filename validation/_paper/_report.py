@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from validation._html import Page
+from validation._markdown import markdown_table
 from validation._paper import _figures
 from validation._paper._claims import RULE, claims, error
 from validation._paper._experiments import EXPERIMENTS, ITERATIONS, METHODS
@@ -33,9 +34,9 @@ def summary(results: dict[str, Runs]) -> str:
     parts = [""]
     for name, runs in results.items():
         parts += [f"{EXPERIMENTS[name].title}. {_setting(name, runs)}", ""]
-        parts += [_markdown(_outcomes(runs)), "", _markdown(_costs(runs)), ""]
+        parts += [markdown_table(*_outcomes(runs)), "", markdown_table(*_costs(runs)), ""]
         if rows := claims(name, runs):
-            parts += [_markdown((_CLAIMS, rows)), ""]
+            parts += [markdown_table(_CLAIMS, rows), ""]
     records = [record for runs in results.values() for record in runs.values()]
     return "\n".join([*parts, *_memory(records), _verdict(records)])
 
@@ -133,10 +134,3 @@ def _verdict(records: Sequence[Record]) -> str:
 def _memory(records: Sequence[Record]) -> list[str]:
     peak = max(record["peak_bytes"] or 0 for record in records)
     return [f"Peak memory: {peak / 1e9:.2f} GB"] if peak else []
-
-
-def _markdown(table: _Table) -> str:
-    header, rows = table
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
