@@ -43,7 +43,11 @@ class SecantArc(Arc):
         self.rank, self.held_scale = pairs.count, shift
 
     def shape(self) -> Shape:
-        return self._general.shape()
+        return self._shape
+
+    @cached_property
+    def _shape(self) -> Shape:
+        return _orthonormal_shape(self._pairs, self.point, self.held, self._shift, self.reducer)
 
     @cached_property
     def _compact(self) -> CompactForm | None:
@@ -53,7 +57,9 @@ class SecantArc(Arc):
 
     @cached_property
     def _general(self) -> MetricArc:
-        shape = _orthonormal_shape(self._pairs, self.point, self.held, self._shift, self.reducer)
+        return self._general_arc(self._shape)
+
+    def _general_arc(self, shape: Shape) -> MetricArc:
         arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
         arc.held_scale = self.held_scale
         return arc
@@ -74,11 +80,9 @@ class SecantArc(Arc):
         self, form: CompactForm, step_size: float, x: Array, steps: int
     ) -> tuple[Array, Projection]:
         """The compact form has no certificate of its own, so it borrows the general one."""
-        shape, free = self.shape(), form.free
+        free = form.free
         scaling = _scaling(self._pairs)[free]
-        shape = replace(shape, direction=form.direction[free] * scaling)
-        arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
-        arc.held_scale = self.held_scale
+        arc = self._general_arc(replace(self._shape, direction=form.direction[free] * scaling))
         y, general = arc.at(step_size).describe()
         z = x[free] * scaling
         parts = (z - general.x, z - y[free] * scaling, z)
