@@ -1,5 +1,6 @@
 """Array types, and the conversion of a user's argument into one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
+Operator = Callable[[Array], Array]
 
 EPS = float(np.finfo(np.float64).eps)
 _BLOCK = 32768

@@ -30,8 +30,8 @@ class Box:
     def blocks(self) -> list[tuple[slice, "Box"]]:
         return [(part, self.take(part)) for part in blocks(len(self.lower))]
 
-    def clip(self, x: Array, out: Array | None = None) -> Array:
-        out = np.maximum(x, self.lower, out=out)
+    def clip(self, x: Array) -> Array:
+        out = np.maximum(x, self.lower)
         return np.minimum(out, self.upper, out=out)
 
     def take(self, which: Any) -> "Box":

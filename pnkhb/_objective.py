@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, real_array
+from pnkhb._arrays import EPS, Array, Operator, real_array
 from pnkhb._box import Box
 from pnkhb._differences import Differences, product_by_differences
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer
 from pnkhb._status import Status, Stop
-
-Operator = Callable[[Array], Array]
 
 _STEEPEST = 1e100
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
-from pnkhb._curvature.lanczos import Operator
+from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._curvature.probe import probe
 from pnkhb._reducer import Reducer, largest
 

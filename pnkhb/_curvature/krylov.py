@@ -3,8 +3,8 @@
 import numpy as np
 
 from pnkhb._arc import Shape
-from pnkhb._arrays import EPS, Array, Index
-from pnkhb._curvature.lanczos import Operator, lanczos
+from pnkhb._arrays import EPS, Array, Index, Operator
+from pnkhb._curvature.lanczos import lanczos
 from pnkhb._curvature.preconditioned import subspace_metric, typical_stiffness
 from pnkhb._metric import LowRankMetric
 from pnkhb._records import Lanczos

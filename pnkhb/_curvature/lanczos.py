@@ -1,14 +1,10 @@
 """The Lanczos process, with full reorthogonalisation."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from pnkhb._arrays import EPS, Array
+from pnkhb._arrays import EPS, Array, Operator
 from pnkhb._records import Lanczos
 from pnkhb._reducer import Reducer, largest
-
-Operator = Callable[[Array], Array]
 
 _BREAKDOWN = 1e3 * EPS
 

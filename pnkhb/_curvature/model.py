@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arc import Arc, MetricArc, Shape
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._box import Box
 from pnkhb._curvature.diagonal import is_uneven
 from pnkhb._curvature.krylov import krylov_shape, restricted
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.preconditioned import secant_shape
 from pnkhb._curvature.secant import SecantArc
-from pnkhb._objective import Objective, Operator, Point
+from pnkhb._objective import Objective, Point
 from pnkhb._options import Options
 from pnkhb._reducer import Reducer, largest
 

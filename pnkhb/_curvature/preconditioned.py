@@ -8,8 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pnkhb._arc import Shape
-from pnkhb._arrays import Array, Index
-from pnkhb._curvature.lanczos import Operator
+from pnkhb._arrays import Array, Index, Operator
 from pnkhb._curvature.orthonormal import orthonormalise
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.probe import probe

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from pnkhb._arc import MetricArc, Shape
-from pnkhb._arrays import Array, Index, Mask
+from pnkhb._arrays import Array, Index, Mask, Operator
 from pnkhb._box import Box
 from pnkhb._curvature.krylov import restricted
-from pnkhb._curvature.lanczos import Operator, lanczos
+from pnkhb._curvature.lanczos import lanczos
 from pnkhb._curvature.probe import probe
 from pnkhb._metric import LowRankMetric
 from pnkhb._objective import Objective, Point
