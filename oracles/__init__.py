@@ -4,7 +4,9 @@ In the formulas, ε is the machine epsilon, κ the condition number of the metri
 γ = 10ε(1 + l + √n) the rounding in one product with H.
 """
 
-from oracles._algebra import (
+from oracles._audit.run import audit
+from oracles._case import Case
+from oracles._checks.algebra import (
     check_interior_step,
     check_lanczos,
     check_newton_equation,
@@ -12,20 +14,8 @@ from oracles._algebra import (
     check_spectrum,
     check_woodbury,
 )
-from oracles._audit import audit
-from oracles._case import Case
-from oracles._derivatives import check_derivatives
-from oracles._finding import Finding, Verdict
-from oracles._optimality import (
-    check_feasible,
-    check_kkt,
-    check_nonexpansive,
-    check_variational_inequality,
-)
-from oracles._optimum import check_optimum
-from oracles._referees import Reference, check_projection, project
-from oracles._report import Report, Row
-from oracles._theory import (
+from oracles._checks.derivatives import check_derivatives
+from oracles._checks.lemmas import (
     check_armijo,
     check_descent,
     check_fixed_if_stationary,
@@ -35,6 +25,16 @@ from oracles._theory import (
     check_step_size,
     check_vanishing_steps,
 )
+from oracles._checks.optimality import (
+    check_feasible,
+    check_kkt,
+    check_nonexpansive,
+    check_variational_inequality,
+)
+from oracles._checks.optimum import check_optimum
+from oracles._finding import Finding, Verdict
+from oracles._referees.choice import Reference, check_projection, project
+from oracles._report import Report, Row
 
 __all__ = [
     "Case",

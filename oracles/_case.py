@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 import pnkhb
-from oracles._arguments import box, positive, vector
-from oracles._team import Array
+from oracles._inputs.arguments import box, positive, vector
+from oracles._inputs.reductions import Array
 
 _FORMAT, _VERSION = "pnkhb-projection", 1
 

@@ -17,8 +17,8 @@ from scipy.special import expit
 
 import pnkhb
 from oracles._case import Case
-from oracles._operator import Operator
-from oracles._team import Array
+from oracles._inputs.operator import Operator
+from oracles._inputs.reductions import Array
 
 try:
     from hypothesis import strategies as st

@@ -1,7 +1,7 @@
 """Which variables are held: the paper's index sets."""
 
 from pnkhb._arrays import Array, Mask
-from pnkhb._box import Box
+from pnkhb._problem.box import Box
 
 
 def held_variables(rule: str, x: Array, gradient: Array, box: Box, margin: float) -> Mask:

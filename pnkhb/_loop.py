@@ -1,18 +1,18 @@
 """The outer loop: the paper's Algorithm 2."""
 
-from pnkhb._arc import Arc
-from pnkhb._box import Box
 from pnkhb._curvature.model import Curvature
 from pnkhb._curvature.saddle import escapes, held_sets
-from pnkhb._objective import Objective, Point
-from pnkhb._options import Options
-from pnkhb._reducer import Reducer
-from pnkhb._reporting import Reporter
+from pnkhb._output.reporting import Reporter
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.arc import Arc
 from pnkhb._search.halving import Halving
 from pnkhb._search.interpolating import Interpolating
 from pnkhb._search.trials import Outcome
 from pnkhb._status import Status
-from pnkhb._stopping import Stopping, survey
+from pnkhb._stopping import Stopping, measure_stationarity
 
 
 class Loop:
@@ -39,8 +39,8 @@ class Loop:
         status = None
         while True:
             may_step = self.reporter.steps < self.options.maxiter
-            if self.seen.steepness <= self.options.gtol:
-                if not (self._sharpen() or (may_step and self._leave_saddle())):
+            if self.seen.free_gradient_norm <= self.options.gtol:
+                if not (self._refine_gradient() or (may_step and self._leave_saddle())):
                     return Status.CONVERGED
                 status = None
             elif status is not None:
@@ -57,9 +57,9 @@ class Loop:
         self.reporter.searched(arc, outcome)
         if outcome.accepted is not None:
             return self._accept(arc, outcome)
-        if outcome.worth_repeating or self._sharpen() or self.curvature.recover():
+        if outcome.worth_repeating or self._refine_gradient() or self.curvature.recover():
             return None
-        return self.stopping.blame(outcome.failure, self.seen)
+        return self.stopping.failure_status(outcome.failure, self.seen)
 
     def _accept(self, arc: Arc, outcome: Outcome) -> Status | None:
         assert outcome.accepted is not None
@@ -89,12 +89,15 @@ class Loop:
                 break
         return False
 
-    def _sharpen(self) -> bool:
+    def _refine_gradient(self) -> bool:
         """Take the gradient again by better differences, if it came from rough ones."""
-        point = self.objective.sharpened(self.point)
+        point = self.objective.refine_gradient(self.point)
         if point is not None:
             self._move_to(point)
         return point is not None
 
     def _move_to(self, point: Point) -> None:
-        self.seen, self.point = survey(point, self.box, self.options, self.reducer), point
+        self.seen, self.point = (
+            measure_stationarity(point, self.box, self.options, self.reducer),
+            point,
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from pnkhb._arrays import EPS, Array, Index, finite_array
-from pnkhb._reducer import Reducer, reducer_for
+from pnkhb._parallel.reducer import Reducer, reducer_for
 
 _TOLERANCE = 1e-8
 _BLOCK_BYTES = 2**19

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pnkhb._arrays import Array, finite_array
-from pnkhb._box import read_bounds
 from pnkhb._loop import Loop
-from pnkhb._objective import Objective, Point
-from pnkhb._options import read_options
-from pnkhb._reducer import Reducer, largest, reducer_for
-from pnkhb._reporting import Reporter
-from pnkhb._result import attach_state, make_result, read_state
+from pnkhb._output.reporting import Reporter
+from pnkhb._output.result import attach_state, make_result, read_state
+from pnkhb._parallel.reducer import Reducer, largest, reducer_for
+from pnkhb._problem.box import read_bounds
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import read_options
 from pnkhb._status import Status, Stop
-from pnkhb._stopping import survey
+from pnkhb._stopping import measure_stationarity
 
 
 def minimize(
@@ -114,7 +114,7 @@ def _start(x: Array, objective: Objective, reducer: Reducer) -> Point:
         raise ValueError("fun is NaN or infinite at x0 (after clipping x0 to the bounds)")
     objective.remember(Point(x, value, np.full(len(x), np.nan)))
     gradient = objective.gradient(x, value)
-    objective.mend(x, gradient)
+    objective.replace_infinite_slopes(x, gradient)
     if not np.isfinite(reducer.max(largest(gradient))):
         raise ValueError(
             "the gradient (jac) is NaN or infinite at x0 (after clipping x0 to the bounds)"
@@ -136,7 +136,7 @@ def _conclude(loop: Loop, status: Status) -> OptimizeResult:
     if status is not Status.CONVERGED and not alone and objective.best not in (None, point):
         assert objective.best is not None
         point = objective.best
-        seen = survey(point, loop.box, loop.options, loop.reducer)
+        seen = measure_stationarity(point, loop.box, loop.options, loop.reducer)
     result = make_result(point, seen.optimality, status, loop.box, objective, loop.reporter)
     attach_state(result, loop)
     return result

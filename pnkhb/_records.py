@@ -88,6 +88,9 @@ class Trial:
     trapezoid estimate (g + g(x))ᵀd/2 of it."""
     projection: Projection
     """Of the free variables, in the step's scaled coordinates. Held variables are clipped."""
+    interior: tuple[InteriorStep, ...] = ()
+    """With `record_interior=True`, the interior-point steps behind `projection`, in order and in
+    its coordinates."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,3 +127,11 @@ class Step:
     """The solver's allowance for rounding in f."""
     trials: tuple[Trial, ...]
     """At most one is accepted. It is the last unless a longer step was tried and rejected."""
+    curvature: str | None = None
+    """The model that made the metric: "lbfgs", "lanczos" or "hessian". None for an escape."""
+    pairs: int = 0
+    """How many secant pairs the metric holds. They are the latest that the run has kept."""
+    capacity: int = 0
+    """The most pairs that it could hold."""
+    diagonal_pairs: int | None = None
+    """How many of the latest pairs the learnt diagonal has seen; None if none is being learnt."""

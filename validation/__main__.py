@@ -6,24 +6,27 @@ import io
 import sys
 from collections.abc import Sequence
 
-from validation._errors import UsageError
+from validation._output.errors import UsageError
 
 _MAIN_JOB = "digits"
 _COMMANDS = {
-    _MAIN_JOB: ("_digits", "fit MNIST digits and audit the run (the default)"),
-    "audit": ("_audit", "solve and audit the problem in a Python file"),
-    "replay": ("_replay", "solve a saved projection again and check it"),
-    "faults": ("_faults", "plant faults in the solver and show which check catches each"),
-    "regress": ("_regress", "compare a fixed suite of runs with the stored baseline"),
-    "learn": ("_learn", "write the lessons on the method as one HTML page"),
-    "paper": ("_paper", "reproduce the paper's three experiments"),
-    "bench": ("_bench", "race solvers, and measure the projection, overhead and scaling"),
-    "obstacle": ("_obstacle", "solve an obstacle problem in shards under mpiexec"),
+    _MAIN_JOB: "fit MNIST digits and audit the run (the default)",
+    "audit": "solve and audit the problem in a Python file",
+    "solution": "judge any solver's answer to the problem in a Python file",
+    "replay": "solve a saved projection again and check it",
+    "faults": "plant faults in the solver and show which check catches each",
+    "mutate": "change the solver's own source at random and count what the checks catch",
+    "regress": "compare a fixed suite of runs with the stored baseline",
+    "learn": "write the lessons on the method as one HTML page",
+    "paper": "reproduce the paper's three experiments",
+    "bench": "race solvers, and measure the projection, overhead and scaling",
+    "clients": "run other libraries' own tests with L-BFGS-B and with pnkhb.compat",
+    "obstacle": "solve an obstacle problem in shards under mpiexec",
 }
 
 
 def _main(argv: Sequence[str]) -> int:
-    listing = "\n".join(f"  {name:10}{summary}" for name, (_, summary) in _COMMANDS.items())
+    listing = "\n".join(f"  {name:10}{summary}" for name, summary in _COMMANDS.items())
     named = bool(argv) and not argv[0].startswith("-")
     name = argv[0] if named else _MAIN_JOB
     parser = argparse.ArgumentParser(
@@ -34,10 +37,10 @@ def _main(argv: Sequence[str]) -> int:
     )
     if name not in _COMMANDS:
         parser.error(f"unknown command {name!r}; the commands are:\n{listing}")
-    module_name, parser.description = _COMMANDS[name]
+    parser.description = _COMMANDS[name]
     try:
         # Imported late, so that one command's optional extras never burden another.
-        command = importlib.import_module(f"validation.{module_name}")
+        command = importlib.import_module(f"validation._commands.{name}")
         command.add_arguments(parser)
         return int(command.run(parser.parse_args(argv[1:] if named else argv)))
     except UsageError as error:

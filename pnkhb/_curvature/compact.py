@@ -15,10 +15,10 @@ import numpy as np
 from scipy.linalg.lapack import dgecon, dgetrf, dgetrs
 
 from pnkhb._arrays import CHUNK, Array, Index, Mask
-from pnkhb._box import Box
 from pnkhb._curvature.pairs import Pairs, Products
-from pnkhb._objective import Point
-from pnkhb._reducer import Reducer
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Point
 
 _FACES = 30
 _KEPT_VECTORS = 2

@@ -4,7 +4,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._curvature.probe import probe
-from pnkhb._reducer import Reducer, largest
+from pnkhb._parallel.reducer import Reducer, largest
 
 _MEMORY = 0.8
 """The weight that the sums keep at each new pair."""
@@ -31,9 +31,11 @@ class Diagonal:
         self.totals: Array = np.zeros(2)
         """Their sums over all variables, on all shards."""
         self._floors = np.zeros(2)
+        self.count = 0
 
     def begin(self, norms: Array, count: int) -> None:
         """Prepare for a pair with sᵀs and yᵀy in `norms`, on `count` moving variables."""
+        self.count += 1
         self.totals = _MEMORY * self.totals + norms
         self._floors = _FLOOR * norms / count
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pnkhb._arc import Shape
 from pnkhb._arrays import EPS, Array, Index, Operator
 from pnkhb._curvature.lanczos import lanczos
 from pnkhb._curvature.preconditioned import subspace_metric, typical_stiffness
 from pnkhb._metric import LowRankMetric
+from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._projection.arc import StepMetric
 from pnkhb._records import Lanczos
-from pnkhb._reducer import Reducer, largest
 
 
 def krylov_shape(
@@ -21,7 +21,7 @@ def krylov_shape(
     rank: int,
     shift: float | None,
     forcing: float | None,
-) -> Shape:
+) -> StepMetric:
     """A positive definite metric H with H·s = −g for the Lanczos step s.
 
     `given` is the preconditioner. With `shift=None`, the shift is the least Ritz value.
@@ -45,7 +45,7 @@ def krylov_shape(
     T, least = _positive_definite(run.tridiagonal, flat)
     if not len(T):
         metric = LowRankMetric._trusted(run.basis, T, flat, count, reducer.comm)
-        return Shape(metric, scaling, -gradient / flat, run)
+        return StepMetric(metric, scaling, -gradient / flat, run)
     direction = run.basis @ np.linalg.solve(T, length * np.eye(len(T))[0])
     if precondition is None:
         metric = LowRankMetric._trusted(run.basis, T, shift or least, count, reducer.comm)
@@ -57,7 +57,7 @@ def krylov_shape(
         run = Lanczos(
             basis=basis, images=images, tridiagonal=run.tridiagonal, residual=run.residual
         )
-    return Shape(metric, scaling, direction, run)
+    return StepMetric(metric, scaling, direction, run)
 
 
 def restricted(operator: Operator, free: Index, size: int) -> Operator:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Operator
+from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._records import Lanczos
-from pnkhb._reducer import Reducer, largest
 
 _BREAKDOWN = 1e3 * EPS
 

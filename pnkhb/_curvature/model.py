@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arc import Arc, MetricArc, Shape
 from pnkhb._arrays import Array, Mask, Operator
-from pnkhb._box import Box
 from pnkhb._curvature.diagonal import is_uneven
 from pnkhb._curvature.krylov import krylov_shape, restricted
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.preconditioned import secant_shape
 from pnkhb._curvature.secant import SecantArc
-from pnkhb._objective import Objective, Point
-from pnkhb._options import Options
-from pnkhb._reducer import Reducer, largest
+from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.arc import Arc, MetricArc, StepMetric
 
 _EVEN_MEMORY, _UNEVEN_MEMORY = 2400, 7200
 """The pairs kept are this over √n. Long memory saves many evaluations where the Hessian's rows are
@@ -42,7 +42,7 @@ class Curvature:
         self._objective, self._box, self._options, self._reducer = objective, box, options, reducer
         self._size = int(reducer.sum(len(box.lower)))
         self._may_switch = options.curvature == "auto" and objective.has_hessian
-        self._still = options.active_set != "boundary" and not options.margin
+        self._held_are_fixed = options.active_set != "boundary" and not options.margin
         self._krylov = options.curvature == "lanczos"
         self._pairs: Pairs | None = None
         self._shift: float | None = None
@@ -58,15 +58,21 @@ class Curvature:
             self._krylov = slow or callable(given)
         if self._krylov:
             self._pairs = None
-            return self._metric_arc(point, held, self._lanczos(point, held, count, given))
-        return self._secant(self._prepare_pairs(point, given is not None), point, held, given)
+            arc = self._metric_arc(point, held, self._lanczos(point, held, count, given))
+            arc.curvature = "lanczos"
+            return arc
+        pairs = self._prepare_pairs(point, given is not None or not self._options.diagonal)
+        arc = self._secant(pairs, point, held, given)
+        arc.curvature, arc.pairs, arc.capacity = "lbfgs", pairs.count, pairs.capacity
+        arc.diagonal_pairs = pairs.diagonal.count if pairs.diagonal else None
+        return arc
 
     def learn(self, before: Point, after: Point, move: Array, curvature: float) -> None:
         """Take note of an accepted step, along which the slope rose by `curvature`."""
         self._switched = False
         if self._pairs is not None:
             self._secant_steps += 1
-            self._pairs.add(move, before.gradient, after.gradient, curvature, self._still)
+            self._pairs.add(move, before.gradient, after.gradient, curvature, self._held_are_fixed)
 
     def recover(self) -> bool:
         """After a failed search, change the model if there is one left to try."""
@@ -119,7 +125,7 @@ class Curvature:
 
     def _lanczos(
         self, point: Point, held: Mask, count: int, given: Operator | Array | None
-    ) -> Shape:
+    ) -> StepMetric:
         options = self._options
         rank = options.rank or (count if count <= _COMPLETE else _LANCZOS_STEPS)
         forcing: float | None = _COMPLETE_FORCING if count <= min(rank, _COMPLETE) else _FORCING
@@ -154,8 +160,8 @@ class Curvature:
         if not 0 < shift < np.inf:
             shift = float(reducer.max(largest(point.gradient))) or 1.0
         arc = SecantArc(point, held, self._box, reducer, pairs, products, shift)
-        direct = self._still and options.projection == "auto"
+        direct = self._held_are_fixed and options.projection == "auto"
         return arc if direct else self._metric_arc(point, held, arc.shape())
 
-    def _metric_arc(self, point: Point, held: Mask, shape: Shape) -> Arc:
+    def _metric_arc(self, point: Point, held: Mask, shape: StepMetric) -> Arc:
         return MetricArc(point, held, self._box, self._reducer, shape, self._options.projection)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pnkhb._arrays import EPS, Array
-from pnkhb._reducer import Reducer
+from pnkhb._parallel.reducer import Reducer
 
 
 def orthonormalise(rows: Array, reducer: Reducer) -> tuple[Array, Array]:

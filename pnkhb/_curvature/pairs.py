@@ -7,7 +7,7 @@ import numpy as np
 
 from pnkhb._arrays import CHUNK, Array, Index, Mask, blocks
 from pnkhb._curvature.diagonal import Diagonal
-from pnkhb._reducer import Reducer
+from pnkhb._parallel.reducer import Reducer
 
 _LEAST_COSINE = 1e-10
 

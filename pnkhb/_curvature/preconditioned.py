@@ -7,13 +7,13 @@ identity elsewhere.
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pnkhb._arc import Shape
 from pnkhb._arrays import Array, Index, Operator
 from pnkhb._curvature.orthonormal import orthonormalise
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.probe import probe
 from pnkhb._metric import LowRankMetric
-from pnkhb._reducer import Reducer
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._projection.arc import StepMetric
 
 INDEFINITE = "precond must be finite and positive definite, but vᵀ·precond·v is not above 0"
 
@@ -53,7 +53,7 @@ def secant_shape(
     precondition: Operator,
     shift: float | None,
     reducer: Reducer,
-) -> Shape:
+) -> StepMetric:
     """The limited-memory BFGS step that starts from a multiple of M⁻¹ instead of a diagonal."""
     order, size, gradient = pairs.order, len(gradient), gradient[free]
     count, scale = int(reducer.sum(len(free))), 1.0
@@ -74,4 +74,4 @@ def secant_shape(
         raise ValueError(INDEFINITE)
     basis, images = (vector[:, None] / np.sqrt(decrease) for vector in (step, gradient))
     metric = subspace_metric(basis, images, np.eye(1), shift or stiffness / scale, count, reducer)
-    return Shape(metric, None, -step)
+    return StepMetric(metric, None, -step)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pnkhb._arrays import Array, Index
-from pnkhb._reducer import Reducer
+from pnkhb._parallel.reducer import Reducer
 
 
 def probe(which: Index, size: int, reducer: Reducer) -> Array:

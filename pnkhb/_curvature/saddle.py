@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from pnkhb._arc import MetricArc, Shape
 from pnkhb._arrays import Array, Index, Mask, Operator
-from pnkhb._box import Box
 from pnkhb._curvature.krylov import restricted
 from pnkhb._curvature.lanczos import lanczos
 from pnkhb._curvature.probe import probe
 from pnkhb._metric import LowRankMetric
-from pnkhb._objective import Objective, Point
-from pnkhb._reducer import Reducer, largest
+from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._projection.arc import MetricArc, StepMetric
 
 _NEGATIVE = 1e-8
 """A Ritz value counts as negative below this share of the largest."""
@@ -92,7 +92,7 @@ def _arc(point: Point, held: Mask, box: Box, direction: Array, reducer: Reducer)
     count = int(reducer.sum(len(direction)))
     empty = np.empty((len(direction), 0))
     identity = LowRankMetric._trusted(empty, np.empty((0, 0)), 1.0, count, reducer.comm)
-    shape = Shape(identity, None, direction * (max(size, 1.0) / length))
+    shape = StepMetric(identity, None, direction * (max(size, 1.0) / length))
     arc = MetricArc(point, held, box, reducer, shape, "dual")
     arc.escape = True
     return arc

@@ -6,17 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from pnkhb._arc import Arc, Landing, MetricArc, Shape
 from pnkhb._arrays import EPS, Array, Mask
-from pnkhb._box import Box
 from pnkhb._curvature.compact import CompactForm, FaceSearch, Inexact
 from pnkhb._curvature.orthonormal import orthonormalise
 from pnkhb._curvature.pairs import Pairs, Products
 from pnkhb._metric import LowRankMetric
-from pnkhb._objective import Point
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Point
+from pnkhb._projection.arc import Arc, ArcPoint, MetricArc, StepMetric
 from pnkhb._projection.problem import TOLERANCE
 from pnkhb._records import Projection
-from pnkhb._reducer import Reducer
 
 _SPREAD = 1e12
 
@@ -42,11 +42,11 @@ class SecantArc(Arc):
         self._pairs, self._products, self._shift = pairs, products, shift
         self.rank, self.held_scale = pairs.count, shift
 
-    def shape(self) -> Shape:
+    def shape(self) -> StepMetric:
         return self._shape
 
     @cached_property
-    def _shape(self) -> Shape:
+    def _shape(self) -> StepMetric:
         return _orthonormal_shape(self._pairs, self.point, self.held, self._shift, self.reducer)
 
     @cached_property
@@ -59,18 +59,18 @@ class SecantArc(Arc):
     def _general(self) -> MetricArc:
         return self._general_arc(self._shape)
 
-    def _general_arc(self, shape: Shape) -> MetricArc:
+    def _general_arc(self, shape: StepMetric) -> MetricArc:
         arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
         arc.held_scale = self.held_scale
         return arc
 
-    def _land(self, step_size: float) -> Landing:
+    def _land(self, step_size: float) -> ArcPoint:
         if (form := self._compact) is not None:
             search = FaceSearch(form, self.box, step_size, self.reducer)
             with contextlib.suppress(Inexact):
                 x, steps = search.run(), search.iterations
                 self.iterations += steps
-                return Landing(x, lambda: self._describe(form, step_size, x, steps))
+                return ArcPoint(x, lambda: self._describe(form, step_size, x, steps))
         earlier = self._general.iterations
         landing = self._general.at(step_size)
         self.iterations += self._general.iterations - earlier
@@ -106,7 +106,7 @@ def _scaling(pairs: Pairs) -> Array:
 
 def _orthonormal_shape(
     pairs: Pairs, point: Point, held: Mask, shift: float, reducer: Reducer
-) -> Shape:
+) -> StepMetric:
     """The free rows and columns of the BFGS matrix as a `LowRankMetric`, scaled by its diagonal."""
     order, scaling = pairs.order, _scaling(pairs)
     found = []
@@ -136,4 +136,4 @@ def _orthonormal_shape(
     outside -= reducer.sum(basis @ outside) @ basis
     direction = -outside / shift - (inside / ritz) @ basis
     metric = LowRankMetric._trusted(basis.T, np.diag(ritz), shift, count, reducer.comm)
-    return Shape(metric, scaling, direction)
+    return StepMetric(metric, scaling, direction)

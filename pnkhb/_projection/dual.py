@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from pnkhb._arrays import Array, Mask
-from pnkhb._box import Box
 from pnkhb._metric import Woodbury
+from pnkhb._problem.box import Box
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import Candidate, Face, Problem
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnkhb._arrays import EPS, Array
-from pnkhb._box import Box
 from pnkhb._metric import Spectrum
-from pnkhb._reducer import Reducer
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
 
 Face = NDArray[np.int8]
 """For each variable: −1 on its lower bound, +1 on its upper bound, 0 between them."""

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import Array, finite_array
-from pnkhb._box import Box, make_box
 from pnkhb._metric import LowRankMetric, Spectrum
+from pnkhb._parallel.reducer import Reducer, largest, reducer_for
+from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face
 from pnkhb._projection.interior import Iterate, Rows, Watcher, interior_point
 from pnkhb._projection.problem import Candidate, FreeGram, Problem
 from pnkhb._records import InteriorStep, Projection
-from pnkhb._reducer import Reducer, largest, reducer_for
 
 _METHODS = ("auto", "ipm", "dual")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pnkhb._arc import Arc
+from pnkhb._projection.arc import Arc
 from pnkhb._search.trials import FAR, Accepted, Outcome, Search, diagnose
 
 _STRAIGHT_STEPS = 25

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pnkhb._arc import Arc
 from pnkhb._arrays import Array
-from pnkhb._objective import Objective, Point
-from pnkhb._options import Options
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.arc import Arc
 from pnkhb._search.trials import Accepted, Attempt, Outcome, Search, diagnose
 
 _STEEP = 0.99

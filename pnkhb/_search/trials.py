@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arc import Arc, Landing
 from pnkhb._arrays import Array
-from pnkhb._objective import Objective, Point
-from pnkhb._options import Options
-from pnkhb._reducer import largest
+from pnkhb._parallel.reducer import largest
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.arc import Arc, ArcPoint
 from pnkhb._status import Status
 
 _ROUNDING = 100
@@ -32,7 +32,7 @@ class Attempt:
     fun: float = np.inf
     end_slope: float = np.nan
     by_slope: bool = False
-    landing: Landing | None = None
+    landing: ArcPoint | None = None
     """Kept for an observer only."""
 
 
@@ -110,7 +110,7 @@ class Search(ABC):
         with np.errstate(all="ignore"):
             attempt.end_slope = arc.reducer.dot(gradient, move)
             if not np.isfinite(attempt.end_slope):
-                self.objective.mend(x, gradient)
+                self.objective.replace_infinite_slopes(x, gradient)
                 attempt.end_slope = arc.reducer.dot(gradient, move)
         if not np.isfinite(attempt.end_slope):
             attempt.fun = np.inf

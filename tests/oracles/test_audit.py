@@ -11,8 +11,8 @@ from scipy.optimize import Bounds, rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 import oracles
 import pnkhb
-from oracles import _referees
-from oracles._lifted import Attempt
+from oracles._referees import choice
+from oracles._referees.lifted import Attempt
 
 UPPER = np.linspace(0.5, 2, 6)
 PROBLEM = {
@@ -145,7 +145,7 @@ def test_osqp_solves_rejected_trials_again_too():
 
 
 def test_inconclusive_is_not_a_pass(monkeypatch):
-    monkeypatch.setattr(_referees, "by_osqp", lambda *_: Attempt(None, "user_limit", 0.0))
+    monkeypatch.setattr(choice, "by_osqp", lambda *_: Attempt(None, "user_limit", 0.0))
     report = audit(preset="paper", active_set="none", rank=3, maxiter=12, referee="osqp")
     assert (report.ok, bool(report), report.verdict, failed(report)) == (
         False,

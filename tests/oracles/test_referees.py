@@ -10,8 +10,8 @@ import pytest
 
 import oracles
 import pnkhb
-from oracles import _referees
-from oracles._lifted import Attempt
+from oracles._referees import choice
+from oracles._referees.lifted import Attempt
 
 SOLVERS = ["osqp", "highs", "exact"]
 
@@ -57,8 +57,8 @@ def test_scale_does_not_fool_a_referee(referee, scale, unit):
 @pytest.mark.parametrize("soft", [False, True])
 def test_the_lifted_model_is_right_before_any_polishing(referee, soft):
     metric, y, lower, upper = drawn(20, 4, 100, soft=soft)
-    solve = getattr(_referees, f"by_{referee}")
-    raw = solve(_referees.Operator(metric), y, np.full(20, lower), upper).x
+    solve = getattr(choice, f"by_{referee}")
+    raw = solve(choice.Operator(metric), y, np.full(20, lower), upper).x
     exact = oracles.project(metric, y, lower, upper, referee="exact").x
     np.testing.assert_allclose(raw, exact, atol=1e-4)
 
@@ -140,7 +140,7 @@ def test_the_certificate_decides_at_a_million_variables():
 
 @pytest.mark.parametrize("point", [None, np.zeros(200)])
 def test_a_solver_that_is_wrong_or_gives_up_is_inconclusive(monkeypatch, point):
-    monkeypatch.setattr(_referees, "by_osqp", lambda *_: Attempt(point, "optimal", 0.0))
+    monkeypatch.setattr(choice, "by_osqp", lambda *_: Attempt(point, "optimal", 0.0))
     problem = drawn(200, 10, 1e8, reach=30)
     z = pnkhb.project(*problem).x
     assert not oracles.project(*problem).conclusive

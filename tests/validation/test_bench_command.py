@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from validation.__main__ import _main
-from validation._bench._projection import harvest
+from validation._commands.bench._projection import harvest
 from validation.problems import Deblurring
 
 

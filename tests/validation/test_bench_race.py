@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, OptimizeResult
 
-from validation._bench import _cutest, _reference, _s2mpj, _solvers
-from validation._bench._comparison import losses, mean_ratio
-from validation._bench._memory import PeakMemory
-from validation._bench._referee import Referee, optimality
-from validation._bench._report import profile_ratios
-from validation._bench._solvers import race
+from validation._commands.bench import _cutest, _reference, _s2mpj, _solvers
+from validation._commands.bench._comparison import losses, mean_ratio
+from validation._commands.bench._memory import PeakMemory
+from validation._commands.bench._referee import Referee, optimality
+from validation._commands.bench._report import profile_ratios
+from validation._commands.bench._solvers import race
 from validation.problems import Problem, Torsion
 
 

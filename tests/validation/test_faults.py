@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from validation import _faults
-from validation._faults.catalogue import FAULTS
+from validation._commands import faults
+from validation._commands.faults.catalogue import FAULTS
 
 CAUGHT_BY = {
     "Algorithm 1 stops without the gap test": "projection",
@@ -39,19 +39,19 @@ CAUGHT_BY = {
 
 @pytest.mark.parametrize("fault", FAULTS, ids=range(len(FAULTS)))
 def test_the_fault_is_caught_and_its_control_is_clean(fault):
-    control = _faults.examine(fault, planted=False, referee="certificate")
+    control = faults.examine(fault, planted=False, referee="certificate")
     assert [str(finding) for finding in control if not finding] == []
-    planted = _faults.examine(fault, planted=True, referee="certificate")
-    assert CAUGHT_BY[fault.name] in _faults.first_failures(planted)
+    planted = faults.examine(fault, planted=True, referee="certificate")
+    assert CAUGHT_BY[fault.name] in faults.first_failures(planted)
 
 
 def test_the_command_fails_when_a_fault_is_missed(monkeypatch, capsys):
     stale = FAULTS[-1]
-    monkeypatch.setattr(_faults, "FAULTS", (stale,))
-    assert _faults.run(argparse.Namespace(verbose=True)) == 0
+    monkeypatch.setattr(faults, "FAULTS", (stale,))
+    assert faults.run(argparse.Namespace(verbose=True)) == 0
     assert "result: fail" in capsys.readouterr().out
-    monkeypatch.setattr(_faults, "FAULTS", (stale, replace(FAULTS[0], plant={})))
-    assert _faults.run(argparse.Namespace(verbose=False)) == 1
+    monkeypatch.setattr(faults, "FAULTS", (stale, replace(FAULTS[0], plant={})))
+    assert faults.run(argparse.Namespace(verbose=False)) == 1
     output = capsys.readouterr().out
     assert "MISSED" in output
     assert "1 of 2 faults caught" in output

@@ -2,7 +2,7 @@ from html.parser import HTMLParser
 
 from matplotlib.figure import Figure
 
-from validation._html import Page
+from validation._output.html import Page
 
 MARKUP = '"><marquee>a & b</marquee>'
 

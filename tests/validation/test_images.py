@@ -4,7 +4,7 @@ import struct
 import numpy as np
 import pytest
 
-from validation._errors import UsageError
+from validation._output.errors import UsageError
 from validation.problems import Multinomial
 from validation.problems._images import digits, read_folder
 

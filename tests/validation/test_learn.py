@@ -10,10 +10,10 @@ import pytest
 
 import pnkhb
 from oracles import Verdict
-from validation import _learn
 from validation.__main__ import _main
-from validation._learn import metrics
-from validation._learn.examples import tilted_bowl
+from validation._commands import learn
+from validation._commands.learn import metrics
+from validation._commands.learn.examples import tilted_bowl
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
@@ -94,7 +94,7 @@ def test_each_claim_passes_and_each_broken_one_fails(written):
 def test_an_unexpected_verdict_fails_the_command(stall, part, verdict, tmp_path, monkeypatch):
     finding = replace(next(iter(stall.sound.checks.values())), verdict=verdict)
     lesson = replace(stall, **{part: replace(getattr(stall, part), checks={"<i>": finding})})
-    monkeypatch.setattr(_learn, "LESSONS", [lambda: lesson])
+    monkeypatch.setattr(learn, "LESSONS", [lambda: lesson])
     monkeypatch.chdir(tmp_path)
     assert _main(["learn"]) == 1
     html = (tmp_path / "pnkhb-output" / "lessons.html").read_text(encoding="utf-8")
@@ -122,16 +122,16 @@ def test_the_page_is_whole_and_fits_the_screen(page, width):
     page.set_viewport_size({"width": width, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     images = page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
-    assert images == [True] * 2 * len(_learn.LESSONS)
+    assert images == [True] * 2 * len(learn.LESSONS)
     heights = page.locator(".formula path").evaluate_all(
         "paths => paths.map(path => path.getBoundingClientRect().height)"
     )
-    assert len(heights) >= len(_learn.LESSONS)
+    assert len(heights) >= len(learn.LESSONS)
     assert min(heights) >= 12
     targets = page.locator("nav a").evaluate_all(
         "links => links.map(link => document.querySelector(link.hash).tagName)"
     )
-    assert targets == ["H2"] * len(_learn.LESSONS)
+    assert targets == ["H2"] * len(learn.LESSONS)
 
 
 def test_the_scripts_projection_agrees_with_the_solvers(page):

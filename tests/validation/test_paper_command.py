@@ -4,10 +4,10 @@ import shutil
 import numpy as np
 import pytest
 
-from validation import _html
 from validation.__main__ import _main
-from validation._paper import _claims, _command, _experiments, _measure, _results
-from validation._paper._tape import Tape
+from validation._commands.paper import _claims, _command, _experiments, _measure, _results
+from validation._commands.paper._tape import Tape
+from validation._output import html
 from validation.problems import Multinomial, Resistivity, SpectralCT
 
 TINY = {
@@ -21,7 +21,7 @@ TINY = {
 def tiny_problems():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_command, "build", lambda name, **_: (TINY[name](), "<b>tiny</b>"))
-        patch.setattr(_html, "_DPI", 20)
+        patch.setattr(html, "_DPI", 20)
         patch.setattr(_experiments, "ITERATIONS", 3)
         patch.setattr(_measure, "ITERATIONS", 3)
         yield

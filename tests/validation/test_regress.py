@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from validation import _regress
 from validation.__main__ import _main
-from validation._regress import baseline
-from validation._regress.comparison import EARLY, compare
-from validation._regress.suite import SUITE, Solve
+from validation._commands import regress
+from validation._commands.regress import baseline
+from validation._commands.regress.comparison import EARLY, compare
+from validation._commands.regress.suite import SUITE, Solve
 
 QUICK = "paper, augmented index"
 
@@ -20,7 +20,7 @@ QUICK = "paper, augmented index"
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     """The command on a suite of one run, with a fresh baseline at `command.path`."""
-    monkeypatch.setattr(_regress, "SUITE", {QUICK: SUITE[QUICK]})
+    monkeypatch.setattr(regress, "SUITE", {QUICK: SUITE[QUICK]})
 
     def run(*flags):
         return _main(["regress", "--baseline", str(run.path), *flags])
@@ -121,7 +121,7 @@ def test_a_change_is_reported_until_the_baseline_is_updated(command, capsys):
     before = command.path.read_bytes()
     assert command() == 0
     case = SUITE[QUICK]
-    _regress.SUITE[QUICK] = replace(case, options=case.options | {"rank": 7})
+    regress.SUITE[QUICK] = replace(case, options=case.options | {"rank": 7})
     assert command() == 1
     assert "nhev, first at iteration 1: 6 → 7 (+1, +17%; allowed ±0)" in capsys.readouterr().out
     assert command.path.read_bytes() == before

@@ -9,7 +9,7 @@ import pytest
 import oracles
 import pnkhb
 from validation.__main__ import _main
-from validation._faults.catalogue import FAULTS
+from validation._commands.faults.catalogue import FAULTS
 
 
 @pytest.fixture

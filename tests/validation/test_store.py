@@ -4,16 +4,16 @@ import os
 import numpy as np
 import pytest
 
-from validation import _store
-from validation._errors import UsageError
+from validation._output import store
+from validation._output.errors import UsageError
 
 
 def test_every_float_comes_back_exactly_from_strict_json(tmp_path):
     values = np.array([0.1 + 0.2, 5e-324, np.inf, -np.inf, np.nan])
     content = {"values": values, "rows": [{"count": np.int64(3), "name": "inf é"}], "m": np.eye(2)}
-    path = _store.write(tmp_path / "new" / "a.json", "demo", 1, content)
+    path = store.write(tmp_path / "new" / "a.json", "demo", 1, content)
     json.loads(path.read_text(), parse_constant=pytest.fail)
-    stored = _store.read(path, "demo", 2)
+    stored = store.read(path, "demo", 2)
     np.testing.assert_array_equal(stored["values"], values)
     assert stored["rows"] == [{"count": 3, "name": "inf é"}]
     assert stored["m"] == [[1, 0], [0, 1]]
@@ -21,9 +21,9 @@ def test_every_float_comes_back_exactly_from_strict_json(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_again_by_an_editor_reads_the_same(tmp_path, encoding):
-    path = _store.write(tmp_path / "a.json", "demo", 1, {"a": 1})
+    path = store.write(tmp_path / "a.json", "demo", 1, {"a": 1})
     path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
-    assert _store.read(path, "demo", 1)["a"] == 1
+    assert store.read(path, "demo", 1)["a"] == 1
 
 
 @pytest.mark.parametrize(
@@ -42,27 +42,27 @@ def test_a_file_saved_again_by_an_editor_reads_the_same(tmp_path, encoding):
 def test_a_bad_file_is_named_with_its_cause(tmp_path, content, cause):
     (tmp_path / "a.json").write_bytes(content)
     with pytest.raises(UsageError, match=rf"a\.json.*{cause}"):
-        _store.read(tmp_path / "a.json", "demo", 1, required=["a"])
+        store.read(tmp_path / "a.json", "demo", 1, required=["a"])
 
 
 def test_an_interrupted_write_loses_nothing(tmp_path, monkeypatch):
     def interrupt(descriptor):
         raise KeyboardInterrupt
 
-    path = _store.write(tmp_path / "a.json", "demo", 1, {"a": 1})
+    path = store.write(tmp_path / "a.json", "demo", 1, {"a": 1})
     monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        _store.write(path, "demo", 1, {"a": 2})
-    assert _store.read(path, "demo", 1)["a"] == 1
+        store.write(path, "demo", 1, {"a": 2})
+    assert store.read(path, "demo", 1)["a"] == 1
     assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_path_that_cannot_be_written_is_refused(tmp_path):
     (tmp_path / "file").touch()
-    _store.check_writable(tmp_path / "new" / "deep" / "a.json")
+    store.check_writable(tmp_path / "new" / "deep" / "a.json")
     with pytest.raises(UsageError, match="is a folder"):
-        _store.check_writable(tmp_path)
+        store.check_writable(tmp_path)
     with pytest.raises(UsageError, match="is a file, not a folder"):
-        _store.check_writable(tmp_path / "file" / "a.json")
+        store.check_writable(tmp_path / "file" / "a.json")
     with pytest.raises(UsageError, match="cannot write"):
-        _store.write_text(tmp_path / "file" / "a.json", "")
+        store.write_text(tmp_path / "file" / "a.json", "")

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from validation._errors import UsageError
+from validation._output.errors import UsageError
 
 Bytes = NDArray[np.uint8]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, brentq
 
-from validation._errors import require
+from validation._output.errors import require
 from validation.problems._joint import Quadratic, check_sizes
 from validation.problems._problem import Array
 from validation.problems._stencil import five_point

@@ -7,7 +7,7 @@ from scipy.optimize import Bounds
 from scipy.sparse import csc_array, csr_array, diags_array, tril
 from scipy.sparse.linalg import LinearOperator, splu
 
-from validation._errors import require
+from validation._output.errors import require
 from validation.problems._latest import Latest
 from validation.problems._level_solver import LevelSolver, level_order
 from validation.problems._problem import Array, Problem

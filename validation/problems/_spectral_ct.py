@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
-from validation._errors import require
+from validation._output.errors import require
 from validation.problems._latest import Latest
 from validation.problems._problem import Array, Problem
 

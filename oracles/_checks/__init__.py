@@ -1,0 +1,1 @@
+"""One statement a function: algebra, optimality, the lemmas, derivatives, a solution."""

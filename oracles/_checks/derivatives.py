@@ -1,0 +1,187 @@
+"""Tests of a user's gradient and Hessian product, without leaving the box."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from oracles._finding import Finding, Verdict, judge
+from oracles._inputs.arguments import real, scipy_box, vector
+from oracles._inputs.objective import Objective
+from oracles._inputs.operator import EPS
+from oracles._inputs.reductions import Array, norm
+from oracles._report import Report
+
+_LEVELS, _RATIO = 16, 4
+"""Steps are h = 1/4, 1/16, ... of the direction."""
+_VACUOUS = 1e-2
+_KRYLOV = 20
+
+
+def check_derivatives(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    *,
+    gauss_newton: bool = False,
+    seed: int = 0,
+) -> Report:
+    """Test derivatives, given as for `minimize`, at x0 and at a random point near it.
+
+    Along a random direction v into the box, f(x + hv) − f − h·gᵀv and g(x + hv) − g − h·Gv must
+    be O(h²): their terms of order h are found by extrapolation, and must vanish. G must also be
+    symmetric. With `gauss_newton`, G is not the true Hessian, and must only be symmetric and
+    positive semidefinite. No function is called outside the box.
+    """
+    objective = Objective(fun, args, jac, hess, hessp)
+    for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):
+        if not (callable(function) or (function is None and name != "fun")):
+            raise ValueError(f"{name} must be callable, not {type(function).__name__}")
+    if not objective.has_gradient:
+        raise ValueError("jac must be callable or True: there is no derivative to check")
+    x0 = vector(np.atleast_1d(real(x0, "x0")), "x0")
+    lower, upper = scipy_box(bounds, x0.size)
+    x0, rng = np.clip(x0, lower, upper), np.random.default_rng(seed)
+    # Many mistakes vanish at a round starting point such as 0, hence the second one.
+    nearby = np.clip(x0 + _direction(x0, lower, upper, rng), lower, upper)
+    findings, notes = [], []
+    for place, x in (("at x0", x0), ("near x0", nearby)):
+        if not math.isfinite(objective.value(x)):
+            if x is x0:
+                raise ValueError("fun must be finite at x0")
+            notes.append("f is not finite at the point tried near x0, so only x0 was tested.")
+            continue
+        for finding in _check_point(objective, x, (lower, upper), gauss_newton, rng):
+            findings.append(replace(finding, detail=f"{place}{finding.detail}"))
+    return Report(findings=tuple(findings), notes=tuple(notes))
+
+
+def _direction(x: Array, lower: Array, upper: Array, rng: np.random.Generator) -> Array:
+    """A random v with x + v in the box, about a tenth of x's size where there is room."""
+    typical = np.abs(x).mean() if x.any() else 1.0
+    length = 0.1 * np.maximum(np.abs(x), typical)
+    below, above = np.minimum(length, (x - lower) / 2), np.minimum(length, (upper - x) / 2)
+    upward = rng.random(x.size) * (below + above) < above
+    return np.where(upward, above, -below) * rng.uniform(0.5, 1, x.size)
+
+
+def _check_point(
+    objective: Objective,
+    x: Array,
+    box: tuple[Array, Array],
+    gauss_newton: bool,
+    rng: np.random.Generator,
+) -> Iterator[Finding]:
+    v, movable, precision = _direction(x, *box, rng), box[0] < box[1], objective.precision
+
+    def value(h: float) -> Array:
+        return np.array([objective.value(np.clip(x + h * v, *box))])
+
+    def gradient(h: float) -> Array:
+        return objective.gradient(np.clip(x + h * v, *box))[movable]
+
+    slopes = gradient(0)
+    terms = slopes * v[movable]
+    inexact = max(precision["fun"], precision["jac"])
+    blur = EPS * float(np.abs(slopes) @ np.abs(x[movable]))
+    yield _taylor("gradient", value, terms.sum(keepdims=True), norm(terms), blur, inexact)
+    if not objective.has_hessian:
+        return
+    hessian = objective.hessian(x)
+
+    def product(w: Array) -> Array:
+        whole = np.zeros(x.size)
+        whole[movable] = w
+        return hessian(whole)[movable]
+
+    image = product(v[movable])
+    inexact = max(precision["jac"], precision["hessp"])
+    if not gauss_newton:
+        blur = EPS * norm(image) * norm(x[movable]) / (norm(v) or 1.0)
+        yield _taylor("hessian", gradient, image, norm(image), blur, inexact)
+    first, second = rng.normal(size=(2, image.size))
+    there, back = first * product(second), second * product(first)
+    size = norm(there) + norm(back)
+    yield judge("symmetry", abs(there.sum() - back.sum()), math.sqrt(inexact) * size, size)
+    if gauss_newton:
+        yield _semidefinite(product, first, math.sqrt(inexact))
+
+
+def _taylor(
+    check: str,
+    function: Callable[[float], Array],
+    claimed: Array,
+    size: float,
+    blur: float,
+    precision: float,
+) -> Finding:
+    """Compare `claimed` with the derivative of `function` at 0, from values at h > 0.
+
+    The step is chosen where successive extrapolations agree best with each other. The claim has
+    no say in that, so it cannot pass by a lucky cancellation.
+    """
+    if not np.isfinite(claimed).all():
+        return judge(check, math.inf, 0.0, detail=": the derivative is not finite")
+    base = function(0.0)
+    noise = precision * norm(base) + blur
+    estimates: list[Array] = []
+    remainders: list[float] = []
+    best, uncertainty, order, previous, bend = claimed, math.inf, math.nan, None, 0.0
+    for level in range(1, _LEVELS + 1):
+        h = float(_RATIO) ** -level
+        chord = (function(h) - base) / h
+        if not np.isfinite(chord).all():
+            estimates, previous = [], None
+            continue
+        if previous is not None:
+            if previous.any() and not chord.any():
+                break  # The function no longer resolves the step.
+            estimates = [*estimates[-2:], (_RATIO * chord - previous) / (_RATIO - 1)]
+            bend = norm(chord - previous) if level <= 3 else bend
+        previous = chord
+        remainders.append(h * norm(chord - claimed))
+        if len(estimates) == 3:
+            spread = norm(estimates[2] - estimates[1]) + norm(estimates[1] - estimates[0])
+            if spread + noise / h < uncertainty:
+                best, uncertainty = estimates[2], spread + noise / h
+                if min(remainders[-2:]) > 0:
+                    order = math.log(remainders[-2] / remainders[-1], _RATIO)
+            if uncertainty <= max(0.1 * math.sqrt(precision) * size, noise / h):
+                break
+    # The bend keeps the scale meaningful where the derivative is zero.
+    scale = max(size, norm(best), bend)
+    tolerance = 10 * uncertainty + math.sqrt(precision) * scale
+    finding = judge(check, norm(best - claimed), tolerance, scale)
+    if finding.verdict is Verdict.FAIL:
+        entry = f", most in movable entry {np.abs(best - claimed).argmax()}" * (claimed.size > 1)
+        return replace(finding, detail=f": the remainder has order {order:.1f}, not 2{entry}")
+    if tolerance > _VACUOUS * scale > 0 or uncertainty == math.inf:
+        detail = ": the function is too noisy or too rough to tell"
+        return replace(finding, verdict=Verdict.INCONCLUSIVE, detail=detail)
+    return finding
+
+
+def _semidefinite(product: Callable[[Array], Array], start: Array, relative: float) -> Finding:
+    """Search a Krylov space for negative curvature, which one random vector would miss."""
+    count = min(_KRYLOV, start.size)
+    basis, images, candidate = np.zeros((count, start.size)), np.zeros((count, start.size)), start
+    for k in range(count):
+        length = norm(candidate)
+        for _ in range(2):
+            candidate = candidate - basis @ candidate @ basis
+        if norm(candidate) <= 1e3 * EPS * length:
+            break
+        basis[k] = candidate / norm(candidate)
+        images[k] = candidate = product(basis[k])
+    projected = basis @ images.T
+    if not np.isfinite(projected).all():
+        return judge("semidefinite", math.inf, 0.0, detail=": the product is not finite")
+    curvatures = np.linalg.eigvalsh((projected + projected.T) / 2)
+    size = np.abs(curvatures).max(initial=0)
+    return judge("semidefinite", max(0.0, -curvatures.min(initial=0)), relative * size, size)

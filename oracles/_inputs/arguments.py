@@ -1,0 +1,72 @@
+"""A caller's arguments as arrays, or an error that names the one at fault."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from oracles._inputs.reductions import Array
+
+
+def real(value: Any, name: str) -> Array:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def vector(value: Any, name: str, size: int | None = None, *, finite: bool = True) -> Array:
+    """An answer under test is read with finite=False: NaN there fails a check instead."""
+    array = real(value, name)
+    if array.ndim != 1 or size not in (None, array.size):
+        expected = "be a vector" if size is None else f"have shape ({size},)"
+        raise ValueError(f"{name} must {expected}, but has shape {array.shape}")
+    if finite and not np.isfinite(array).all():
+        index = np.flatnonzero(~np.isfinite(array))[0]
+        raise ValueError(f"{name} must be finite, but {name}[{index}] is {array[index]}")
+    return array
+
+
+def positive(value: Any, name: str) -> float:
+    number = real(value, name)
+    if number.ndim or not 0 < number < np.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(number)
+
+
+def box(lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
+    """Both bounds at full length. A scalar applies to every variable; None is no bound."""
+    sides = []
+    for value, name, missing in ((lower, "lower", -np.inf), (upper, "upper", np.inf)):
+        side = real(missing if value is None else value, name)
+        if side.shape in ((), (1,)):
+            side = np.broadcast_to(side, size)
+        side = vector(side, name, size, finite=False)
+        if np.isnan(side).any() or (side == -missing).any():
+            raise ValueError(f"{name} must not hold NaN or {-missing}")
+        sides.append(side)
+    if (crossed := np.flatnonzero(sides[0] > sides[1])).size:
+        i = crossed[0]
+        raise ValueError(f"lower[{i}] = {sides[0][i]} is above upper[{i}] = {sides[1][i]}")
+    return sides[0], sides[1]
+
+
+def scipy_box(bounds: Any, size: int) -> tuple[Array, Array]:
+    """The box for `minimize`'s argument: None, a Bounds, or (lower, upper) pairs."""
+    if bounds is None:
+        return box(None, None, size)
+    if isinstance(bounds, Bounds):
+        pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).reshape(-1, 2)
+    else:
+        try:
+            pairs = np.array([[np.asarray(end).item() for end in pair] for pair in bounds])
+            pairs = pairs.reshape(len(pairs), 2)
+        except (TypeError, ValueError):
+            raise ValueError("bounds must be a Bounds or (lower, upper) pairs") from None
+    if not len(pairs) and size:
+        return box(None, None, size)
+    if pairs.dtype == object:
+        pairs = np.where(np.equal(pairs, np.array(None)), [-np.inf, np.inf], pairs)
+    return box(pairs[:, 0], pairs[:, 1], size)

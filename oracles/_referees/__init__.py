@@ -1,0 +1,1 @@
+"""Second answers to a projection: OSQP and HiGHS, exact arithmetic, the certificate."""

@@ -1,0 +1,1 @@
+"""The problem as the user gave it: options, box, functions and their derivatives."""

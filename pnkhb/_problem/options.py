@@ -1,0 +1,137 @@
+"""`minimize`'s options: their presets, their other names, and their checks."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    preset: str = "auto"
+    rank: int | None = None
+    shift: float | None = None
+    active_set: str = "augmented"
+    projection: str = "auto"
+    curvature: str = "auto"
+    precond: Callable[..., Any] | None = None
+    diagonal: bool = True
+    armijo: float = 1e-4
+    margin: float = 0.0
+    gtol: float = 1e-6
+    ftol: float = 0.0
+    xtol: float = 0.0
+    maxiter: int = 15000
+    maxfev: int | None = None
+    maxls: int = 30
+    max_time: float | None = None
+    eps: Any = None
+    finite_diff_rel_step: Any = None
+    workers: Any = None
+    disp: bool = False
+    observer: Callable[..., Any] | None = None
+    record_interior: bool = False
+    resume: Any = None
+
+    def shared(self) -> dict[str, Any]:
+        """What every shard must agree on. An observer makes reductions of its own."""
+        local = ("max_time", "disp", "resume", "eps", "finite_diff_rel_step", "workers")
+        values = {name: getattr(self, name) for name in _NAMES if name not in local}
+        return values | {name: values[name] is None for name in ("precond", "observer")}
+
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "auto": {},
+    "paper": {
+        "rank": 20,
+        "shift": 1e-3,
+        "projection": "ipm",
+        "curvature": "lanczos",
+        "margin": 1e-6,
+        "maxls": 11,
+    },
+}
+_CHOICES = {
+    "preset": tuple(_PRESETS),
+    "active_set": ("augmented", "boundary", "none"),
+    "projection": ("auto", "ipm", "dual", "euclidean"),
+    "curvature": ("auto", "lanczos", "lbfgs"),
+}
+_LEAST_COUNT = {"rank": 1, "maxiter": 0, "maxfev": 1, "maxls": 1}
+_NAMES = tuple(field.name for field in fields(Options))
+_LBFGSB_NAMES = ("maxcor", "maxfun", "iprint")
+
+
+def read_options(given: dict[str, Any], tol: Any) -> Options:
+    """Lay the given options over their preset. None asks for the default."""
+    given = dict(given)
+    constraints = given.pop("constraints", None)
+    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
+        raise ValueError("constraints are not supported: pnkhb handles bounds only")
+    known = [*_NAMES, *_LBFGSB_NAMES, "comm", "tol", "bounds", "callback", "jac", "hess", "hessp"]
+    for name in sorted(given.keys() - known):
+        close = difflib.get_close_matches(name.lower(), known, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        warnings.warn(f"Unknown option {name!r} is ignored.{hint}", OptimizeWarning, stacklevel=3)
+
+    values = {name: _checked(name, given[name]) for name in _NAMES if given.get(name) is not None}
+    if tol is not None:
+        values.setdefault("gtol", _number("tol", tol))
+    if given.get("maxcor") is not None:
+        values.setdefault("rank", _count("maxcor", given["maxcor"], 1))
+    if given.get("maxfun") is not None:
+        values.setdefault("maxfev", max(1, _count("maxfun", given["maxfun"], 0)))
+    if given.get("iprint") is not None:
+        values.setdefault("disp", given["iprint"] > 0)
+    preset = _PRESETS[values.get("preset", "auto")]
+    # For these two, None is a choice of its own: the solver's.
+    chosen: dict[str, Any] = {name: None for name in ("rank", "shift") if name in given}
+    return Options(**(preset | chosen | values))
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _CHOICES:
+        if not isinstance(value, str) or value not in _CHOICES[name]:
+            raise ValueError(f"{name} must be one of {_CHOICES[name]}, not {value!r}")
+        return value
+    if name in _LEAST_COUNT:
+        return _count(name, value, _LEAST_COUNT[name])
+    if name in ("precond", "observer") and not callable(value):
+        raise ValueError(f"{name} must be callable, not {type(value).__name__}")
+    if name in ("diagonal", "record_interior"):
+        if not isinstance(value, bool | np.bool_ | int) or value not in (0, 1):
+            raise ValueError(f"{name} must be True or False, not {value!r}")
+        return bool(value)
+    if name in ("eps", "finite_diff_rel_step"):
+        steps = np.asarray(value)
+        if steps.dtype.kind not in "iuf" or not (np.isfinite(steps) & (steps > 0)).all():
+            raise ValueError(f"{name} must be positive and finite, not {value!r}")
+    if name == "shift" and not 0 < _number(name, value) < np.inf:
+        raise ValueError(f"shift must be positive and finite, not {value!r}")
+    if name == "armijo" and not 0 < _number(name, value) < 1:
+        raise ValueError(f"armijo must lie strictly between 0 and 1, not {value!r}")
+    if name in ("shift", "armijo", "margin", "gtol", "ftol", "xtol", "max_time"):
+        return _number(name, value)
+    return value
+
+
+def _number(name: str, value: Any) -> float:
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise ValueError(f"{name} must be a number ≥ 0, not {value!r}")
+    return float(value)
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    """A whole number. Floats such as 1e5 are common, and so is infinity for a budget."""
+    if isinstance(value, numbers.Real) and float(value) >= least:
+        if value == np.inf:
+            return 2**62
+        if float(value).is_integer():
+            return int(float(value))
+    raise ValueError(f"{name} must be a whole number ≥ {least}, not {value!r}")

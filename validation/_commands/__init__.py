@@ -1,0 +1,1 @@
+"""One module or folder a command, each with `add_arguments(parser)` and `run(args)`."""

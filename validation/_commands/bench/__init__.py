@@ -1,0 +1,155 @@
+"""`python -m validation bench`: run a suite, store each result as it comes, and report."""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from validation._commands.bench import _report, _results
+from validation._commands.bench._cutest import Cutest
+from validation._commands.bench._large import Large, Precond
+from validation._commands.bench._projection import Projection
+from validation._commands.bench._ranks import Ranks
+from validation._commands.bench._results import Record, Results
+from validation._commands.bench._solvers import is_ours
+from validation._commands.bench._step_cost import Overhead, Scaling
+from validation._commands.bench._suite import Suite
+from validation._output.errors import UsageError
+from validation._output.store import OUTPUT, check_writable
+
+_SUITES: dict[str, type[Suite]] = {
+    "large": Large,
+    "cutest": Cutest,
+    "precond": Precond,
+    "overhead": Overhead,
+    "projection": Projection,
+    "scaling": Scaling,
+    "mpi": Ranks,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "suites:\n" + "\n".join(
+        f"  {name:12}{suite.summary}\n{'':14}solvers: {' '.join(suite.solvers)}"
+        + (f"; on request: {' '.join(suite.other_solvers)}" if suite.other_solvers else "")
+        for name, suite in _SUITES.items()
+    )
+    parser.add_argument(
+        "suite", nargs="?", default="large", choices=_SUITES, help="what to run (default: large)"
+    )
+    parser.add_argument(
+        "--problems", nargs="+", metavar="NAME", help="run only these problems (default: all)"
+    )
+    parser.add_argument(
+        "--solvers",
+        nargs="+",
+        metavar="NAME",
+        help="run only these solvers; the report compares them with the stored runs of the others",
+    )
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="skip the runs that are stored already, instead of replacing them",
+    )
+    parser.add_argument(
+        "--redraw", action="store_true", help="run nothing, and report on the stored results"
+    )
+    parser.add_argument(
+        "--small", action="store_true", help="use small problems, for a trial that takes seconds"
+    )
+    parser.add_argument(
+        "--max-time",
+        type=float,
+        metavar="SECONDS",
+        help="the CPU time that one run may take (default: 120; in large 180, and 30 for TNC; "
+        "600 in precond and scaling)",
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        default=OUTPUT / "bench",
+        metavar="DIR",
+        help="where each suite keeps a folder of results and its report (default: %(default)s)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.max_time is not None and not 0 < args.max_time < math.inf:
+        raise UsageError(f"--max-time must be a positive number of seconds, not {args.max_time}")
+    folder = args.output / (args.suite + "-small" * args.small)
+    suite = _SUITES[args.suite](folder, small=args.small, max_time=args.max_time)
+    known = suite.solvers + suite.other_solvers
+    solvers = _choose("--solvers", args.solvers or suite.solvers, known)
+    problems = _choose("--problems", args.problems or suite.problems(), suite.problems())
+    check_writable(folder / "report.html")
+    stored = _stored(suite)
+    for problem in [] if args.redraw else problems:
+        done = {s for s in stored if args.resume and _stands(suite, s, stored[s].get(problem))}
+        _measure(
+            suite, problem, [s for s in solvers if s not in done and suite.applies(problem, s)]
+        )
+
+    results = _stored(suite)
+    if not results:
+        raise UsageError(f"{folder} holds no results to redraw; run the suite first")
+    parts = [*suite.report(results), _provenance(results)]
+    print("\n" + _report.markdown(parts))
+    title = f"pnkhb benchmark: {folder.name}"
+    print(f"\nReport: {_report.page(title, parts).write(folder / 'report.html')}")
+    ours = (run for solver in filter(is_ours, results) for run in results[solver].values())
+    return int(any(run["outcome"] == "error" for run in ours))
+
+
+def _measure(suite: Suite, problem: str, solvers: Sequence[str]) -> None:
+    if not solvers:
+        return
+    with threadpool_limits(1):
+        measure = suite.prepare(problem)
+    for solver in solvers:
+        print(f"{problem:12} {solver:15}", end=" ", flush=True, file=sys.stderr)
+        # Set afresh each time: building a problem may have loaded another threaded library.
+        with threadpool_limits(1):
+            record = measure(solver)
+        _results.save(suite.folder, solver, problem, record | {"cap": suite.cap(solver)})
+        work = f", work {record['work']}" if "work" in record else ""
+        cause = f": {record['message']}" if record["outcome"] == "error" else ""
+        print(f"{record['outcome']}, {record['time']:.3g} s{work}{cause}", file=sys.stderr)
+
+
+def _stands(suite: Suite, solver: str, record: Record | None) -> bool:
+    """Whether running again could add nothing: a longer cap, or a mended crash, could."""
+    if record is None or record["outcome"] == "error":
+        return False
+    return record["outcome"] != "time cap" or record["cap"] >= suite.cap(solver)
+
+
+def _stored(suite: Suite) -> Results:
+    fields = ("outcome", "time", "cap", *suite.fields)
+    problems = suite.problems()
+    results = {}
+    for solver in suite.solvers + suite.other_solvers:
+        records = _results.load(suite.folder, solver, fields)
+        results[solver] = {name: records[name] for name in problems if name in records}
+    return {solver: runs for solver, runs in suite.current(results).items() if runs}
+
+
+def _choose(flag: str, wanted: Sequence[str], known: Sequence[str]) -> list[str]:
+    spellings = {name.lower(): name for name in known}
+    chosen = [name.lower() for group in wanted for name in group.split(",") if name]
+    for name in chosen:
+        if name not in spellings:
+            near = [spellings[match] for match in get_close_matches(name, spellings)]
+            hint = f"did you mean {' or '.join(near)}?" if near else f"it has {', '.join(known)}"
+            raise UsageError(f"{flag}: this suite has no {name!r}; {hint}")
+    return [spellings[name] for name in dict.fromkeys(chosen)]
+
+
+def _provenance(results: Results) -> str:
+    records = [record for runs in results.values() for record in runs.values()]
+    dates = sorted(record["date"] for record in records)
+    machines = " and on ".join(sorted({record["machine"] for record in records}))
+    return f"Measured from {dates[0]} to {dates[-1]} UTC, one thread a process, on {machines}."

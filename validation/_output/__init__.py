@@ -1,0 +1,1 @@
+"""What the commands share: HTML, Markdown, plots, stored files and one-line errors."""
