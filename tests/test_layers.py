@@ -22,8 +22,8 @@ def imported(package):
                 yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
 
 
-def test_the_core_imports_only_numpy_and_scipy():
-    allowed = {"numpy", "scipy", "pnkhb", *sys.stdlib_module_names}
+def test_the_core_imports_only_numpy_scipy_and_numba():
+    allowed = {"numpy", "scipy", "numba", "pnkhb", *sys.stdlib_module_names}
     outside = {(file, name.split(".")[0]) for file, name in imported("pnkhb")}
     assert {pair for pair in outside if pair[1] not in allowed} == {
         ("torch.py", "torch"),
