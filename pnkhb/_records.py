@@ -34,7 +34,7 @@ class Projection:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InteriorStep:
-    """One Newton step of Algorithm 1, in the caller's units.
+    """One Newton step of Algorithm 1 or of Mehrotra's method, in the caller's units.
 
     The step (dz, dslack, dmultipliers) solves the linearisation of
     H(z − y) = Kᵀ·multipliers, Kz − b = slack and slack∘multipliers = target. K has a row +eᵢ with
@@ -53,6 +53,9 @@ class InteriorStep:
     dmultipliers: Array
     length: float
     """The fraction of the step that was taken."""
+    correction: Array | None = None
+    """Mehrotra's second-order term, one entry for each row of K: the step then aims at
+    slack∘multipliers = target − correction. None for a step of Algorithm 1."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

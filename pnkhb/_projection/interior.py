@@ -32,8 +32,9 @@ class Iterate(NamedTuple):
     multipliers: Array
 
 
-Watcher = Callable[["Rows", Iterate, Iterate, float, float], None]
-"""Takes the rows, a point, the step from it, the centring target and the step's length."""
+Watcher = Callable[["Rows", Iterate, Iterate, float, float, Array | None], None]
+"""Takes the rows, a point, the step from it, the centring target, the step's length and
+Mehrotra's correction."""
 
 
 class Rows:
@@ -104,7 +105,9 @@ def interior_point(
         if not length > 0:
             break
         if watcher is not None:
-            watcher(rows, point, step, target, length)
+            watcher(
+                rows, point, step, target, length, np.asarray(second_order) if mehrotra else None
+            )
         # A bound is active if its slack shrinks faster than its multiplier, whatever their units.
         active = step.slack * point.multipliers < step.multipliers * point.slack
         point = Iterate(*(now + length * by for now, by in zip(point, step, strict=True)))

@@ -1,6 +1,7 @@
 """The choice of method, and the way from the caller's units and back."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,11 @@ def project(
 
 
 class Projector:
-    """Projects in one metric, starting each dual solve from the last one's answer."""
+    """Projects in one metric, starting each dual solve from the last one's answer.
+
+    `observer` sees the steps of Algorithm 1 as they are taken. With `record`, the interior-point
+    steps of the latest projection, Mehrotra's too, are kept for `interior_steps`.
+    """
 
     def __init__(
         self,
@@ -65,14 +70,18 @@ class Projector:
         method: str,
         reducer: Reducer,
         observer: Callable[[InteriorStep], object] | None = None,
+        *,
+        record: bool = False,
     ) -> None:
         self._spectrum, self._method, self._reducer = spectrum, method, reducer
-        self._observer = observer
+        self._observer, self._record = observer, record
+        self._steps: list[InteriorStep] = []
         self._force: Array | None = None
         self._gram = FreeGram(spectrum, reducer)
 
     def __call__(self, y: Array, box: Box, near: Array | float | None = None) -> Projection:
         """`near` is a point of the box that may share most of its face with the answer."""
+        self._steps = []
         if self._method == "euclidean":
             return clipped(y, box, "euclidean")
         nearest = box.clip(y)
@@ -85,13 +94,13 @@ class Projector:
             unit = float(np.ldexp(0.5, np.frexp(distance)[1]))
             moves = Box((box.lower - y) / unit, (box.upper - y) / unit)
             problem = Problem(self._spectrum, moves, self._gram, self._reducer)
+            watcher = self._watcher(y, unit)
             if self._method == "ipm":
-                watcher = self._watcher(y, unit)
                 method, (best, steps) = "ipm", interior_point(problem, watcher=watcher)
             else:
                 if self._force is None and near is not None:
                     self._force = force_on_face(problem, (near - y) / unit)
-                method, best, steps = self._dual_first(problem)
+                method, best, steps = self._dual_first(problem, watcher)
             self._force = best.force if best.converged else None
 
             x = box.clip(y + unit * best.move)
@@ -114,21 +123,33 @@ class Projector:
             method=method,
         )
 
-    def _dual_first(self, problem: Problem) -> tuple[str, Candidate, int]:
+    def interior_steps(self, origin: Array | float = 0.0) -> tuple[InteriorStep, ...]:
+        """The recorded steps of the latest projection, with `origin` added to each point."""
+        return tuple(replace(step, z=step.z + origin) for step in self._steps)
+
+    def _dual_first(self, problem: Problem, watcher: Watcher | None) -> tuple[str, Candidate, int]:
         first, steps = dual_newton(problem, self._force, patient=self._method == "dual")
         if first is not None and (first.converged or self._method == "dual"):
             return "dual", first, steps
-        second, more = interior_point(problem, mehrotra=True)
+        second, more = interior_point(problem, mehrotra=True, watcher=watcher)
         if first is not None and first.error < second.error:
             return "dual", first, steps + more
         return "mehrotra", second, steps + more
 
     def _watcher(self, y: Array, unit: float) -> Watcher | None:
-        observer, pressure = self._observer, unit * self._spectrum.shift
-        if observer is None:
+        observer = self._observer if self._method == "ipm" else None
+        pressure = unit * self._spectrum.shift
+        if observer is None and not self._record:
             return None
 
-        def watch(rows: Rows, at: Iterate, step: Iterate, target: float, length: float) -> None:
+        def watch(
+            rows: Rows,
+            at: Iterate,
+            step: Iterate,
+            target: float,
+            length: float,
+            correction: Array | None,
+        ) -> None:
             record = InteriorStep(
                 lower_rows=rows.lower,
                 upper_rows=rows.upper,
@@ -140,8 +161,12 @@ class Projector:
                 dslack=unit * step.slack,
                 dmultipliers=pressure * step.multipliers,
                 length=length,
+                correction=None if correction is None else unit * pressure * correction,
             )
-            self._reducer.call(lambda: observer(record), lambda: None)
+            if self._record:
+                self._steps.append(record)
+            if observer is not None:
+                self._reducer.call(lambda: observer(record), lambda: None)
 
         return watch
 

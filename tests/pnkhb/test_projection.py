@@ -7,6 +7,9 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import pnkhb
+from pnkhb._parallel.reducer import SERIAL
+from pnkhb._problem.box import make_box
+from pnkhb._projection.project import Projector
 
 METHODS = ["auto", "dual", "ipm"]
 
@@ -97,6 +100,28 @@ def test_a_stiff_metric_with_few_free_variables_is_certified_by_the_fallback():
     assert (found.method, found.converged) == ("mehrotra", True)
     assert np.count_nonzero((found.x > 0) & (found.x < 1)) <= 40
     np.testing.assert_allclose(found.x, pnkhb.project(metric, y, 0, 1, "ipm").x, atol=1e-7)
+
+
+@pytest.mark.parametrize(("method", "used"), [("auto", "mehrotra"), ("ipm", "ipm")])
+def test_recorded_steps_solve_their_complementarity_rows_and_change_nothing(method, used):
+    metric, y = random_case(600, np.geomspace(1e11, 1e15, 40))
+    projector = Projector(metric._verify(SERIAL), method, SERIAL, record=True)
+    found = projector(y, make_box(0, 1, 600))
+    steps = projector.interior_steps(origin=3.0)
+    assert found.method == used
+    np.testing.assert_array_equal(found.x, pnkhb.project(metric, y, 0, 1, method).x)
+    np.testing.assert_allclose(steps[-1].z, found.x + 3, atol=1e-3)
+    for step in steps:
+        assert (step.correction is None) == (used == "ipm")
+        aim = step.target - (0 if step.correction is None else step.correction)
+        terms = [
+            step.slack * step.multipliers,
+            step.slack * step.dmultipliers,
+            step.dslack * step.multipliers,
+        ]
+        assert (np.abs(sum(terms) - aim) <= 1e-12 * np.abs(terms).sum(axis=0)).all()
+    projector(found.x, make_box(0, 1, 600))
+    assert projector.interior_steps() == ()
 
 
 def test_dual_newton_needs_few_steps_and_a_few_vectors():
