@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pnkhb._problem.autodiff import Leaf, read_pair, solve, working_type
+from pnkhb._autodiff import Leaf, read_pair, solve, working_type
 
 try:
     import jax

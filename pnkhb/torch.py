@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from pnkhb._problem.autodiff import Leaf, read_pair, solve, working_type
+from pnkhb._autodiff import Leaf, read_pair, solve, working_type
 
 try:
     import torch
