@@ -7,23 +7,23 @@ import numpy as np
 from pnkhb._arrays import Array
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
+from pnkhb._problem.functions import Functions
 from pnkhb._problem.options import Options
 
 
 class Differences:
     """Forward differences while they serve, then second-order ones to confirm the answer."""
 
-    def __init__(self, box: Box, options: Options, *, central: bool) -> None:
-        self._box, self.central = box, central
+    def __init__(self, functions: Functions, box: Box, options: Options, scheme: object) -> None:
+        self._functions, self._box, self.central = functions, box, scheme in ("3-point", "cs")
         self._absolute, self._relative = options.eps, options.finite_diff_rel_step
         for name, steps in (("eps", self._absolute), ("finite_diff_rel_step", self._relative)):
             if np.shape(steps) not in ((), (1,), box.lower.shape):
                 raise ValueError(f"{name} must be a scalar or have x0's shape {box.lower.shape}")
 
-    def gradient(
-        self, fun: Callable[[Array], float], x: Array, value: float, precision: float
-    ) -> Array:
+    def gradient(self, x: Array, value: float) -> Array:
         """The gradient at x, where fun(x) = value. It is 0 for a fixed variable."""
+        fun, precision = self._functions.value, self._functions.values.precision
         gradient, probe = np.zeros(len(x)), x.copy()
         # One call of f for each variable is the method itself, so this loop cannot be vectorised.
         for i, step in enumerate(self._steps(x, precision)):
@@ -39,6 +39,8 @@ class Differences:
                 if np.isfinite(gradient[i]):
                     break
             probe[i] = x[i]
+        self._functions.forget_point()
+        self._functions.budget.njev += 1
         return gradient
 
     def _steps(self, x: Array, precision: float) -> Array:
