@@ -1,16 +1,18 @@
 """Minimise a JAX loss subject to bounds."""
 
+import warnings
 from collections.abc import Callable
 from copy import copy
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from pnkhb._autodiff import Leaf, read_pair, solve, working_type
+from pnkhb._autodiff.flat import Leaf, read_pair, solve, working_type
 
 try:
     import jax
+    from jax.dtypes import canonicalize_dtype
 except ImportError as error:
     raise ImportError(
         f'pnkhb.jax needs JAX; run pip install ".[jax]" in a clone ({error})'
@@ -45,23 +47,58 @@ def minimize(
     `pnkhb.minimize`'s result, with `x`, `jac`, `active` and the multipliers as pytrees like x0, on
     its devices.
     """
+    args = args if isinstance(args, tuple) else (args,)
+    for name, tree in (("x0", x0), ("args", args), ("bounds", bounds), *options.items()):
+        _refuse_traced(tree, name)
     named, structure = jax.tree_util.tree_flatten_with_path(x0)
     lowers, uppers = (_spread(side, x0, "x0") for side in read_pair(bounds))
     arrays, leaves = [], []
     for (path, value), lower, upper in zip(named, lowers, uppers, strict=True):
         name = f"x0{jax.tree_util.keystr(path)}"
-        if isinstance(value, jax.core.Tracer):
-            raise ValueError(f"{name} is traced: minimize cannot run under jit, grad or vmap")
         try:
             array = jax.numpy.asarray(value)
         except TypeError:
             raise ValueError(f"{name} must be an array, not {type(value).__name__}") from None
+        _refuse_traced(array, name)
         arrays.append(array)
         leaves.append(
             Leaf(name, np.asarray(array), working_type(array.dtype.name, name), lower, upper)
         )
-    backend = _Transforms(fun, args if isinstance(args, tuple) else (args,), structure, arrays, jit)
-    return solve(backend, leaves, callback, options)
+    _report_narrowing({"x0": x0, "args": args})
+    return solve(_Transforms(fun, args, structure, arrays, jit), leaves, callback, options)
+
+
+def _refuse_traced(tree: Any, name: str) -> None:
+    # A dict of bounds may have keys that JAX cannot sort, so this walks dicts itself.
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict):
+        if type(leaf) is dict:
+            _refuse_traced(list(leaf.values()), name)
+        elif isinstance(leaf, jax.core.Tracer):
+            raise ValueError(
+                f"{name} is traced: minimize cannot run under jit, grad, vmap or scan. "
+                "Call it from a Python loop, or through jax.pure_callback"
+            )
+
+
+def _report_narrowing(trees: dict[str, Any]) -> None:
+    """Say which 64-bit NumPy values change when JAX, without x64, takes them as 32-bit ones."""
+    remedy = 'Call jax.config.update("jax_enable_x64", True) first, or convert it yourself'
+    rounded = []
+    for root, tree in trees.items():
+        for path, value in jax.tree_util.tree_flatten_with_path(tree)[0]:
+            if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "iufc":
+                continue
+            name, narrow = root + jax.tree_util.keystr(path), canonicalize_dtype(value.dtype)
+            with np.errstate(all="ignore"):
+                taken = value.astype(narrow, copy=False)
+            if narrow == value.dtype or np.array_equal(taken, value, equal_nan=True):
+                continue
+            if value.dtype.kind in "iu" or (np.isfinite(taken) != np.isfinite(value)).any():
+                raise ValueError(f"{name} overflows the {narrow} that JAX would make it. {remedy}")
+            rounded.append(name)
+    if rounded:
+        message = f"JAX rounds the float64 in {', '.join(rounded)} to float32. {remedy}."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
 
 
 class _Transforms:
@@ -101,13 +138,16 @@ class _Transforms:
 
     def value(self) -> Any:
         value, self._gradient = self._evaluate(self._x, self._data)
+        if isinstance(value, jax.core.Tracer):
+            _refuse_traced(value, "fun's value")
         return value
 
     def gradient(self) -> list[Any]:
         return jax.device_get(self._gradient)
 
-    def linearise(self) -> None:
+    def linearise(self) -> bool:
         self._linear = self._linearise(self._x, self._data)
+        return True  # JAX differentiates a custom rule too, and raises where it cannot.
 
     def product(self, vector: list[Any]) -> list[Any]:
         return jax.device_get(self._apply(self._linear, self._placed(vector)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, rosen, rosen_der, rosen_hess_prod
+from scipy.optimize import Bounds, OptimizeWarning, rosen, rosen_der, rosen_hess_prod
 
 import pnkhb
 from pnkhb import Status
@@ -173,3 +173,34 @@ def test_bad_input_names_its_cause(change, message):
 def test_a_call_under_jit_is_refused():
     with pytest.raises(ValueError, match="cannot run under jit"):
         jax.jit(lambda x: minimize(valley, x).x)(np.zeros(3))
+
+
+@pytest.mark.parametrize("transform", [jax.vmap, jax.jit])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: minimize(lambda x, a: jnp.sum((x - a) ** 2), 0.0, (a,)),
+        lambda a: minimize(lambda x: jnp.sum((x - a) ** 2), 0.0),
+        lambda a: minimize(lambda x: x["a"] ** 2, {"a": 1.0}, bounds=({"a": a}, None)),
+    ],
+)
+def test_a_traced_value_is_refused_wherever_it_enters(transform, call):
+    with pytest.raises(ValueError, match="cannot run under jit, grad, vmap"):
+        transform(lambda a: call(a).fun)(jnp.ones(2))
+
+
+def test_without_x64_data_that_narrowing_changes_is_named():
+    def loss(x, data):
+        return jnp.sum((x - data["t"]) ** 2)
+
+    with pytest.warns(OptimizeWarning, match=r"args\[0\]\['t'\] to float32.*jax_enable_x64"):
+        minimize(loss, 0.0, ({"t": np.array([0.1])},))
+    assert minimize(loss, 0.0, ({"t": np.array([0.5])},)).x == 0.5
+    for huge in (np.array([2**40]), np.array([1e60])):
+        with pytest.raises(ValueError, match=r"overflows.*jax_enable_x64"):
+            minimize(loss, 0.0, ({"t": huge},))
+
+
+def test_a_column_of_bounds_stays_a_column():
+    result = minimize(lambda x: -x.sum(), jnp.zeros((2, 2)), bounds=Bounds(0, [[1], [2]]))
+    assert result.x.tolist() == [[1, 1], [2, 2]]

@@ -264,8 +264,126 @@ def test_a_failure_at_the_start_leaves_the_module_as_it_was(network):
         ({"fun": lambda x: valley(x.detach())}, "no path"),
         ({"fun": lambda x: valley(zeros(3).requires_grad_())}, "no path"),
         ({"jac": True}, "autodiff"),
+        ({"x0": zeros(3).bfloat16()}, "not bfloat16; convert it"),
+        ({"x0": zeros(3).to("meta")}, "meta device"),
+        ({"x0": [torch.nn.Parameter(zeros(1).expand(3))]}, r"entries of x0\[0\] share storage"),
+        ({"fun": lambda x: valley(x) + 0j}, "real tensor"),
+        ({"fun": torch.inference_mode()(valley)}, "not under no_grad or inference_mode"),
     ],
 )
 def test_bad_input_names_its_cause(change, message):
     with pytest.raises(ValueError, match=message):
         minimize(**({"fun": valley, "x0": zeros(3)} | change))
+
+
+def custom_cosine(backward):
+    class Cosine(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.save_for_backward(x)
+            return x.cos()
+
+    Cosine.backward = staticmethod(backward)
+    return Cosine.apply
+
+
+def sine_rule(context, weight):
+    return -weight * context.saved_tensors[0].sin()
+
+
+@pytest.mark.parametrize("outer", [lambda y: y, lambda y: (y + 1) ** 2])
+@pytest.mark.parametrize(
+    "backward",
+    [
+        torch.autograd.function.once_differentiable(sine_rule),
+        lambda context, weight: -weight * context.saved_tensors[0].detach().sin(),
+    ],
+)
+def test_a_backward_pass_that_hides_its_curvature_does_not_pass_off_a_maximum(backward, outer):
+    cosine = custom_cosine(backward)
+    with pytest.warns(OptimizeWarning, match="once_differentiable"):
+        result = minimize(lambda x: (outer(cosine(x)) + x**2 / 9).sum(), zeros(2), bounds=(-1, 1))
+    assert result.success
+    assert result.x.abs().tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_custom_function_with_true_second_derivatives_is_used_without_a_warning(dtype):
+    cosine, x0 = custom_cosine(sine_rule), torch.tensor([0.3, 2.0], dtype=dtype)
+    result = minimize(lambda x: cosine(x).sum(), x0, bounds=(0, 4), curvature="lanczos", gtol=1e-4)
+    assert_allclose(result.x, np.pi, atol=1e-3)
+
+
+@pytest.mark.parametrize("view", [lambda w: w, lambda w: w.T, lambda w: w[1:, :1]])
+@pytest.mark.parametrize("trainable", [True, False])
+def test_parameters_that_share_storage_are_refused_by_name(view, trainable):
+    weight = zeros(2, 2)
+    shared = {"a": torch.nn.Parameter(weight), "b": torch.nn.Parameter(view(weight), trainable)}
+    with pytest.raises(ValueError, match=r"x0\['a'\] and x0\['b'\] share storage"):
+        minimize(pull_to_five, torch.nn.ParameterDict(shared), bounds=(None, {"a": 1}))
+    assert not weight.any()
+
+
+def test_views_of_one_buffer_that_share_no_entry_are_separate_variables():
+    weight = zeros(3, 2)
+    columns = torch.nn.ParameterList([torch.nn.Parameter(weight[:, j]) for j in range(2)])
+    assert minimize(pull_to_five, columns, bounds=(None, {"0": 1, "1": 2})).success
+    assert weight.tolist() == [[1, 2]] * 3
+
+
+@pytest.mark.parametrize("upper", [{"0": 1, "1.weight": 2}, {"0.weight": 2, "1.weight": 1}])
+def test_a_tied_parameter_keeps_the_bounds_of_all_its_names(upper):
+    tied = torch.nn.Sequential(*(torch.nn.Linear(1, 1, bias=False) for _ in range(2)))
+    tied[1].weight = tied[0].weight
+    assert minimize(pull_to_five, tied, bounds=(None, upper)).x["0.weight"] == 1
+    with pytest.raises(ValueError, match=r"0\.weight.*lower > upper"):
+        minimize(pull_to_five, tied, bounds=({"0": 1.5, "1": 0}, upper))
+
+
+@pytest.mark.parametrize("summed_in", [torch.float32, torch.bfloat16])
+def test_under_autocast_each_evaluation_sees_the_new_weights(summed_in):
+    inputs = torch.randn(40, 3, generator=torch.Generator().manual_seed(0))
+    targets = inputs @ torch.tensor([[2.0], [-1.0], [0.5]])
+    model = torch.nn.Linear(3, 1, bias=False)
+    torch.nn.init.zeros_(model.weight)
+
+    def loss(model):
+        return (model(inputs) - targets).square().mean().to(summed_in)
+
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        result = minimize(loss, model, gtol=0.05)
+        assert loss(model).item() == result.fun
+    assert_allclose(model.weight.detach()[0], [2, -1, 0.5], atol=0.05)
+
+
+def test_a_call_under_inference_mode_is_solved(network):
+    with torch.inference_mode():
+        data = {"scale": zeros(2) + 2}
+        result = minimize(lambda x, data: (data["scale"] * x - 1).square().sum(), zeros(2), (data,))
+        assert minimize(pull_to_five, network).success
+        made_inside = torch.nn.Linear(1, 1)
+    assert_allclose(result.x, 0.5, atol=1e-6)
+    with pytest.raises(ValueError, match="made under inference_mode; build"):
+        minimize(pull_to_five, made_inside)
+    with pytest.raises(ValueError, match="pass it through args"):
+        minimize(lambda x: (data["scale"] * x).square().sum(), zeros(2))
+
+
+def test_a_call_under_vmap_is_refused():
+    with pytest.raises(ValueError, match="cannot run under"):
+        torch.func.vmap(lambda a: minimize(lambda x: (x - a) ** 2, zeros()).x)(zeros(2))
+
+
+@pytest.mark.parametrize(
+    ("shape", "upper", "expected"),
+    [
+        ((2, 2), [[1], [2]], [[1, 1], [2, 2]]),
+        ((2, 3), [[1], [2]], [[1, 1, 1], [2, 2, 2]]),
+        ((2, 2), [[1, 2]], [[1, 2], [1, 2]]),
+        ((2,), [[1], [2]], [1, 2]),
+        ((), 1, 1),
+    ],
+)
+def test_a_column_of_bounds_stays_a_column(shape, upper, expected):
+    for bounds in (Bounds(0, upper), (0, torch.tensor(upper, dtype=torch.bfloat16))):
+        assert minimize(lambda x: -x.sum(), zeros(*shape), bounds=bounds).x.tolist() == expected

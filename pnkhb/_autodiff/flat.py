@@ -17,6 +17,9 @@ from pnkhb._problem.differences import product_by_differences
 
 _SUPPLIED = ("jac", "hess", "hessp")
 _PER_VARIABLE = ("jac", "lower_multipliers", "upper_multipliers", "active")
+_DISAGREEMENT = 0.01
+"""The share by which a product may differ from differences of gradients, beyond their own error.
+A term that autodiff drops changes it by far more, and rounding in float32 by far less."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,9 @@ class Backend(Protocol):
     def gradient(self) -> Sequence[Any]:
         """The gradient, once after each `value` call."""
 
-    def linearise(self) -> None:
-        """Make ready for Hessian products."""
+    def linearise(self) -> bool:
+        """Make ready for Hessian products. False if a hand-written derivative is part of them,
+        since autodiff takes whatever it cannot follow in one for a constant."""
 
     def product(self, vector: list[Any]) -> Sequence[Any]: ...
 
@@ -54,7 +58,7 @@ class Backend(Protocol):
 
 def working_type(dtype: str, name: str) -> Any:
     if dtype not in ("float32", "float64"):
-        raise ValueError(f"{name} must be float32 or float64, not {dtype}")
+        raise ValueError(f"{name} must be float32 or float64, not {dtype}; convert it first")
     return np.dtype(dtype)
 
 
@@ -62,7 +66,7 @@ def read_pair(bounds: Any) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
     if isinstance(bounds, Bounds):
-        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+        return bounds.lb, bounds.ub
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("bounds must be one pair (lower, upper) for all of x0, or None")
     return bounds[0], bounds[1]
@@ -110,7 +114,8 @@ class _Flattened:
         self._cuts = np.cumsum([leaf.start.size for leaf in leaves])[:-1]
         self._evaluated: Array | None = None
         self._linearised: Array | None = None
-        self._twice_differentiable: bool | None = None
+        self._twice_differentiable = True
+        self._precision = max(float(np.finfo(leaf.dtype).eps) for leaf in leaves)
         self._base: tuple[Array, Array] | None = None
         """The point and the gradient from which products are being differenced."""
 
@@ -127,27 +132,45 @@ class _Flattened:
 
     def hessp(self, x: Array, vector: Array) -> Array:
         # A run may ask for its first product at its very end, which is no time to fail.
-        if self._twice_differentiable is None:
+        if self._twice_differentiable:
             try:
-                product, self._twice_differentiable = self._exact_product(x, vector), True
-                return product
+                return self._exact_product(x, vector)
             except (RuntimeError, TypeError, ValueError) as error:
                 self._twice_differentiable = False
                 message = f"No second derivatives from autodiff; differencing gradients ({error})"
                 warnings.warn(message, OptimizeWarning, stacklevel=2)
-        if self._twice_differentiable:
-            return self._exact_product(x, vector)
-        if self._base is None or not np.array_equal(x, self._base[0]):
-            self._base = x, self.jac(x)
-        precision = max(float(np.finfo(leaf.dtype).eps) for leaf in self._leaves)
-        return product_by_differences(self.jac, *self._base, vector, self._box, precision, SERIAL)
+        return self._differenced_product(x, vector, self._precision)
 
     def _exact_product(self, x: Array, vector: Array) -> Array:
-        if self._linearised is None or not np.array_equal(x, self._linearised):
-            self._move_to(x)
-            self._backend.linearise()
-            self._linearised = x
-        return _join(self._backend.product(self._rounded(vector)))
+        if self._linearised is not None and np.array_equal(x, self._linearised):
+            return _join(self._backend.product(self._rounded(vector)))
+        trusted = self._linearise(x)
+        product = _join(self._backend.product(self._rounded(vector)))
+        if not trusted and vector.any():
+            self._confirm(product, x, vector)
+            self._linearise(x)
+        return product
+
+    def _linearise(self, x: Array) -> bool:
+        self._move_to(x)
+        trusted = self._backend.linearise()
+        self._linearised = x
+        return trusted
+
+    def _confirm(self, product: Array, x: Array, vector: Array) -> None:
+        """Compare with differences over two lengths, whose gap measures their own error."""
+        near, far = (self._differenced_product(x, vector, k * self._precision) for k in (1, 16))
+        norm = np.linalg.norm
+        if norm(product - near) > _DISAGREEMENT * norm(product) + 2 * norm(far - near):
+            raise RuntimeError(
+                "a custom function's backward pass is not itself differentiable, as with "
+                "once_differentiable, detach or NumPy inside it"
+            )
+
+    def _differenced_product(self, x: Array, vector: Array, precision: float) -> Array:
+        if self._base is None or not np.array_equal(x, self._base[0]):
+            self._base = x, self.jac(x)
+        return product_by_differences(self.jac, *self._base, vector, self._box, precision, SERIAL)
 
     def translated(self, callback: Any) -> Any:
         """The callback, in either of SciPy's styles, fed with structures."""
@@ -157,7 +180,8 @@ class _Flattened:
             return lambda x: callback(self._show(x))
 
         def with_result(intermediate_result: OptimizeResult) -> None:
-            intermediate_result.x = self._show(intermediate_result.x)
+            # It is changed in place, because a copy would lose the fields that are built on demand.
+            self.restructure(intermediate_result)
             callback(intermediate_result=intermediate_result)
 
         return with_result
@@ -168,7 +192,7 @@ class _Flattened:
 
     def restructure(self, result: OptimizeResult) -> None:
         result.x = self._show(result.x)
-        for name in _PER_VARIABLE:
+        for name in result.keys() & _PER_VARIABLE:
             split = self._split if name == "active" else self._rounded
             result[name] = self._backend.build(split(result[name]))
 
@@ -195,12 +219,22 @@ def _join(arrays: Sequence[Any]) -> Array:
     return np.concatenate([np.ravel(array) for array in arrays], dtype=np.float64)
 
 
+def _entries(bound: Any, shape: tuple[int, ...]) -> Array:
+    """A bound for each entry, by NumPy's broadcasting. `Bounds` adds an axis to a scalar, so axes
+    of length 1 are ignored where that leaves only one reading."""
+    if np.size(bound) == 1:
+        bound = np.reshape(bound, ())
+    elif np.squeeze(bound).shape == tuple(length for length in shape if length != 1):
+        bound = np.reshape(bound, shape)
+    return np.ravel(np.broadcast_to(bound, shape))
+
+
 def _bounds(leaf: Leaf) -> tuple[Array, Array]:
     """The leaf's bounds, moved inwards to numbers of its type, so that rounding stays inside."""
     sides = []
     for side, bound in (("lower", leaf.lower), ("upper", leaf.upper)):
         try:
-            flat = np.ravel(np.broadcast_to(bound, leaf.start.shape)) if np.ndim(bound) else bound
+            flat = _entries(bound, leaf.start.shape) if np.ndim(bound) else bound
         except ValueError:
             raise ValueError(
                 f"bounds: {side} has shape {np.shape(bound)}, which does not broadcast to "
