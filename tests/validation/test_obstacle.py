@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -60,3 +61,27 @@ def test_bad_sizes_are_named(capsys):
     assert "--side must be at least 1" in capsys.readouterr().err
     with pytest.raises(ValueError, match="add up to side = 5"):
         Membrane(side=5, rows=4)
+
+
+@pytest.mark.parametrize(
+    ("variables", "status", "words"),
+    [
+        ({"MPI4PY_LIBMPI": "absent.so"}, 0, "Converged"),
+        ({"MPI4PY_LIBMPI": "absent.so", "PMI_RANK": "0"}, 2, "error: mpi4py finds no MPI library"),
+    ],
+)
+def test_without_an_mpi_library_one_process_runs_and_a_rank_says_why(variables, status, words):
+    pytest.importorskip("mpi4py")
+    command = [sys.executable, "-m", "validation", "obstacle", "--side", "5"]
+    ended = subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
+    assert ended.returncode == status
+    assert words in ended.stdout + ended.stderr
+    assert "Traceback" not in ended.stderr
+
+
+def test_a_launcher_of_another_mpi_library_is_named(monkeypatch, capsys):
+    alone = SimpleNamespace(COMM_WORLD=SimpleNamespace(Get_size=lambda: 1))
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", alone)
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    assert _main(["obstacle", "--side", "5"]) == 2
+    assert "started 4 ranks, but mpi4py sees one" in capsys.readouterr().err

@@ -87,9 +87,28 @@ def run(args: argparse.Namespace) -> int:
 def _world() -> Any:
     """MPI's world, or None for one process, which then needs no mpi4py."""
     try:
-        world = require("mpi4py.MPI", "mpi").COMM_WORLD
+        world = _mpi().COMM_WORLD
     except UsageError:
         if {"PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"} & os.environ.keys():
             raise
         return None
+    launched = max(int(os.environ.get(name) or 1) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    if world.Get_size() == 1 < launched:
+        # Each process would solve the whole problem alone, and nothing would say so.
+        raise UsageError(
+            f"mpiexec started {launched} ranks, but mpi4py sees one: they belong to different "
+            "MPI libraries. To use your site's MPI, run pip uninstall mpich; see docs/mpi.md"
+        )
     return world if world.Get_size() > 1 else None
+
+
+def _mpi() -> Any:
+    try:
+        return require("mpi4py.MPI", "mpi")
+    except (RuntimeError, OSError) as error:
+        # The wheel of mpi4py holds no MPI, and looks for one as it is imported.
+        cause = str(error).partition("\n")[0]
+        raise UsageError(
+            f"mpi4py finds no MPI library ({cause}); load your site's MPI, or run "
+            'pip install ".[mpi]" in a clone for MPICH'
+        ) from None

@@ -16,9 +16,12 @@ from typing import Any
 import numpy as np
 
 from validation._output.errors import UsageError
+from validation._output.shapes import require_shape
 
 OUTPUT = Path("pnkhb-output")
 """Where commands write unless told otherwise."""
+MOST_BYTES = 64 * 2**20
+"""The largest file that is read. Parsed JSON can take thirty times the memory of its text."""
 
 
 def write_text(path: str | Path, text: str) -> Path:
@@ -57,17 +60,27 @@ def write(path: str | Path, format: str, version: int, content: Mapping[str, Any
     header = {"format": format, "version": version}
     # The header comes first, and replaces that of content which `read` returned.
     document = _plain({**header, **content, **header})
-    return write_text(path, _layout(document, "") + "\n")
+    text = _layout(document, "") + "\n"
+    if len(text) > MOST_BYTES:
+        raise UsageError(f"cannot write {path}: it would be over the {MOST_BYTES >> 20} MiB limit")
+    return write_text(path, text)
 
 
 def read(
-    path: str | Path, format: str, version: int, *, required: Iterable[str] = ()
+    path: str | Path,
+    format: str,
+    version: int,
+    *,
+    required: Iterable[str] = (),
+    shape: Any = object,
 ) -> dict[str, Any]:
-    """Load a file of this format, at `version` or older, that has every `required` key."""
+    """Load a file of this format, at `version` or older, that has every `required` key.
+
+    `shape` describes its fields, in the terms of `shapes`.
+    """
+    content = _content(path)
     try:
-        document = json.loads(Path(path).read_bytes(), object_hook=_non_finite)
-    except OSError as error:
-        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+        document = json.loads(content, object_hook=_non_finite)
     except (ValueError, RecursionError) as error:
         raise UsageError(f"{path} is truncated, or is not a {format} file ({error})") from None
     found = document.get("format") if isinstance(document, dict) else None
@@ -84,7 +97,20 @@ def read(
         )
     if missing := [key for key in required if key not in document]:
         raise UsageError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    require_shape(path, document, shape)
     return document
+
+
+def _content(path: str | Path) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            # A pipe or a device has no size, so the read is limited too.
+            small = os.fstat(file.fileno()).st_size <= MOST_BYTES
+            if small and len(content := file.read(MOST_BYTES + 1)) <= MOST_BYTES:
+                return content
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+    raise UsageError(f"{path} is over the limit of {MOST_BYTES >> 20} MiB for a stored file")
 
 
 def _plain(value: Any) -> Any:
