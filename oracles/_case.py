@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -11,19 +13,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import pnkhb
 from oracles._inputs.arguments import box, positive, vector
+from oracles._inputs.matrix import holds_matrix, symmetric_matrix
 from oracles._inputs.reductions import Array
 
-_FORMAT, _VERSION = "pnkhb-projection", 1
+_FORMAT, _MATRIX_FORMAT, _VERSION = "pnkhb-projection", "pnkhb-matrix-projection", 1
+_LARGEST = 2**31
+"""The most bytes that a file's arrays may take: 1,000,000 variables at rank 250."""
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
     """Project `y` onto [lower, upper] in `metric`; optionally, the answer that somebody gave."""
 
-    metric: pnkhb.LowRankMetric
+    metric: Any
+    """A `pnkhb.LowRankMetric`, a dense array or a SciPy sparse matrix."""
     y: Array
     lower: Array
     upper: Array
@@ -34,14 +41,12 @@ class Case:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a NumPy .npz archive with no pickle. An interruption leaves an older file whole."""
-        path, metric = Path(path), self.metric
-        lower, upper = box(self.lower, self.upper, len(metric.V))
-        arrays: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
-        arrays |= {"V": metric.V, "T": metric.T, "shift": metric.shift}
-        arrays |= {"y": vector(self.y, "y", len(metric.V)), "lower": lower, "upper": upper}
-        arrays |= {"method": self.method, "note": self.note}
+        path, (size, arrays) = Path(path), _metric_arrays(self.metric)
+        lower, upper = box(self.lower, self.upper, size)
+        arrays |= {"y": vector(self.y, "y", size), "lower": lower, "upper": upper}
+        arrays |= {"version": _VERSION, "method": self.method, "note": self.note}
         if self.answer is not None:
-            arrays["answer"] = vector(self.answer, "answer", len(metric.V), finite=False)
+            arrays["answer"] = vector(self.answer, "answer", size, finite=False)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(f".{secrets.token_hex(8)}.partial")
         try:
@@ -55,10 +60,14 @@ class Case:
         return path
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Case:
-        """Read a saved case. A truncated, damaged, foreign or newer file is a ValueError."""
-        stored = _read(Path(path))
-        if str(stored.get("format")) != _FORMAT:
+    def load(cls, path: str | os.PathLike[str], *, max_bytes: float = _LARGEST) -> Case:
+        """Read a saved case. A truncated, damaged, foreign or newer file is a ValueError.
+
+        So is one whose arrays would take more than `max_bytes`, 2 GiB by default. That is told
+        from their headers, before any is read.
+        """
+        stored = _read(Path(path), max_bytes)
+        if str(stored.get("format")) not in (_FORMAT, _MATRIX_FORMAT):
             raise ValueError(f"{path} is not a {_FORMAT} file")
         version = stored.get("version", np.array(0))
         if version.shape or version.dtype.kind not in "iu" or version < 1:
@@ -69,10 +78,7 @@ class Case:
                 "upgrade pnkhb"
             )
         try:
-            metric = pnkhb.LowRankMetric(
-                stored["V"], stored["T"], positive(stored["shift"], "shift")
-            )
-            size, answer = len(metric.V), stored.get("answer")
+            (size, metric), answer = _stored_metric(stored), stored.get("answer")
             return cls(
                 metric,
                 vector(stored["y"], "y", size),
@@ -83,29 +89,72 @@ class Case:
             )
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(f"{path} holds no valid projection: {error}") from None
 
 
-def _read(path: Path) -> dict[str, Array]:
+def _metric_arrays(metric: Any) -> tuple[int, dict[str, Any]]:
+    """The number of variables, and the arrays that store the metric."""
+    if not holds_matrix(metric):
+        parts = {"V": metric.V, "T": metric.T, "shift": metric.shift}
+        return len(metric.V), {"format": _FORMAT, **parts}
+    H = symmetric_matrix(getattr(metric, "matrix", metric))
+    if not scipy.sparse.issparse(H):
+        return len(H), {"format": _MATRIX_FORMAT, "matrix": H}
+    parts = {"data": H.data, "indices": H.indices, "indptr": H.indptr}
+    return H.shape[0], {"format": _MATRIX_FORMAT, **parts}
+
+
+def _stored_metric(stored: dict[str, Array]) -> tuple[int, Any]:
+    if str(stored["format"]) == _FORMAT:
+        metric = pnkhb.LowRankMetric(stored["V"], stored["T"], positive(stored["shift"], "shift"))
+        return len(metric.V), metric
+    if "matrix" in stored:
+        return len(stored["matrix"]), symmetric_matrix(stored["matrix"])
+    size = stored["indptr"].size - 1
+    H = scipy.sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), (size, size))
+    # SciPy's compiled loops trust the indices, and the constructor does not look at them.
+    H.check_format(full_check=True)
+    return size, symmetric_matrix(H)
+
+
+def _read(path: Path, max_bytes: float) -> dict[str, Array]:
     with path.open("rb") as file:
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
             raise ValueError(f"{path} is not a {_FORMAT} file")
         try:
             with zipfile.ZipFile(file) as archive:
-                return {
-                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
-                    for name in archive.namelist()
-                    if name.endswith(".npy")
-                }
+                names = [name for name in archive.namelist() if name.endswith(".npy")]
+                needed = sum(_bytes_needed(archive, name) for name in names)
+                if needed <= max_bytes:
+                    return {
+                        name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
+                        for name in names
+                    }
         except (
             zipfile.BadZipFile,
             zlib.error,
+            tokenize.TokenError,
             EOFError,
             MemoryError,
             OSError,
             RuntimeError,
+            SyntaxError,
             ValueError,
         ) as error:
             raise ValueError(f"{path} is truncated or damaged ({error})") from None
+    raise ValueError(
+        f"{path} is too large: its arrays would take {needed / 2**30:.3g} GiB, and the limit is "
+        f"{max_bytes / 2**30:.3g} GiB; raise it with replay's --max-gib or Case.load's max_bytes"
+    )
+
+
+def _bytes_needed(archive: zipfile.ZipFile, name: str) -> int:
+    """The memory that one array takes once its numbers are in double precision."""
+    with archive.open(name) as member:
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
+    return abs(math.prod(shape)) * max(dtype.itemsize, 8)

@@ -11,7 +11,7 @@ import numpy as np
 
 from oracles._finding import Finding, judge
 from oracles._inputs.arguments import box, vector
-from oracles._inputs.operator import Operator
+from oracles._inputs.matrix import read_metric
 from oracles._inputs.reductions import Team
 
 
@@ -39,7 +39,7 @@ def check_kkt(
     Without `multipliers` the best ones are taken. The tolerance is ‖H‖(δ + γ‖z − y‖), and figures
     are fractions of ‖H‖‖z − y‖.
     """
-    H = Operator.of(metric)
+    H = read_metric(metric)
     y, z, team = vector(y, "y", H.size), vector(z, "z", H.size, finite=False), H.team
     lower, upper = box(lower, upper, H.size)
     delta = H.allowance(y, z) if accuracy is None else accuracy
@@ -67,7 +67,7 @@ def check_variational_inequality(
     point need be tried. The tolerance is ‖H‖(δ + γ‖z − y‖)‖w − z‖ + δ‖H(z − y)‖, and figures are
     fractions of ‖H‖‖z − y‖².
     """
-    H = Operator.of(metric)
+    H = read_metric(metric)
     y, z, team = vector(y, "y", H.size), vector(z, "z", H.size, finite=False), H.team
     lower, upper = box(lower, upper, H.size)
     delta = H.allowance(y, z) if accuracy is None else accuracy
@@ -88,7 +88,7 @@ def check_nonexpansive(
     The tolerance is 2(δ₁ + δ₂)‖H(z₁ − z₂)‖ + γ‖H‖(‖z₁ − z₂‖² + ‖y₁ − y₂‖²), and figures are
     fractions of the right side.
     """
-    H = Operator.of(metric)
+    H = read_metric(metric)
     y1, y2 = vector(y1, "y1", H.size), vector(y2, "y2", H.size)
     z1, z2 = vector(z1, "z1", H.size, finite=False), vector(z2, "z2", H.size, finite=False)
     delta = H.allowance(y1, z1) + H.allowance(y2, z2) if accuracy is None else accuracy

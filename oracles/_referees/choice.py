@@ -8,11 +8,13 @@ import numpy as np
 
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import box, vector
+from oracles._inputs.matrix import MatrixOperator, read_metric
 from oracles._inputs.operator import ACCURACY, EPS, Operator
 from oracles._inputs.reductions import Array
 from oracles._referees import exact
 from oracles._referees.certificate import Certificate, certify
-from oracles._referees.lifted import by_highs, by_osqp
+from oracles._referees.lifted import by_highs
+from oracles._referees.relaxed import by_osqp
 
 SOLVERS = ("osqp", "highs", "exact")
 REFEREES = ("auto", "certificate", *SOLVERS)
@@ -21,8 +23,10 @@ _MARGIN = 0.1
 """A referee's own error is at most this fraction of the tolerance that it enforces."""
 _POLISHING_FACES = 4
 """Enough to finish a solver's work, and too few to do it for a solver that got nowhere."""
+_MATRIX_FACES = 12
+"""The same for a matrix: on a grid, each face moves the edge of the contact set by a cell."""
 _OSQP_ENTRIES, _OSQP_CONDITION = 3e6, 1e10
-"""Beyond this size of V or this condition number, "auto" does not ask OSQP."""
+"""Beyond this size of V or of a matrix's factors, or this condition number, "auto" skips OSQP."""
 _LOOSEST = 1e-4
 """No conditioning excuses an error above this fraction of the step."""
 
@@ -46,14 +50,16 @@ class Reference:
 def project(metric: Any, y: Any, lower: Any, upper: Any, *, referee: str = "osqp") -> Reference:
     """Minimise (z − y)ᵀH(z − y) over lower ≤ z ≤ upper with none of the solver's code.
 
+    `metric` is H: a `pnkhb.LowRankMetric`, or a symmetric positive definite matrix, dense or in any
+    SciPy sparse format. A matrix that is not positive definite gives an inconclusive answer.
     `referee` is "osqp" (through CVXPY), "highs" (through Pyomo) or "exact" (rational arithmetic,
     for at most 60 variables). The point from OSQP or HiGHS is polished on the face that it found,
     then certified by the duality gap.
     """
-    operator = Operator.of(metric)
+    operator = read_metric(metric)
     require_referee(referee, SOLVERS, operator.team.comm)
     y = vector(y, "y", operator.size)
-    return _solve(operator, y, *box(lower, upper, y.size), y, referee)[0]
+    return _solve(operator, y, *box(lower, upper, y.size), y, referee, _MARGIN**3)[0]
 
 
 def check_projection(
@@ -76,7 +82,7 @@ def check_projection(
     OSQP where it certifies its answer, otherwise the certificate. Figures are fractions of the
     step ‖z − y‖, or of 1e-7‖z‖ if that is larger.
     """
-    operator = Operator.of(metric)
+    operator = read_metric(metric)
     require_referee(referee, REFEREES, operator.team.comm)
     y, z = vector(y, "y", operator.size), vector(z, "z", operator.size, finite=False)
     lower, upper = box(lower, upper, y.size)
@@ -87,7 +93,7 @@ def check_projection(
     excuse = "" if referee == "certificate" else _excuse(operator, y, lower, upper, referee)
     if referee != "certificate" and not excuse:
         solver = "osqp" if referee == "auto" else referee
-        reference, found = _solve(operator, y, lower, upper, z, solver)
+        reference, found = _solve(operator, y, lower, upper, z, solver, _MARGIN)
         found = replace(found, moved=operator.team.norm(z - found.x))
         if solver == "exact" and reference.conclusive and found.moved > allowed:
             near = certify(operator, y, lower, upper, found.x, 0.0, _POLISHING_FACES)
@@ -97,7 +103,7 @@ def check_projection(
             return finding
         excuse = "OSQP was inconclusive"
 
-    faces = int(np.clip(3e7 / (1 + operator.total_size * (1 + operator.rank)), 12, 100))
+    faces = int(np.clip(3e7 / (1 + _entries(operator)), 12, 100))
     found = certify(operator, y, lower, upper, z, _MARGIN * allowed, faces)
     # A projected gradient step of length 1/‖H‖ moves z by at most twice its error.
     pull = (operator @ (z - y)) / operator.largest
@@ -115,21 +121,30 @@ def require_referee(referee: str, choices: tuple[str, ...], comm: Any) -> None:
         )
 
 
+def _entries(operator: Operator) -> int:
+    """The numbers that one iteration of a solver goes through."""
+    if isinstance(operator, MatrixOperator):
+        factors = operator.whole.factors if operator.size else None
+        return factors.entries if factors else 0
+    return operator.total_size * (4 + operator.rank)
+
+
 def _excuse(operator: Operator, y: Array, lower: Array, upper: Array, referee: str) -> str:
     """Why no solver is asked, or nothing if one is."""
     if not operator.team.count((y < lower) | (y > upper)):
         return "y was in the box"
     reasons = {
         "distributed": operator.team.comm is not None,
-        "too large for OSQP": operator.size * (4 + operator.rank) > _OSQP_ENTRIES,
+        "too large for OSQP": _entries(operator) > _OSQP_ENTRIES,
         "too ill-conditioned for OSQP": operator.condition > _OSQP_CONDITION,
     }
     return next((reason for reason, holds in reasons.items() if holds and referee == "auto"), "")
 
 
 def _solve(
-    operator: Operator, y: Array, lower: Array, upper: Array, hint: Array, referee: str
+    operator: Operator, y: Array, lower: Array, upper: Array, hint: Array, referee: str, aim: float
 ) -> tuple[Reference, Certificate]:
+    """The referee's answer, polished until it is certified to the fraction `aim` of ACCURACY."""
     clipped = np.clip(y, lower, upper)
     found, seconds = Certificate(clipped, math.inf, 0.0, 0.0), 0.0
     if np.array_equal(clipped, y):
@@ -139,11 +154,13 @@ def _solve(
         status = "the metric is not positive definite" if x is None else "exact"
         found = found if x is None else Certificate(x, 0.0, 0.0, 0.0)
     else:
-        attempt = (by_osqp if referee == "osqp" else by_highs)(operator, y, lower, upper)
+        problem = operator, y, lower, upper
+        attempt = by_osqp(*problem, hint) if referee == "osqp" else by_highs(*problem)
         status, seconds = attempt.status, attempt.seconds
         if attempt.x is not None:
-            target = _MARGIN**3 * ACCURACY * operator.team.norm(clipped - y)
-            found = certify(operator, y, lower, upper, attempt.x, target, _POLISHING_FACES)
+            target = aim * ACCURACY * operator.team.norm(clipped - y)
+            faces = _MATRIX_FACES if isinstance(operator, MatrixOperator) else _POLISHING_FACES
+            found = certify(*problem, attempt.x, target, faces)
     error = found.radius / operator.team.norm(found.x - y) if found.radius else 0.0
     reference = Reference(
         x=found.x,
@@ -178,6 +195,8 @@ def _decide(
         return replace(finding, value=certain / unit, detail="at least")
     if least > tolerance:
         detail = "rounding in the metric could explain this error"
+    elif operator.least <= 0:
+        detail = "the metric is not positive definite, or rounding hides that it is"
     else:
         detail = f"{referee} cannot locate the answer closely enough"
     return replace(finding, verdict=Verdict.INCONCLUSIVE, detail=detail)

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import Operator
 from oracles._inputs.reductions import Array
 
@@ -59,6 +60,8 @@ def _integers(values: Array) -> tuple[Array, int]:
 
 def _integer_metric(operator: Operator) -> Array:
     """A positive multiple of H's symmetric part."""
+    if isinstance(operator, MatrixOperator):
+        return _integers(operator.dense())[0]
     V, unit = _integers(operator.V)
     numbers, _ = _integers(np.append(operator.T, operator.shift))
     T, shift = numbers[:-1].reshape(operator.T.shape), 2 * numbers[-1]

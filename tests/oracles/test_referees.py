@@ -154,7 +154,7 @@ def test_a_solver_that_is_wrong_or_gives_up_is_inconclusive(monkeypatch, point):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"metric": np.eye(2)}, "metric must be a LowRankMetric"),
+        ({"metric": "identity"}, "metric must be a LowRankMetric"),
         ({"y": [1.0]}, r"y must have shape \(2,\)"),
         ({"y": [0, np.nan]}, r"y\[1\] is nan"),
         ({"y": ["a", "b"]}, "y must hold real numbers"),
