@@ -9,15 +9,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.linalg import hessenberg
 from scipy.optimize import Bounds
 from scipy.special import expit
 
 import pnkhb
 from oracles._case import Case
-from oracles._inputs.operator import Operator
+from oracles._inputs.matrix import read_metric
 from oracles._inputs.reductions import Array
 
 try:
@@ -27,12 +29,22 @@ except ImportError as error:
         f'oracles.strategies needs Hypothesis; run pip install ".[verify]" in a clone ({error})'
     ) from None
 
-__all__ = ["Objective", "boxes", "metrics", "objectives", "projections"]
+__all__ = [
+    "Objective",
+    "boxes",
+    "matrices",
+    "matrix_projections",
+    "metrics",
+    "objectives",
+    "projections",
+]
 
 _SEEDS = st.integers(0, 2**32 - 1)
 _SPECTRA = st.sampled_from(["above", "repeated", "at shift", "below", "both sides", "clustered"])
 _FORMS = st.sampled_from(["diagonal", "dense", "tridiagonal"])
 _BASES = st.sampled_from(["dense", "axes", "graded", "twin rows"])
+_PATTERNS = st.sampled_from(["dense", "diagonal", "banded", "grid", "arrow", "scattered", "blocks"])
+_STORAGE = st.sampled_from(["array", "csr", "csc", "coo", "bsr", "dia", "lil", "dok"])
 _BOXES = st.sampled_from(["finite", "mixed", "one-sided", "equal", "narrow", "wide", "unbounded"])
 _POINTS = st.sampled_from(["near", "far", "faces", "degenerate", "barely outside", "newton step"])
 _KINDS = st.sampled_from(["quadratic", "logistic", "singular", "linear", "indefinite", "wavy"])
@@ -133,6 +145,46 @@ def metrics(
 
 
 @st.composite
+def matrices(
+    draw: st.DrawFn, size: int, *, max_condition: float = 1e8, max_scale: float = 1e9
+) -> Any:
+    """Symmetric positive definite matrices, as a dense array or in any SciPy sparse format.
+
+    The pattern is dense, diagonal, banded, a grid, an arrow, scattered or in blocks. Couplings are
+    all negative, as in a membrane, or of both signs, and may jump by orders of magnitude. The
+    condition number is at most `max_condition`, and may come partly from the variables' units.
+    """
+    pattern, storage, graded = draw(_PATTERNS), draw(_STORAGE), draw(st.booleans())
+    condition, scale = _powers(draw, 1, max_condition), _powers(draw, 1 / max_scale, max_scale)
+    membrane, rng = draw(st.booleans()), np.random.default_rng(draw(_SEEDS))
+
+    i, j = np.indices((size, size))
+    side = max(math.isqrt(size), 1)
+    coupled = {
+        "dense": i != j,
+        "diagonal": np.zeros((size, size), dtype=bool),
+        "banded": j - i <= rng.integers(1, 4),
+        "grid": ((j - i == 1) & (j % side > 0)) | (j - i == side),
+        "arrow": i == 0,
+        "scattered": rng.random((size, size)) < 3 / max(size, 1),
+        "blocks": i // 3 == j // 3,
+    }[pattern] & (i < j)
+    weights = coupled * 10.0 ** rng.choice([0, 0, -3], (size, size)) * rng.uniform(0.5, 1, i.shape)
+    weights *= -1 if membrane else rng.choice([-1, 1], i.shape)
+    H = weights + weights.T
+    H += np.diag(np.abs(H).sum(axis=1) if membrane else rng.uniform(0, 1, size))
+    # The spectrum is moved onto [1, spread], and the units may take the rest of the condition.
+    spread = math.sqrt(condition) if graded else condition
+    values = np.linalg.eigvalsh(H) if size else np.zeros(1)
+    if (width := values[-1] - values[0]) > 0:
+        H = (spread - 1) / width * (H - values[0] * np.eye(size))
+    H = (H if width > 0 else 0.0) + np.eye(size)
+    units = (condition / spread) ** rng.uniform(0, 0.5, size)
+    H = scale * (H * np.outer(units, units))
+    return H if storage == "array" else scipy.sparse.coo_array(H).asformat(storage)
+
+
+@st.composite
 def boxes(draw: st.DrawFn, size: int) -> tuple[Array, Array]:
     """(lower, upper) near the unit box: finite, one-sided, infinite, equal, narrow or very wide."""
     kind, rng = draw(_BOXES), np.random.default_rng(draw(_SEEDS))
@@ -166,6 +218,20 @@ def projections(
     """
     size = draw(st.integers(1, max_size))
     metric = draw(metrics(size, max_condition=max_condition, max_scale=max_scale))
+    return _projection(draw, metric, size, max_scale)
+
+
+@st.composite
+def matrix_projections(
+    draw: st.DrawFn, *, max_size: int = 12, max_condition: float = 1e8, max_scale: float = 1e9
+) -> Case:
+    """The problems of `projections`, with a metric from `matrices`."""
+    size = draw(st.integers(1, max_size))
+    metric = draw(matrices(size, max_condition=max_condition, max_scale=max_scale))
+    return _projection(draw, metric, size, max_scale)
+
+
+def _projection(draw: st.DrawFn, metric: Any, size: int, max_scale: float) -> Case:
     lower, upper = draw(boxes(size))
     kind, unit = draw(_POINTS), _powers(draw, 1 / max_scale, max_scale)
     rng = np.random.default_rng(draw(_SEEDS))
@@ -183,7 +249,7 @@ def projections(
         y = z + outward * np.abs(noise) * 10.0 ** rng.uniform(-15, -4)
     else:
         force = keep * outward * np.abs(noise) if kind == "degenerate" else noise
-        step = Operator(metric).solve(force)
+        step = read_metric(metric).solve(force)
         y = z + step / (np.abs(step).max() or 1.0)
     return Case(metric, unit * y, unit * lower, unit * upper)
 

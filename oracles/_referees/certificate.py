@@ -32,18 +32,28 @@ class Certificate:
 
 
 def certify(
-    operator: Operator, y: Array, lower: Array, upper: Array, z: Array, target: float, faces: int
+    operator: Operator,
+    y: Array,
+    lower: Array,
+    upper: Array,
+    z: Array,
+    target: float,
+    faces: int,
+    slope: Array | None = None,
 ) -> Certificate:
-    """Locate the projection of y to within `target`, from z, on at most `faces` faces."""
+    """Locate the projection of y to within `target`, from z, on at most `faces` faces.
+
+    With a `slope`, which needs a matrix, the objective gains the term slopeᵀ(z − y).
+    """
     inside = np.clip(z, lower, upper)
-    if not operator.team.count((y < lower) | (y > upper)):
+    if slope is None and not operator.team.count((y < lower) | (y > upper)):
         return Certificate(y, 0.0, operator.team.norm(z - y), 0.0)
     if operator.least <= 0:
         return Certificate(inside, math.inf, operator.team.norm(z - inside), math.inf)
     wide = y.astype(LONG)
     search: Search
     if isinstance(operator, MatrixOperator):
-        search = MatrixSearch(operator, lower - wide, upper - wide)
+        search = MatrixSearch(operator, lower - wide, upper - wide, slope)
     else:
         search = LowRankSearch(operator, lower - wide, upper - wide)
     d, radius, sensitivity = search.run(inside - wide, target, faces)

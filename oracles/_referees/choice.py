@@ -19,7 +19,7 @@ from oracles._referees.relaxed import by_osqp
 SOLVERS = ("osqp", "highs", "exact")
 REFEREES = ("auto", "certificate", *SOLVERS)
 
-_MARGIN = 0.1
+MARGIN = 0.1
 """A referee's own error is at most this fraction of the tolerance that it enforces."""
 _POLISHING_FACES = 4
 """Enough to finish a solver's work, and too few to do it for a solver that got nowhere."""
@@ -59,7 +59,7 @@ def project(metric: Any, y: Any, lower: Any, upper: Any, *, referee: str = "osqp
     operator = read_metric(metric)
     require_referee(referee, SOLVERS, operator.team.comm)
     y = vector(y, "y", operator.size)
-    return _solve(operator, y, *box(lower, upper, y.size), y, referee, _MARGIN**3)[0]
+    return second_answer(operator, y, *box(lower, upper, y.size), y, referee, MARGIN**3)[0]
 
 
 def check_projection(
@@ -90,25 +90,24 @@ def check_projection(
         return judge("projection", math.inf, ACCURACY, detail="z is not finite")
     allowed = operator.allowance(y, z) if accuracy is None else accuracy
 
-    excuse = "" if referee == "certificate" else _excuse(operator, y, lower, upper, referee)
+    excuse = "" if referee == "certificate" else excuse_for(operator, y, lower, upper, referee)
     if referee != "certificate" and not excuse:
         solver = "osqp" if referee == "auto" else referee
-        reference, found = _solve(operator, y, lower, upper, z, solver, _MARGIN)
+        reference, found = second_answer(operator, y, lower, upper, z, solver, MARGIN)
         found = replace(found, moved=operator.team.norm(z - found.x))
         if solver == "exact" and reference.conclusive and found.moved > allowed:
             near = certify(operator, y, lower, upper, found.x, 0.0, _POLISHING_FACES)
             found = replace(found, sensitivity=near.sensitivity)
-        finding = _decide(operator, y, z, allowed, found, solver)
+        finding = decide(operator, y, z, allowed, found, solver)
         if referee != "auto" or (reference.conclusive and finding.verdict != Verdict.INCONCLUSIVE):
             return finding
         excuse = "OSQP was inconclusive"
 
-    faces = int(np.clip(3e7 / (1 + _entries(operator)), 12, 100))
-    found = certify(operator, y, lower, upper, z, _MARGIN * allowed, faces)
+    found = certify(operator, y, lower, upper, z, MARGIN * allowed, affordable_faces(operator))
     # A projected gradient step of length 1/‖H‖ moves z by at most twice its error.
     pull = (operator @ (z - y)) / operator.largest
     certain = operator.team.norm(z - np.clip(z - pull, lower, upper)) / 2
-    finding = _decide(operator, y, z, allowed, found, "certificate", certain)
+    finding = decide(operator, y, z, allowed, found, "certificate", certain)
     return replace(finding, detail=excuse) if finding else finding
 
 
@@ -121,6 +120,11 @@ def require_referee(referee: str, choices: tuple[str, ...], comm: Any) -> None:
         )
 
 
+def affordable_faces(operator: Operator) -> int:
+    """How many faces the certificate may try on its own, for a few seconds' work at most."""
+    return int(np.clip(3e7 / (1 + _entries(operator)), 12, 100))
+
+
 def _entries(operator: Operator) -> int:
     """The numbers that one iteration of a solver goes through."""
     if isinstance(operator, MatrixOperator):
@@ -129,7 +133,7 @@ def _entries(operator: Operator) -> int:
     return operator.total_size * (4 + operator.rank)
 
 
-def _excuse(operator: Operator, y: Array, lower: Array, upper: Array, referee: str) -> str:
+def excuse_for(operator: Operator, y: Array, lower: Array, upper: Array, referee: str) -> str:
     """Why no solver is asked, or nothing if one is."""
     if not operator.team.count((y < lower) | (y > upper)):
         return "y was in the box"
@@ -141,7 +145,7 @@ def _excuse(operator: Operator, y: Array, lower: Array, upper: Array, referee: s
     return next((reason for reason, holds in reasons.items() if holds and referee == "auto"), "")
 
 
-def _solve(
+def second_answer(
     operator: Operator, y: Array, lower: Array, upper: Array, hint: Array, referee: str, aim: float
 ) -> tuple[Reference, Certificate]:
     """The referee's answer, polished until it is certified to the fraction `aim` of ACCURACY."""
@@ -165,7 +169,7 @@ def _solve(
     reference = Reference(
         x=found.x,
         error=error,
-        conclusive=bool(error <= _MARGIN * ACCURACY),
+        conclusive=bool(error <= MARGIN * ACCURACY),
         referee=referee,
         status=status,
         solver_time=seconds,
@@ -173,7 +177,7 @@ def _solve(
     return reference, found
 
 
-def _decide(
+def decide(
     operator: Operator,
     y: Array,
     z: Array,

@@ -6,7 +6,8 @@ of the force ASd that has the right sign on a bound, and call the rest ρ. Stron
     ‖d − d*‖_H ≤ ‖ρ‖/√λ = β,   ‖d − d*‖₂ ≤ β/(√λ·min S),
 
 with λ a proven lower bound on A's eigenvalues. The force is computed in NumPy's long double, and
-its own rounding is added to ρ.
+its own rounding is added to ρ. For a quadratic model with slope b at x, d = z − x and the force
+gains S⁻¹b.
 """
 
 from __future__ import annotations
@@ -33,8 +34,11 @@ class MatrixSearch(Search):
     # a single bound would never get there.
     clipped_rounds = 30
 
-    def __init__(self, operator: MatrixOperator, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, operator: MatrixOperator, lower: Array, upper: Array, slope: Array | None = None
+    ) -> None:
         super().__init__(operator.team, lower, upper)
+        self.offset = (0.0 if slope is None else slope) / operator.scales
         self.operator, self.magnitudes = operator, abs(operator.balanced)
         self.wide = operator.balanced.astype(LONG) if operator.sparse else None
         self.unit = (2 + math.sqrt(operator.width)) * LONG_EPS
@@ -42,17 +46,17 @@ class MatrixSearch(Search):
     def evaluate(self, d: Array, near: Point | None = None) -> Point:
         scaled = d * self.operator.scales
         if self.wide is not None:
-            return Point(d, self.wide @ scaled)
+            return Point(d, self.wide @ scaled + self.offset)
         A = self.operator.balanced
         rows = (A[start : start + _BLOCK].astype(LONG) for start in range(0, len(A), _BLOCK))
-        return Point(d, np.concatenate([np.dot(block, scaled) for block in rows]))
+        return Point(d, np.concatenate([np.dot(block, scaled) for block in rows]) + self.offset)
 
     def face(self, free: Array) -> _Face:
         return _Face(self, free)
 
     def bound(self, point: Point, face: _Face | None = None) -> tuple[float, float]:
         operator, scales = self.operator, self.operator.scales
-        terms = self.magnitudes @ np.abs(point.d * scales).astype(np.float64)
+        terms = self.magnitudes @ np.abs(point.d * scales).astype(np.float64) + np.abs(self.offset)
         margin = self.support(point) - self.unit * terms
         stray, least = norm(np.minimum(margin, 0)), operator.whole.least
         magnification = 1 / (least * scales.min())
@@ -63,7 +67,8 @@ class MatrixSearch(Search):
             doubtful = margin <= 2 * stray / math.sqrt(least)
             block = face.block if np.array_equal(doubtful, face.free) else operator.block(doubtful)
             magnification = 1 / (max(least, block.least) * scales[doubtful].min())
-        return stray * magnification, sensitivity * magnification
+        # The step to a bound is itself rounded, even at a vertex, where nothing else is in doubt.
+        return stray * magnification + 2 * LONG_EPS * norm(point.d), sensitivity * magnification
 
 
 class _Face:

@@ -2,6 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import oracles
 import pnkhb
@@ -11,7 +14,10 @@ _METHODS = ("auto", "dual", "ipm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The exit status is 0 if today's solver passes, whatever the saved answer does."
+    parser.epilog = (
+        "The exit status is 0 if today's solver passes, whatever the saved answer does. "
+        "With --saved it is 0 if the saved answer passes, whatever today's solver does."
+    )
     parser.add_argument("file", type=Path, help="a file from oracles.audit(..., save=FILE)")
     parser.add_argument(
         "--method",
@@ -24,15 +30,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="who checks the answers (default: OSQP where it can, otherwise the certificate)",
     )
+    parser.add_argument(
+        "--saved", action="store_true", help="take the exit status from the saved answer"
+    )
+    parser.add_argument(
+        "--max-gib",
+        type=float,
+        default=2.0,
+        metavar="SIZE",
+        help="refuse a file whose arrays would take more memory (default: %(default)g)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    if not args.max_gib > 0:
+        raise UsageError(f"--max-gib must be positive, not {args.max_gib}")
     try:
-        case = oracles.Case.load(args.file)
+        case = oracles.Case.load(args.file, max_bytes=args.max_gib * 2**30)
     except OSError as error:
         raise UsageError(f"cannot read {args.file}: {error.strerror}") from None
     except ValueError as error:
         raise UsageError(str(error)) from None
+    if args.saved and case.answer is None:
+        raise UsageError(f"--saved needs a saved answer, and {args.file} holds none")
     problem = case.metric, case.y, case.lower, case.upper
 
     def check(z: object, multipliers: tuple[object, object] | None) -> bool:
@@ -50,20 +70,37 @@ def run(args: argparse.Namespace) -> int:
             print(f"  {finding}" + (f", by {finding.referee}" if finding.referee else ""))
         return all(findings)
 
-    print(f"{args.file}: {case.metric!r}")
+    print(f"{args.file}: {_describe(case.metric)}")
     if case.note:
         print(f"Saved because: {_printable(case.note)}")
+    saved_passes = False
     if case.answer is not None:
         print(f"The saved answer, from {_printable(case.method) or 'an unnamed method'}:")
-        check(case.answer, None)
-    found = pnkhb.project(
-        *problem, method=args.method or ("ipm" if case.method == "ipm" else "auto")
-    )
-    print(f"Today's answer, from {found.method} in {found.iterations} iterations", end="")
-    print(f" (converged={found.converged}):")
-    passed = check(found.x, (found.lower_multipliers, found.upper_multipliers))
-    print("Today's answer passes." if passed else "Today's answer does not pass.")
+        saved_passes = check(case.answer, None)
+    method = args.method or ("ipm" if case.method == "ipm" else "auto")
+    try:
+        found = pnkhb.project(*problem, method=method)
+    except ValueError as error:
+        if not args.saved:
+            raise UsageError(f"today's solver refuses {args.file}: {error}") from None
+        print(f"Today's solver refuses this projection: {error}")
+    else:
+        print(f"Today's answer, from {found.method} in {found.iterations} iterations", end="")
+        print(f" (converged={found.converged}):")
+        passed = check(found.x, (found.lower_multipliers, found.upper_multipliers))
+        print("Today's answer passes." if passed else "Today's answer does not pass.")
+    if args.saved:
+        passed = saved_passes
+        print("The saved answer passes." if passed else "The saved answer does not pass.")
     return 0 if passed else 1
+
+
+def _describe(metric: Any) -> str:
+    if isinstance(metric, pnkhb.LowRankMetric):
+        return repr(metric)
+    if isinstance(metric, np.ndarray):
+        return f"a dense metric, n={len(metric)}"
+    return f"a sparse metric, n={metric.shape[0]}, with {metric.nnz} entries"
 
 
 def _printable(text: str) -> str:
