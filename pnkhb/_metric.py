@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from pnkhb._arrays import EPS, Array, Index, finite_array
+from pnkhb._arrays import EPS, Array, finite_array
+from pnkhb._kernels.gram import RowSums
 from pnkhb._parallel.reducer import Reducer, reducer_for
 
 _TOLERANCE = 1e-8
-_BLOCK_BYTES = 2**19
 
 
 class LowRankMetric:
@@ -65,6 +65,11 @@ class LowRankMetric:
         self._spectrum = Spectrum(self, int(totals[-1]), gram)
         return self._spectrum
 
+    @property
+    def _size(self) -> int:
+        """The number of variables on this shard."""
+        return len(self.V)
+
     def __repr__(self) -> str:
         return f"LowRankMetric(n={len(self.V)}, rank={len(self.T)}, shift={self.shift:g})"
 
@@ -88,7 +93,7 @@ class LowRankMetric:
                 if (extra < 0).any():
                     raise ValueError("diagonal must not be negative")
             weights = spectrum.shift / (spectrum.shift + extra)
-            system = Woodbury(spectrum, reducer.sum(spectrum.weighted_gram(weights)))
+            system = Woodbury(spectrum, reducer.sum(RowSums(self.V)(weights, weights)[:-1]))
             x, force = np.zeros(len(rhs)), np.zeros(len(self.T))
             if not system.regular:
                 raise ValueError("T has an eigenvalue so far below the shift that H is singular")
@@ -102,8 +107,8 @@ class LowRankMetric:
 
     def _operand(self, value: Any, name: str, dimensions: tuple[int, ...]) -> Array:
         array = finite_array(value, name)
-        if array.ndim not in dimensions or len(array) != len(self.V):
-            raise ValueError(f"{name} must have length {len(self.V)}, but has shape {array.shape}")
+        if array.ndim not in dimensions or len(array) != self._size:
+            raise ValueError(f"{name} must have length {self._size}, but has shape {array.shape}")
         return array
 
 
@@ -130,29 +135,6 @@ class Spectrum:
         self.least = float(min(1.0, least - defect * max(0.0, 1 - least)))
         """A lower bound on the eigenvalues of H/shift; not positive if rounding hides them."""
 
-    def gram_of(self, rows: Index) -> Array:
-        """This shard's V[rows]ᵀV[rows]."""
-        total = np.zeros((self.rank, self.rank))
-        for start in range(0, len(rows), self._block):
-            part = rows[start : start + self._block]
-            block = self.V.T.take(part, axis=1).T if self.V.flags.f_contiguous else self.V[part]
-            total += block.T @ block
-        return total
-
-    def weighted_gram(self, weights: Array) -> Array:
-        """This shard's Vᵀdiag(weights)V, in blocks that stay in cache."""
-        total = np.zeros((self.rank, self.rank))
-        roots = np.sqrt(weights)[:, None]
-        for start in range(0, len(weights), self._block):
-            part = slice(start, start + self._block)
-            block = self.V[part] * roots[part]
-            total += block.T @ block
-        return total
-
-    @property
-    def _block(self) -> int:
-        return max(256, _BLOCK_BYTES // (8 * max(1, self.rank)))
-
 
 class Woodbury:
     """The l×l matrix I + excess·gram, factored.
@@ -162,22 +144,22 @@ class Woodbury:
     """
 
     def __init__(self, spectrum: Spectrum, gram: Array) -> None:
-        self._rotation = spectrum.rotation
+        self._rotation = rotation = spectrum.rotation
         self._rows = 1 / np.maximum(1.0, spectrum.values)
-        matrix = (self._rows * spectrum.values)[:, None] * (
-            self._rotation.T @ gram @ self._rotation
-        )
-        matrix.flat[:: spectrum.rank + 1] += self._rows
-        self._factors = dgetrf(matrix)[:2] if spectrum.rank else None
-        self.regular = self._factors is None or bool(self._factors[0].diagonal().all())
+        # This is the transpose, which is the order that LAPACK wants.
+        matrix = rotation.T.dot(gram).dot(rotation)
+        matrix *= self._rows * spectrum.values
+        matrix.ravel()[:: spectrum.rank + 1] += self._rows
+        *factors, singular = dgetrf(matrix.T, True) if spectrum.rank else (0,)
+        self._factors, self.regular = factors, not singular
 
     def solve(self, rhs: Array) -> Array:
         """Solve for one right-hand side. If rounding made the matrix singular, NaN comes out."""
-        return self._rotation @ self.solve_rotated(rhs @ self._rotation)
+        return self._rotation.dot(self.solve_rotated(rhs.dot(self._rotation)))
 
     def solve_rotated(self, rhs: Array) -> Array:
         """The same in the coordinates of the Ritz vectors, for a vector or a matrix."""
-        if self._factors is None:
+        if not self._factors:
             return rhs
         return dgetrs(*self._factors, (rhs.T * self._rows).T)[0]
 

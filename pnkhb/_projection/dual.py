@@ -3,16 +3,17 @@
 In the coordinates of the Ritz vectors write the force as p = s∘a, with s = √|θ/c − 1| and
 J = sign(θ − c). Then J·a − s∘Vᵀclip(−Vp) is the gradient of a piecewise quadratic in a, convex
 in the entries with θ ≥ c and concave in the rest, and its saddle point gives the projection.
+The code's unknowns are a∘max(s, 1), in which no entry of the Hessian exceeds 2.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Index
+from pnkhb._kernels.face import bend
 from pnkhb._metric import Woodbury
-from pnkhb._problem.box import Box
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import Candidate, Face, Problem
 
@@ -25,13 +26,15 @@ _LINE_STEPS = 40
 _FLAT = 1e-13
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
+class _Point(NamedTuple):
     a: Array
+    force: Array
     unclipped: Array
-    move: Array
+    """−V·force."""
     face: Face
     gradient: Array
+    fresh: bool
+    """`unclipped` is that very product, not a sum of steps, so a certificate may rest on it."""
 
 
 def dual_newton(
@@ -45,82 +48,99 @@ def dual_newton(
     point = dual.solve(force)
     if not (patient or dual.may_step):
         return None, dual.steps
-    return finish(problem, point.face, point.move, dual.force(point.a), 3), dual.steps
+    found = finish(problem, point.face, point.unclipped, point.force, 3, fresh=point.fresh)
+    return found, dual.steps
 
 
 def force_on_face(problem: Problem, move: Array) -> Array | None:
     """The force that solves the face of a feasible move, if that face is a fair guess."""
-    spectrum, face = problem.spectrum, problem.face_of(move)
-    gram = problem.gram.on(face)
-    if problem.gram.count <= _STARVED * spectrum.rank:
+    spectrum, sums, face = problem.spectrum, problem.sums, problem.face_of(move)
+    sums.move_to(face, problem)
+    if sums.count <= _STARVED * spectrum.rank:
         return None
-    pinned = problem.reducer.sum((move * (face != 0)) @ spectrum.V)
-    force = Woodbury(spectrum, gram).solve(spectrum.excess @ pinned)
+    if sums.pinned is None:
+        sums.pinned = problem.reducer.sum(problem.onto(face, np.zeros(len(move))).dot(spectrum.V))
+    force = Woodbury(spectrum, sums.gram).solve(spectrum.excess.dot(sums.pinned))
     return force if np.isfinite(force).all() else None
 
 
 class _Dual:
     def __init__(self, problem: Problem, patient: bool) -> None:
         self.problem, self.patient, self.steps = problem, patient, 0
-        values = problem.spectrum.values
-        self.convex = values >= 0
-        self.signs = np.where(self.convex, 1.0, -1.0)
-        self.weights = np.sqrt(np.abs(values))
-        self.columns = problem.spectrum.rotation * self.weights
-        self.gram = problem.gram
-        self.stiff = values.max() > _STIFF
+        spectrum = problem.spectrum
+        values, self.V, self.rank = spectrum.values, spectrum.V, spectrum.rank
+        self.concave = int(values.searchsorted(0.0))
+        """How many unknowns are concave. They come first."""
+        self.diagonal = np.copysign(1 / np.maximum(values, 1.0), values)
+        self.scales = np.sqrt(values * self.diagonal)
+        self.columns = spectrum.rotation * self.scales
+        self.stiff = values[-1] > _STIFF
+        self.delicate = max(spectrum.ritz[-1], 1.0) > _STIFF * min(spectrum.ritz[0], 1.0)
+        """Rounding matters, so each point is reached from the last, and its gradient is summed
+        afresh. Otherwise it is the other way round, which saves a pass over V at every step."""
 
     @property
     def may_step(self) -> bool:
         if self.patient:
             return self.steps < _PATIENT_STEPS
-        starved = self.stiff and self.gram.count <= _STARVED * len(self.signs)
+        starved = self.stiff and self.problem.sums.count <= _STARVED * self.rank
         return self.steps < (_STARVED_STEPS if starved else _HASTY_STEPS)
-
-    def force(self, a: Array) -> Array:
-        return self.columns @ a
 
     def solve(self, force: Array | None) -> _Point:
         """Minimise over the convex entries inside a maximisation over the concave ones."""
-        a, unclipped = np.zeros(len(self.signs)), np.zeros(len(self.problem.moves.lower))
-        if force is not None:
-            rotated = force @ self.problem.spectrum.rotation
-            np.divide(rotated, self.weights, out=a, where=self.weights > 0)
-            unclipped = self._shift(a)
-        point = self._minimise(self._at(a, unclipped))
-        while not self.convex.all() and self.may_step:
-            step = self._newton(point, np.ones_like(self.convex))
-            point, done = self._climb(point, step)
+        point = self._minimise(self._start(force))
+        while self.concave and self.may_step:
+            point, done = self._climb(point, self._newton(point, 0))
             if done:
                 break
         return point
 
+    def _start(self, guess: Array | None) -> _Point:
+        a = np.zeros(self.rank)
+        if guess is None:
+            force, unclipped = a, np.zeros(len(self.V))
+        else:
+            rotated = guess.dot(self.problem.spectrum.rotation)
+            np.divide(rotated, self.scales, out=a, where=self.scales > 0)
+            force = self.columns.dot(a)
+            unclipped = self.V.dot(-force)
+        return self._at(a, force, unclipped, self.problem.face_of(unclipped), True)
+
     def _minimise(self, point: _Point) -> _Point:
-        while self.convex.any() and self.may_step:
-            step = self._newton(point, self.convex)
-            shift = self._shift(step)
-            length, done = self._line_minimum(point, step, shift)
-            shift *= length
-            shift += point.unclipped
-            point = self._at(point.a + length * step, shift)
-            if done:
+        done = self.concave == self.rank
+        while not done and self.may_step:
+            step = self._newton(point, self.concave)
+            first = float(point.gradient.dot(step))
+            if not first < 0:
                 break
+            a = point.a + step
+            force, end = self._reach(point, a, step)
+            face = self.problem.face_of(end)
+            crossing = (face != point.face).nonzero()[0]
+            length, done = self._line_minimum(point.unclipped, end, crossing, first)
+            if length == 1:
+                point = self._at(a, force, end, face, not self.delicate, crossing)
+            else:
+                point = self._between(point, step, end, length)
         return point
 
     def _climb(self, start: _Point, step: Array) -> tuple[_Point, bool]:
         """Go near the top of the concave function along `step`, by false position on its slope."""
-        concave = step * ~self.convex
-        shift, first = self._shift(step), start.gradient @ concave
+        concave = slice(self.concave)
+        first = start.gradient[concave].dot(step[concave])
         if not first > 0:
             return start, True
+        force, end = self._reach(start, start.a + step, step)
+        face = self.problem.face_of(end)
+        crossing = (face != start.face).nonzero()[0]
+        point = self._at(start.a + step, force, end, face, not self.delicate, crossing)
+        if not self.problem.reducer.sum(len(crossing)):
+            return point, True
         low, low_slope, high, high_slope, length = 0.0, first, 1.0, 0.0, 1.0
         best = start
         for attempt in range(_LINE_STEPS):
-            point = self._at(start.a + length * step, start.unclipped + length * shift)
-            if not attempt and not self._changes(point.face, start.face):
-                return point, True
-            point = self._minimise(point)
-            slope = point.gradient @ concave
+            point = self._minimise(self._between(start, step, end, length) if attempt else point)
+            slope = point.gradient[concave].dot(step[concave])
             if slope >= -_FLAT * first:
                 best, low, low_slope = point, length, slope
                 if not attempt or slope <= first / 2:
@@ -133,23 +153,20 @@ class _Dual:
             length = low + fraction * (high - low)
         return best, best is start
 
-    def _line_minimum(self, point: _Point, step: Array, shift: Array) -> tuple[float, bool]:
+    def _line_minimum(
+        self, start: Array, end: Array, crossing: Index, first: float
+    ) -> tuple[float, bool]:
         """The exact minimiser along a Newton step, at most 1, and whether the solve is over.
 
-        Only the variables that change side bend the slope away from Newton's straight line.
+        Only the variables that change side bend the slope, which starts at `first`, away from
+        Newton's straight line.
         """
         problem = self.problem
-        crossing = np.flatnonzero(problem.face_of(point.unclipped + shift) != point.face)
-        first = float(point.gradient @ step)
-        if not first < 0:
-            return 0.0, True
-        box, free = problem.moves.take(crossing), point.face[crossing] == 0
-        start, move, shift = point.unclipped[crossing], point.move[crossing], shift[crossing]
         low, high, length = 0.0, 1.0, 1.0
         for _ in range(_LINE_STEPS):
-            local = _bend(box, start, move, free, shift, length)
-            bend, stiffening, count = problem.reducer.sum([*local, len(crossing)])
-            slope, curvature = first * (1 - length) + bend, stiffening - first
+            local = bend(crossing, start, end, problem.lower, problem.upper, length)
+            bent, stiffening, count = map(float, problem.reducer.sum((*local, len(crossing))))
+            slope, curvature = first * (1 - length) + bent, stiffening - first
             if abs(slope) <= -_FLAT * first or not count:
                 return length, length == 1
             if slope < 0 and length == 1:
@@ -161,37 +178,47 @@ class _Dual:
             length = guess if low < guess < high else (low + high) / 2
         return length, False
 
-    def _newton(self, point: _Point, moving: Mask) -> Array:
+    def _newton(self, point: _Point, first: int) -> Array:
+        """Newton's step in the unknowns from `first` on; zero if there is none."""
         self.steps += 1
-        columns = self.columns[:, moving]
-        hessian = columns.T @ self.gram.on(point.face) @ columns + np.diag(self.signs[moving])
-        scale = 1 / np.maximum(1.0, self.weights[moving])
-        _, _, solution, singular = dgesv(
-            hessian * scale * scale[:, None], -scale * point.gradient[moving]
-        )
-        step = np.zeros(len(moving))
-        if not singular and np.isfinite(solution).all():
-            step[moving] = scale * solution
+        self.problem.sums.move_to(point.face, self.problem)
+        hessian = self.columns.T.dot(self.problem.sums.gram).dot(self.columns)
+        hessian.ravel()[:: self.rank + 1] += self.diagonal
+        _, _, solution, singular = dgesv(hessian[first:, first:].T, point.gradient[first:])
+        step = np.zeros(self.rank)
+        if not singular and abs(solution.dot(solution)) < np.inf:
+            step[first:] = -solution
         return step
 
-    def _shift(self, a: Array) -> Array:
-        return self.problem.spectrum.V @ -self.force(a)
+    def _reach(self, start: _Point, a: Array, step: Array) -> tuple[Array, Array]:
+        """The force and the unclipped move at `a`, which is `step` from `start`."""
+        force = self.columns.dot(a)
+        if not self.delicate:
+            return force, self.V.dot(-force)
+        return force, start.unclipped - self.V.dot(self.columns.dot(step))
 
-    def _at(self, a: Array, unclipped: Array) -> _Point:
-        problem = self.problem
-        move = problem.moves.clip(unclipped)
-        gradient = self.signs * a - problem.reducer.sum(move @ problem.spectrum.V) @ self.columns
-        return _Point(a, unclipped, move, problem.face_of(unclipped), gradient)
+    def _between(self, start: _Point, step: Array, end: Array, length: float) -> _Point:
+        unclipped = end - start.unclipped
+        unclipped *= length
+        unclipped += start.unclipped
+        a = start.a + length * step
+        return self._at(a, self.columns.dot(a), unclipped, self.problem.face_of(unclipped), False)
 
-    def _changes(self, first: Face, second: Face) -> int:
-        return int(self.problem.reducer.sum(np.count_nonzero(first != second)))
-
-
-def _bend(
-    box: Box, start: Array, move: Array, free: Mask, shift: Array, length: float
-) -> tuple[float, float]:
-    """What the crossing variables add to the slope and the curvature at `length`."""
-    unclipped = start + length * shift
-    clipped = box.clip(unclipped)
-    slope = (clipped - move - length * shift * free) @ shift
-    return float(slope), float(((clipped == unclipped) * 1.0 - free) @ (shift * shift))
+    def _at(
+        self,
+        a: Array,
+        force: Array,
+        unclipped: Array,
+        face: Face,
+        fresh: bool,
+        changed: Index | None = None,
+    ) -> _Point:
+        """`changed` may list where `face` differs from that of the latest Newton step."""
+        problem, sums = self.problem, self.problem.sums
+        sums.move_to(face, problem, changed)
+        if self.delicate or sums.pinned is None:
+            pull = problem.reducer.sum(problem.onto(face, unclipped).dot(self.V))
+            sums.pinned = pull + sums.gram.dot(force)
+        else:
+            pull = sums.pinned - sums.gram.dot(force)
+        return _Point(a, force, unclipped, face, self.diagonal * a - pull.dot(self.columns), fresh)

@@ -5,11 +5,11 @@ costs O(nl²), by Woodbury's identity on H + Kᵀdiag(multipliers/slack)K.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Mask
+from pnkhb._kernels.interior import advance_pair, eliminate, substitute
 from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import Candidate, Face, Problem
@@ -21,48 +21,13 @@ _TO_BOUNDARY = 0.995
 _LIMIT = 200
 _FIRST_GAP = 1e-8
 _LAST_GAP = 1e-45
+_DRIFT = 16
+"""V·force is carried from step to step until the force has travelled this many times its own
+length, which bounds the rounding that it gathers to four bits more than a fresh product's."""
 
-
-class Iterate(NamedTuple):
-    """A point of the method, or a step from one."""
-
-    move: Array
-    force: Array
-    slack: Array
-    multipliers: Array
-
-
-Watcher = Callable[["Rows", Iterate, Iterate, float, float, Array | None], None]
-"""Takes the rows, a point, the step from it, the centring target, the step's length and
+Watcher = Callable[["Iterate", float, float, bool], None]
+"""Takes a point with its step, the centring target, the step's length, and whether the step has
 Mehrotra's correction."""
-
-
-class Rows:
-    """The constraint matrix K: first the lower bounds, then the upper ones."""
-
-    def __init__(self, problem: Problem) -> None:
-        moves = problem.moves
-        self.movable: Mask = moves.lower < moves.upper
-        self.lower: Mask = self.movable & np.isfinite(moves.lower)
-        self.upper: Mask = self.movable & np.isfinite(moves.upper)
-        self._low, self._high = (
-            slice(None) if side.all() else np.flatnonzero(side) for side in (self.lower, self.upper)
-        )
-        self._split = int(np.count_nonzero(self.lower))
-        self.bounds = np.concatenate([moves.lower[self._low], -moves.upper[self._high]])
-
-    def times(self, move: Array) -> Array:
-        return np.concatenate([move[self._low], -move[self._high]])
-
-    def gather(self, values: Array, upper_sign: int = -1) -> Array:
-        """Kᵀvalues; with upper_sign = 1, the diagonal of Kᵀdiag(values)K."""
-        total = np.zeros(len(self.movable))
-        total[self._low] = values[: self._split]
-        if upper_sign < 0:
-            total[self._high] -= values[self._split :]
-        else:
-            total[self._high] += values[self._split :]
-        return total
 
 
 def interior_point(
@@ -73,98 +38,137 @@ def interior_point(
     Both residuals vanish after one full step, so the stop waits for the complementarity gap too.
     It is confirmed by a certified solve on the face that the iterates point to.
     """
-    rows, reducer = Rows(problem), problem.reducer
-    count = int(reducer.sum(len(rows.bounds)))
-    point = _start(problem, rows)
-    face: Face = -(~rows.movable).view(np.int8)
+    point = Iterate(problem)
     best: Candidate | None = None
     wanted, infeasible, steps = _FIRST_GAP, 1.0, 0
-    while count and steps < _LIMIT:
-        newton = _Newton(problem, rows, point)
-        gap = newton.gap / newton.energy
-        if max(gap, infeasible) <= wanted:
-            candidate = finish(problem, face, point.move, point.force, 2)
+    while point.count and steps < _LIMIT:
+        progress = max(point.gap / point.energy, infeasible)
+        if progress <= wanted:
+            candidate = finish(problem, point.face(), point.move, point.force, 2)
             best = candidate if best is None or candidate.error < best.error else best
-            wanted = max(gap, infeasible) / 1000
+            wanted = progress / 1000
             if best.converged or wanted < _LAST_GAP:
                 return best, steps
 
-        mean = newton.gap / count
-        target: float = _CENTRING * mean
-        second_order: Array | float = 0.0
-        if mehrotra:
-            step = newton.step(0.0)
-            length = min(1.0, _longest(problem, point, step))
-            second_order = step.slack * step.multipliers
-            reached = (1 - length) * mean + length**2 * reducer.sum(second_order.sum()) / count
-            target = mean * min(1.0, max(reached, 0.0) / mean) ** 3
-            # A short predictor says little about the curvature of the path.
-            second_order *= length
-        step = newton.step(target - second_order)
-        length = min(1.0, _TO_BOUNDARY * _longest(problem, point, step))
+        target = _predict(point) if mehrotra else _CENTRING * point.gap / point.count
+        length = min(1.0, _TO_BOUNDARY * point.find_step(target))
         if not length > 0:
+            point.forget_step()
             break
         if watcher is not None:
-            watcher(
-                rows, point, step, target, length, np.asarray(second_order) if mehrotra else None
-            )
-        # A bound is active if its slack shrinks faster than its multiplier, whatever their units.
-        active = step.slack * point.multipliers < step.multipliers * point.slack
-        point = Iterate(*(now + length * by for now, by in zip(point, step, strict=True)))
-        pressure = rows.gather(point.multipliers * active)
-        face = np.where(rows.movable, -np.sign(pressure), -1).astype(np.int8)
+            watcher(point, target, length, mehrotra)
+        point.advance(length)
         infeasible *= 1 - length
         steps += 1
-    last = finish(problem, face, point.move, point.force, 2)
+    last = finish(problem, point.face(), point.move, point.force, 2)
     return (last if best is None or last.error < best.error else best), steps
 
 
-def _start(problem: Problem, rows: Rows) -> Iterate:
-    """The clipped point, with centred slacks and multipliers of the size that it calls for.
+def _predict(point: "Iterate") -> float:
+    """Mehrotra's predictor: set the correction, and return the target, from a step aimed at 0."""
+    point.correction.fill(0.0)
+    length = min(1.0, point.find_step(0.0))
+    second_order = np.multiply(point.dslack, point.dmultipliers, out=point.correction)
+    reached = (1 - length) * point.gap + length**2 * point.reducer.sum(second_order.sum())
+    # A short predictor says little about the curvature of the path.
+    second_order *= length
+    return float(point.gap / point.count * min(1.0, max(reached, 0.0) / point.gap) ** 3)
 
-    Typical sizes serve better than the largest: a start far inside the box costs many short steps.
+
+class Iterate:
+    """The method's point and the latest Newton step, both overwritten as it goes.
+
+    Slacks and multipliers are laid out as `_kernels/interior.py` describes.
     """
-    spectrum, reducer = problem.spectrum, problem.reducer
-    move = problem.moves.clip(np.zeros(len(rows.movable)))
-    force = spectrum.excess @ reducer.sum(move @ spectrum.V)
-    push = move + spectrum.V @ force
-    totals = reducer.sum((move @ move, push @ push, len(move)))
-    distance, pressure = np.sqrt(np.divide(totals[:2], totals[2]))
-    slack = np.maximum(rows.times(move) - rows.bounds, distance)
-    return Iterate(move, force, slack, _CENTRING * max(pressure, distance) * distance / slack)
 
+    def __init__(self, problem: Problem) -> None:
+        """Start at the clipped point, with centred slacks and multipliers of the size that it
+        calls for.
 
-class _Newton:
-    """The Newton system at one point, factored once for any centring target."""
+        Typical sizes serve better than the largest: a start far inside costs many short steps.
+        """
+        self._problem, self.reducer = problem, problem.reducer
+        spectrum, lower, upper = problem.spectrum, problem.lower, problem.upper
+        self._movable = lower < upper
+        self.lower_rows: Mask = self._movable & (lower > -np.inf)
+        self.upper_rows: Mask = self._movable & (upper < np.inf)
+        sides = [(1.0, self.lower_rows, lower), (-1.0, self.upper_rows, upper)]
+        sides = [side for side in sides if side[1].any()]
+        self._signs = np.array([sign for sign, _, _ in sides])
+        shape = len(sides), len(lower)
+        self.present: Mask = np.empty(shape, bool)
+        self._bounds = np.full(shape, -np.inf)
+        for row, (sign, present, bound) in enumerate(sides):
+            self.present[row] = present
+            np.multiply(bound, sign, out=self._bounds[row], where=present)
 
-    def __init__(self, problem: Problem, rows: Rows, point: Iterate) -> None:
-        spectrum = problem.spectrum
-        self.problem, self.rows, self.point = problem, rows, point
-        self.ratio = point.multipliers / point.slack
-        self.weights = rows.movable / (1 + rows.gather(self.ratio, upper_sign=1))
-        self.primal = rows.times(point.move) - rows.bounds - point.slack
-        self.push = point.move + spectrum.V @ point.force
-        sizes = [point.slack @ point.multipliers, point.move @ point.move]
-        totals = problem.reducer.sum(np.append(spectrum.weighted_gram(self.weights), sizes))
-        self.system = Woodbury(spectrum, totals[:-2].reshape(spectrum.rank, spectrum.rank))
-        self.gap = float(totals[-2])
-        stiff = np.maximum(spectrum.values, 1.0)
-        self.energy = float(totals[-1] + np.sum((point.force @ spectrum.rotation) ** 2 / stiff))
+        self.move = np.minimum(np.maximum(lower, 0.0), upper)
+        self.force = spectrum.excess.dot(self.reducer.sum(self.move.dot(spectrum.V)))
+        self._spread = spectrum.V.dot(self.force)
+        self._travelled = 0.0
+        push = self.move + self._spread
+        local = self.move.dot(self.move), push.dot(push), len(push), np.count_nonzero(self.present)
+        square, pushed, size, count = self.reducer.sum(local)
+        self.count = int(count)
+        distance, pressure = np.sqrt(square / size), np.sqrt(pushed / size)
+        product = _CENTRING * max(pressure, distance) * distance
+        self.slack = np.maximum(self._signs[:, None] * self.move - self._bounds, distance)
+        self.multipliers = product / self.slack
+        self.slack[~self.present] = 1.0
+        self._measure(self.count * product, square)
+
+        self.correction, self.dslack, self.dmultipliers = np.zeros((3, *shape))
+        self.dmove, self._dspread, self._weights, self._reached = np.empty((4, len(lower)))
+
+    def find_step(self, target: float) -> float:
+        """Find the Newton step towards slack∘multipliers = target − correction. Returns the length
+        at which the first slack or multiplier reaches zero, or 0 after a breakdown."""
+        spectrum, reducer = self._problem.spectrum, self.reducer
+        rows = self._signs, self._bounds, self.slack, self.multipliers, self.correction, target
+        weights, reached = self._weights, self._reached
+        eliminate(*rows, self._movable, self.move, self._spread, weights, self.dmove, reached)
+        if self._system is None:
+            sums = reducer.sum(self._problem.sums.rows(weights, reached))
+            self._system, pull = Woodbury(spectrum, sums[:-1]), sums[-1]
+        else:
+            pull = reducer.sum(reached.dot(spectrum.V))
+        self._dforce = self._system.solve(spectrum.excess.dot(pull) - self.force)
+        spectrum.V.dot(self._dforce, out=self._dspread)
+        step = self.dmove, self.dslack, self.dmultipliers
+        fastest = float(reducer.max(substitute(*rows, self.move, weights, self._dspread, *step)))
+        return 1 / max(fastest, 1e-300) if fastest < np.inf else 0.0
+
+    def advance(self, length: float) -> None:
+        """Take the fraction `length` of the latest step."""
+        rows = self.slack, self.multipliers, self.dslack, self.dmultipliers
+        gap, _ = advance_pair(*(array.ravel() for array in rows), length)
+        _, square = advance_pair(self.move, self._spread, self.dmove, self._dspread, length)
+        self.force = self.force + length * self._dforce
+        self._travelled += length * self._dforce.dot(self._dforce) ** 0.5
+        if self._travelled > _DRIFT * self.force.dot(self.force) ** 0.5:
+            self._spread, self._travelled = self._problem.spectrum.V.dot(self.force), 0.0
+        self._measure(*self.reducer.sum((gap, square)))
+
+    def forget_step(self) -> None:
+        """Replace a step that broke down by one that calls a bound active if its multiplier
+        exceeds its slack."""
+        self.dslack.fill(-1.0)
+        self.dmultipliers.fill(-1.0)
+
+    def face(self) -> Face:
+        """The face that the latest step points to.
+
+        A bound is active if its slack shrinks faster than its multiplier, whatever their units.
+        That test gives the same answer before the step and after it.
+        """
+        active = self.dslack * self.multipliers < self.dmultipliers * self.slack
+        pressure = self._signs.dot(self.multipliers * active)
+        return (pressure < 0).view(np.int8) - ((pressure > 0) | ~self._movable).view(np.int8)
+
+    def _measure(self, gap: float, square: float) -> None:
+        spectrum = self._problem.spectrum
+        rotated = self.force.dot(spectrum.rotation)
+        self.gap = np.float64(gap)
+        self.energy = square + (rotated / np.maximum(spectrum.values, 1.0)).dot(rotated)
         """About dᵀ(H/c)d, the scale against which the gap is small."""
-
-    def step(self, target: Array | float) -> Iterate:
-        spectrum, point = self.problem.spectrum, self.point
-        aimed = target / point.slack
-        move = self.weights * (self.rows.gather(aimed - self.ratio * self.primal) - self.push)
-        pull = self.problem.reducer.sum((point.move + move) @ spectrum.V)
-        force = self.system.solve(spectrum.excess @ pull - point.force)
-        move -= self.weights * (spectrum.V @ force)
-        slack = self.rows.times(move) + self.primal
-        return Iterate(move, force, slack, aimed - self.ratio * slack - point.multipliers)
-
-
-def _longest(problem: Problem, point: Iterate, step: Iterate) -> float:
-    """The step length at which the first slack or multiplier reaches zero; 0 after a breakdown."""
-    rates = [(step.slack / point.slack), (step.multipliers / point.multipliers)]
-    fastest = np.max(problem.reducer.max([-rate.min(initial=0.0) for rate in rates]))
-    return float(1 / max(fastest, 1e-300)) if np.isfinite(fastest) else 0.0
+        self._system: Woodbury | None = None

@@ -1,14 +1,15 @@
 """One projection, centred and scaled, and a candidate answer to it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pnkhb._arrays import EPS, Array
+from pnkhb._arrays import EPS, Array, Index
+from pnkhb._kernels.face import face_change, find_face, onto_face
+from pnkhb._kernels.gram import RowSums
 from pnkhb._metric import Spectrum
 from pnkhb._parallel.reducer import Reducer
-from pnkhb._problem.box import Box
 
 Face = NDArray[np.int8]
 """For each variable: −1 on its lower bound, +1 on its upper bound, 0 between them."""
@@ -17,24 +18,30 @@ TOLERANCE = 1e-9
 """A projection has converged when its error is below this fraction of the move."""
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """Minimise dᵀ(H/c)d/2 over `moves`, in units that put the box about 1 away."""
+class Problem(NamedTuple):
+    """Minimise dᵀ(H/c)d/2 over lower ≤ d ≤ upper, in units that put the box about 1 away."""
 
     spectrum: Spectrum
-    moves: Box
-    gram: "FreeGram"
+    lower: Array
+    upper: Array
+    sums: "FaceSums"
     reducer: Reducer
 
     def face_of(self, point: Array) -> Face:
         """The face on which clipping puts `point`."""
-        above = (point >= self.moves.upper).view(np.int8)
-        return np.where(point <= self.moves.lower, np.int8(-1), above)
+        face = np.empty(len(point), np.int8)
+        find_face(point, self.lower, self.upper, face)
+        return face
+
+    def onto(self, face: Face, point: Array) -> Array:
+        """`point`, with the variables that `face` pins put on their bounds."""
+        moved = np.empty(len(point))
+        onto_face(face, point, self.lower, self.upper, moved)
+        return moved
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A feasible move with its certificate."""
+class Candidate(NamedTuple):
+    """A move, feasible to within its error, with its certificate."""
 
     move: Array
     force: Array
@@ -49,37 +56,56 @@ class Candidate:
         return self.error <= TOLERANCE
 
 
-class FreeGram:
-    """VᵀV over the free variables of a face, updated from only the rows that change side."""
+class FaceSums:
+    """Sums over the rows of V that belong to a face, updated from only those that change side."""
 
     def __init__(self, spectrum: Spectrum, reducer: Reducer) -> None:
         self._spectrum, self._reducer = spectrum, reducer
-        self._free = np.ones(len(spectrum.V), dtype=bool)
-        self._gram = spectrum.gram
-        self.count = 0
+        self.rows = RowSums(spectrum.V)
+        self._face: Face = np.zeros(len(spectrum.V), np.int8)
+        self._untouched = True
+        self.count = int(reducer.sum(len(spectrum.V)))
         """The free variables of the latest face."""
+        self.gram = spectrum.gram
+        """VᵀV over them."""
+        self.pinned: Array | None = None
+        """Vᵀd over the other variables. None where it would take a pass of its own; a caller that
+        makes that pass may set it."""
 
-    def on(self, face: Face) -> Array:
-        spectrum, reducer = self._spectrum, self._reducer
-        free = face == 0
-        changed = np.flatnonzero(free != self._free)
-        changes, count = reducer.sum([len(changed), np.count_nonzero(free)])
-        if count <= changes or count <= 4 * spectrum.rank:
+    def change_box(self) -> None:
+        """Begin a projection with other bounds. The Gram matrix does not depend on them."""
+        self.pinned = np.zeros(self._spectrum.rank) if self._untouched else None
+
+    def move_to(self, face: Face, problem: Problem, changed: Index | None = None) -> None:
+        """Make `face` the latest. `changed` may list where it differs from the one before."""
+        if face is self._face:
+            return
+        if changed is None:
+            changed = (face != self._face).nonzero()[0]
+        freed, jumps = np.empty(len(changed)), np.empty(len(changed))
+        gained = face_change(changed, self._face, face, problem.lower, problem.upper, freed, jumps)
+        changes, gained = self._reducer.sum((len(changed), gained))
+        self._face, self.count = face, self.count + int(gained)
+        if not changes:
+            return
+        self._untouched = False
+        if self.count <= changes or self.count <= 4 * self._spectrum.rank:
             # Few free rows may leave the matrix singular, and only a fresh sum shows that.
-            self._gram = reducer.sum(spectrum.gram_of(np.flatnonzero(free)))
-        elif changes:
-            freed = free[changed]
-            update = spectrum.gram_of(changed[freed]) - spectrum.gram_of(changed[~freed])
-            self._gram = self._gram + reducer.sum(update)
-        self._free, self.count = free, int(count)
-        return self._gram
+            free = (face == 0).nonzero()[0]
+            ones = np.ones(len(free))
+            self.gram, self.pinned = self._reducer.sum(self.rows(ones, ones, free)[:-1]), None
+            return
+        update = self._reducer.sum(self.rows(freed, jumps, changed))
+        self.gram = self.gram + update[:-1]
+        if self.pinned is not None:
+            self.pinned = self.pinned + update[-1]
 
     def stiffness(self) -> float:
         """A lower bound on the eigenvalues of H/c on the latest face, if that has so few free
         variables that none of them is the shift; else 0."""
         values = self._spectrum.values
-        if self.count > len(values) or values.min() < 0:
+        if self.count > len(values) or values[0] < 0:
             return 0.0
         columns = self._spectrum.rotation * np.sqrt(values)
-        found = np.append(np.linalg.eigvalsh(columns.T @ self._gram @ columns), np.inf)
+        found = np.append(np.linalg.eigvalsh(columns.T @ self.gram @ columns), np.inf)
         return float(found[len(values) - self.count] - 8 * len(values) * EPS * found[-2])

@@ -1,5 +1,7 @@
 """The choice of method, and the way from the caller's units and back."""
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import Array, finite_array
+from pnkhb._kernels.face import to_caller
 from pnkhb._metric import LowRankMetric, Spectrum
-from pnkhb._parallel.reducer import Reducer, largest, reducer_for
+from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face
-from pnkhb._projection.interior import Iterate, Rows, Watcher, interior_point
-from pnkhb._projection.problem import Candidate, FreeGram, Problem
+from pnkhb._projection.interior import Iterate, Watcher, interior_point
+from pnkhb._projection.problem import Candidate, FaceSums, Problem
 from pnkhb._records import InteriorStep, Projection
 
 _METHODS = ("auto", "ipm", "dual")
@@ -50,10 +53,13 @@ def project(
             if method not in _METHODS:
                 raise ValueError(f"method must be one of {_METHODS}, not {method!r}")
             y = finite_array(y, "y")
-            if y.shape != (len(metric.V),):
-                raise ValueError(f"y must have shape ({len(metric.V)},) to match V, not {y.shape}")
+            if y.shape != (metric._size,):
+                raise ValueError(f"y must have shape ({metric._size},) to match V, not {y.shape}")
             box = make_box(lower, upper, len(y))
         reducer.require_same({"method": method})
+        # A subclass that stores its matrix in another form brings its own projection.
+        if (own := getattr(metric, "_project", None)) and observer is None:
+            return own(y, box)
         return Projector(metric._verify(reducer), method, reducer, observer)(y, box)
 
 
@@ -77,23 +83,28 @@ class Projector:
         self._observer, self._record = observer, record
         self._steps: list[InteriorStep] = []
         self._force: Array | None = None
-        self._gram = FreeGram(spectrum, reducer)
+        self._sums = FaceSums(spectrum, reducer)
 
     def __call__(self, y: Array, box: Box, near: Array | float | None = None) -> Projection:
         """`near` is a point of the box that may share most of its face with the answer."""
         self._steps = []
         if self._method == "euclidean":
             return clipped(y, box, "euclidean")
-        nearest = box.clip(y)
-        distance = float(self._reducer.max(largest(nearest - y)))
-        if distance == 0 or not self._spectrum.rank:
-            return clipped(y, box, self._method.replace("auto", "dual"), self._spectrum.shift)
-
         # A breakdown in rounding shows as NaN in the certificate, which then fails.
         with np.errstate(all="ignore"):
-            unit = float(np.ldexp(0.5, np.frexp(distance)[1]))
-            moves = Box((box.lower - y) / unit, (box.upper - y) / unit)
-            problem = Problem(self._spectrum, moves, self._gram, self._reducer)
+            room = np.empty((2, len(y)))
+            np.subtract(box.lower, y, out=room[0])
+            np.subtract(y, box.upper, out=room[1])
+            distance = float(self._reducer.max(room.max(initial=0.0)))
+            if distance == 0 or not self._spectrum.rank:
+                return clipped(y, box, self._method.replace("auto", "dual"), self._spectrum.shift)
+            # Scaling by a power of two is exact. The smallest unit still has a finite inverse.
+            unit = max(math.ldexp(0.5, math.frexp(distance)[1]), sys.float_info.min)
+            lower, upper = room
+            lower *= 1 / unit
+            upper *= -1 / unit
+            problem = Problem(self._spectrum, lower, upper, self._sums, self._reducer)
+            self._sums.change_box()
             watcher = self._watcher(y, unit)
             if self._method == "ipm":
                 method, (best, steps) = "ipm", interior_point(problem, watcher=watcher)
@@ -103,19 +114,19 @@ class Projector:
                 method, best, steps = self._dual_first(problem, watcher)
             self._force = best.force if best.converged else None
 
-            x = box.clip(y + unit * best.move)
-            # Two bounds that rounding cannot tell apart from y are told apart by the multiplier.
-            face = np.where(moves.fixed & (best.push < 0), 1, best.face)
-            np.copyto(x, box.lower, where=face < 0)
-            np.copyto(x, box.upper, where=face > 0)
-            push = best.push * (unit * self._spectrum.shift)
+            move, push = best.move, best.push
             if not best.converged:
-                x, push = np.where(np.isfinite(x), x, nearest), np.nan_to_num(push)
-        push *= best.face != 0
+                move = np.where(np.isfinite(y + unit * move), move, 0.0)
+            # The copies give the kernel one layout, and it overwrites them with the answer.
+            x, on_lower, on_upper = y.copy(), box.lower.copy(), box.upper.copy()
+            pressure = unit * self._spectrum.shift
+            to_caller(best.face, move, push, unit, pressure, x, on_lower, on_upper)
+            if not best.converged:
+                on_lower, on_upper = np.nan_to_num(on_lower), np.nan_to_num(on_upper)
         return Projection(
             x=x,
-            lower_multipliers=np.maximum(push, 0.0) * (x == box.lower),
-            upper_multipliers=np.maximum(-push, 0.0) * (x == box.upper),
+            lower_multipliers=on_lower,
+            upper_multipliers=on_upper,
             residual=best.residual,
             error=best.error,
             iterations=steps,
@@ -142,26 +153,20 @@ class Projector:
         if observer is None and not self._record:
             return None
 
-        def watch(
-            rows: Rows,
-            at: Iterate,
-            step: Iterate,
-            target: float,
-            length: float,
-            correction: Array | None,
-        ) -> None:
+        def watch(at: Iterate, target: float, length: float, corrected: bool) -> None:
+            rows = at.present
             record = InteriorStep(
-                lower_rows=rows.lower,
-                upper_rows=rows.upper,
+                lower_rows=at.lower_rows,
+                upper_rows=at.upper_rows,
                 z=y + unit * at.move,
-                slack=unit * at.slack,
-                multipliers=pressure * at.multipliers,
-                target=unit * pressure * target,
-                dz=unit * step.move,
-                dslack=unit * step.slack,
-                dmultipliers=pressure * step.multipliers,
+                slack=unit * at.slack[rows],
+                multipliers=pressure * at.multipliers[rows],
+                target=float(unit * pressure * target),
+                dz=unit * at.dmove,
+                dslack=unit * at.dslack[rows],
+                dmultipliers=pressure * at.dmultipliers[rows],
                 length=length,
-                correction=None if correction is None else unit * pressure * correction,
+                correction=unit * pressure * at.correction[rows] if corrected else None,
             )
             if self._record:
                 self._steps.append(record)

@@ -1,0 +1,109 @@
+"""The passes of one interior-point iteration.
+
+The constraints are sign·d − bound = slack ≥ 0. Their arrays have a row for each side of the box
+that is in use, with sign +1 for the lower side and −1 for the upper one, and a column for each
+variable. Where a variable has no such constraint, bound = −∞, slack = 1 and multiplier = 0, and
+they stay so. Each constraint aims at slack·multiplier = target − correction.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pnkhb._kernels.compiler import kernel
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+@kernel(exact=True)
+def eliminate(
+    signs: Array,
+    bounds: Array,
+    slack: Array,
+    multipliers: Array,
+    correction: Array,
+    target: float,
+    movable: Mask,
+    move: Array,
+    spread: Array,
+    weights: Array,
+    dmove: Array,
+    reached: Array,
+) -> None:
+    """Eliminate the slacks w and multipliers λ from the Newton system, with the force held still:
+
+    weights = 1/(1 + Σ λ/w), or 0 for a variable that cannot move,
+    dmove = weights·(Σ sign·(aim − λ·(sign·move − bound − w))/w − (move + spread)),
+    reached = move + dmove.
+    """
+    for i in range(len(move)):
+        weights[i], dmove[i] = 1.0, -(move[i] + spread[i])
+    for side in range(len(signs)):
+        sign = signs[side]
+        for i in range(len(move)):
+            w, multiplier, bound = slack[side, i], multipliers[side, i], bounds[side, i]
+            primal = sign * move[i] - bound - w
+            force = (target - correction[side, i] - multiplier * primal) / w
+            weights[i] += multiplier / w
+            dmove[i] += sign * force if bound > -np.inf else 0.0
+    for i in range(len(move)):
+        weights[i] = movable[i] / weights[i]
+        dmove[i] *= weights[i]
+        reached[i] = move[i] + dmove[i]
+
+
+@kernel(exact=True)
+def substitute(
+    signs: Array,
+    bounds: Array,
+    slack: Array,
+    multipliers: Array,
+    correction: Array,
+    target: float,
+    move: Array,
+    weights: Array,
+    dspread: Array,
+    dmove: Array,
+    dslack: Array,
+    dmultipliers: Array,
+) -> float:
+    """Complete the step that `eliminate` began, given dspread = V times the change in force:
+
+        dmove −= weights·dspread,   Δw = sign·dmove + (sign·move − bound − w),
+        Δλ = (aim − λ·Δw)/w − λ.
+
+    Returns the fastest relative fall, max(0, −Δw/w, −Δλ/λ), which is NaN if any of them is.
+    """
+    for i in range(len(move)):
+        dmove[i] -= weights[i] * dspread[i]
+    # Numbers without a sign, NaN last, are ordered as their bits are, and LLVM vectorises a
+    # maximum of integers but not one of floats.
+    fastest = np.int64(0)
+    for side in range(len(signs)):
+        sign = signs[side]
+        for i in range(len(move)):
+            w, multiplier, bound = slack[side, i], multipliers[side, i], bounds[side, i]
+            dw = sign * dmove[i] + (sign * move[i] - bound - w)
+            change = (target - correction[side, i] - multiplier * dw) / w - multiplier
+            present = bound > -np.inf
+            dslack[side, i] = dw if present else 0.0
+            dmultipliers[side, i] = change if present else 0.0
+            for rate in (dw / w, change / multiplier):
+                fall = 0.0 if (rate >= 0) | (not present) else abs(rate)
+                bits = np.float64(fall).view(np.int64)
+                fastest = bits if bits > fastest else fastest
+    return np.int64(fastest).view(np.float64)  # type: ignore[return-value]
+
+
+@kernel
+def advance_pair(
+    first: Array, second: Array, dfirst: Array, dsecond: Array, length: float
+) -> tuple[float, float]:
+    """Add `length` times its step to each vector. Returns first·second and first·first."""
+    product = square = 0.0
+    for i in range(len(first)):
+        a, b = first[i] + length * dfirst[i], second[i] + length * dsecond[i]
+        first[i], second[i] = a, b
+        product += a * b
+        square += a * a
+    return product, square
