@@ -23,7 +23,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Module:
-    """`pnkhb.torch` and `pnkhb.jax` load on first use, since their libraries are optional."""
-    if name in ("torch", "jax"):
+    """The other doors load on first use; the libraries behind two of them are optional."""
+    if name in ("compat", "torch", "jax"):
         return _importlib.import_module(f"pnkhb.{name}")
     raise AttributeError(f"module 'pnkhb' has no attribute {name!r}")

@@ -12,9 +12,6 @@ Index = NDArray[np.intp]
 Operator = Callable[[Array], Array]
 
 EPS = float(np.finfo(np.float64).eps)
-_BLOCK = 32768
-CHUNK = 4096
-"""The most scattered variables whose rows are gathered at once."""
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -37,10 +34,3 @@ def finite_array(value: Any, name: str) -> Array:
         shown = "NaN" if np.isnan(found) else found
         raise ValueError(f"{name} must be finite, but {name}{where.tolist()} is {shown}")
     return array
-
-
-def blocks(size: int) -> list[slice]:
-    """Cut `size` variables into runs whose temporaries stay in cache."""
-    count = -(-size // _BLOCK)
-    length = -(-size // max(count, 1)) + 7 & ~7
-    return [slice(start, min(start + length, size)) for start in range(0, size, length or 1)]

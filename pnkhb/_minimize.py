@@ -8,14 +8,15 @@ from scipy.optimize import OptimizeResult
 
 from pnkhb._arrays import Array, finite_array
 from pnkhb._loop import Loop
-from pnkhb._output.reporting import Reporter
-from pnkhb._output.result import attach_state, make_result, read_state
-from pnkhb._parallel.reducer import Reducer, largest, reducer_for
+from pnkhb._output.reporter import Reporter
+from pnkhb._output.result import attach_state, make_result
+from pnkhb._output.state import read_state
+from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import read_bounds
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import read_options
+from pnkhb._problem.stationarity import measure_stationarity
 from pnkhb._status import Status, Stop
-from pnkhb._stopping import measure_stationarity
 
 
 def minimize(
@@ -53,14 +54,16 @@ def minimize(
     rank, shift : the curvature pairs in the metric, and its value off their span.
     active_set : "augmented", "boundary" or "none".
     projection : "auto", "ipm", "dual" or "euclidean".
-    curvature : "auto", "lanczos" or "lbfgs".
+    curvature : "auto", "lbfgs" (secant pairs), "lanczos" or "hessian" (the matrix from `hess`).
+    diagonal : False learns no diagonal beside the secant pairs, which keeps a minimum-norm answer.
     precond : precond(x) gives an operator or a vector that applies an approximate inverse Hessian.
     armijo, margin, maxls : the search's α, the index set's ε, and the most trials in a search.
     disp : print a table as the run goes.
     observer : called with a `Step` after each line search.
+    record_interior : put the interior-point steps in the observer's records.
     resume : an earlier result, whose curvature this run starts with.
     comm : an mpi4py communicator; x0, the bounds and all vectors are then this rank's shard.
-    maxcor, maxfun, eps, finite_diff_rel_step, iprint : as for L-BFGS-B.
+    maxcor, maxfun, eps, finite_diff_rel_step, workers, iprint : as for L-BFGS-B.
 
     Returns
     -------
@@ -78,7 +81,8 @@ def minimize(
             state = read_state(settings.resume, len(x))
             objective = Objective(fun, args, jac, hess, hessp, box, settings, reducer)
             reporter = Reporter(objective, settings, callback, reducer)
-        reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
+        if reducer.distributed:
+            reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
         loop = None
 
         def conclude(status: Status) -> OptimizeResult:
@@ -89,33 +93,33 @@ def minimize(
             return make_result(objective.best, np.nan, status, box, objective, reporter)
 
         try:
-            loop = Loop(
-                _start(box.clip(x), objective, reducer), objective, box, settings, reporter, reducer
-            )
+            start = evaluate_start(box.clip(x), objective, reducer)
+            loop = Loop(start, objective, box, settings, reporter, reducer)
+            del start  # Its arrays would otherwise last as long as the run.
             if state is not None:
-                loop.curvature.restore(state)
-                loop.search.step_size = state["step_size"]
+                loop.restore(state)
             status = loop.run()
             reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
         except Stop as stop:
             status = stop.status
         except BaseException as error:
             with contextlib.suppress(Exception):
-                error.result = conclude(Status.INTERRUPTED)  # type: ignore[attr-defined]
+                error.result = result = conclude(Status.INTERRUPTED)  # type: ignore[attr-defined]
+                reporter.ended(None, result.get("state"))
             raise
         result = conclude(status)
-        reporter.ended(result.status)
+        reporter.ended(result.message, result.get("state"))
         return result
 
 
-def _start(x: Array, objective: Objective, reducer: Reducer) -> Point:
+def evaluate_start(x: Array, objective: Objective, reducer: Reducer) -> Point:
     value = objective.value(x)
     if value == np.inf:
         raise ValueError("fun is NaN or infinite at x0 (after clipping x0 to the bounds)")
     objective.remember(Point(x, value, np.full(len(x), np.nan)))
     gradient = objective.gradient(x, value)
     objective.replace_infinite_slopes(x, gradient)
-    if not np.isfinite(reducer.max(largest(gradient))):
+    if reducer.max(len(x) - np.count_nonzero(np.isfinite(gradient))):
         raise ValueError(
             "the gradient (jac) is NaN or infinite at x0 (after clipping x0 to the bounds)"
         )
@@ -126,17 +130,14 @@ def _start(x: Array, objective: Objective, reducer: Reducer) -> Point:
 
 def _conclude(loop: Loop, status: Status) -> OptimizeResult:
     """The result at the point that passed the test, or else at the lowest one."""
-    objective, point, seen = loop.objective, loop.point, loop.seen
-    # The run aims at a stricter test than the one that defines success.
-    ran_out = status not in (Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED)
-    if ran_out and seen.optimality <= loop.options.gtol and not objective.differenced:
-        status = Status.CONVERGED
+    objective, point, stationarity = loop.objective, loop.point, loop.stationarity
+    status = loop.stopping.final_status(status, point, stationarity)
     # After an exception the other shards may be gone, so nothing more is asked of them.
     alone = status is Status.INTERRUPTED and loop.reducer.distributed
     if status is not Status.CONVERGED and not alone and objective.best not in (None, point):
         assert objective.best is not None
         point = objective.best
-        seen = measure_stationarity(point, loop.box, loop.options, loop.reducer)
-    result = make_result(point, seen.optimality, status, loop.box, objective, loop.reporter)
-    attach_state(result, loop)
+        stationarity = measure_stationarity(point, loop.box, loop.options, loop.reducer)
+    result = make_result(point, stationarity.optimality, status, loop.box, objective, loop.reporter)
+    attach_state(result, loop.state(final=True), sharded=loop.reducer.distributed)
     return result

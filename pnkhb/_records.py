@@ -29,7 +29,7 @@ class Projection:
     iterations: int
     converged: bool
     method: str
-    """The method that produced x: "dual", "ipm", "mehrotra" or "euclidean"."""
+    """The method that produced x: "dual", "ipm", "mehrotra", "pivoting" or "euclidean"."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +94,8 @@ class Trial:
     interior: tuple[InteriorStep, ...] = ()
     """With `record_interior=True`, the interior-point steps behind `projection`, in order and in
     its coordinates."""
+    gradient: Array | None = None
+    """The gradient at x, if the search took it."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,3 +140,5 @@ class Step:
     """The most pairs that it could hold."""
     diagonal_pairs: int | None = None
     """How many of the latest pairs the learnt diagonal has seen; None if none is being learnt."""
+    preconditioned: bool = False
+    """`precond` shaped the metric. If one was given and did not, the result's message says why."""

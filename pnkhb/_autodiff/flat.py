@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from pnkhb._arrays import Array, finite_array
 from pnkhb._minimize import minimize as minimize_vector
-from pnkhb._output.reporting import _wants_result
+from pnkhb._output.callback import wants_result
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box, make_box
 from pnkhb._problem.differences import product_by_differences
@@ -176,7 +176,7 @@ class _Flattened:
         """The callback, in either of SciPy's styles, fed with structures."""
         if callback is None:
             return None
-        if not _wants_result(callback):
+        if not wants_result(callback):
             return lambda x: callback(self._show(x))
 
         def with_result(intermediate_result: OptimizeResult) -> None:

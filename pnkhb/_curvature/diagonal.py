@@ -1,12 +1,17 @@
 """A diagonal for the metric, learnt from the secant pairs at no cost in evaluations."""
 
+from typing import Any
+
 import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._curvature.probe import probe
+from pnkhb._kernels.pairs import estimate_inverse
 from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._parallel.threads import Spans
 
-_MEMORY = 0.8
+# The first three were set on the large benchmark suite and smaller versions of its problems.
+MEMORY = 0.8
 """The weight that the sums keep at each new pair."""
 _FLOOR = 0.01
 """Each pair also credits every variable with this share of its mean square, so that one that
@@ -27,31 +32,37 @@ class Diagonal:
 
     def __init__(self, size: int) -> None:
         self.squares: Array = np.zeros((2, size))
-        """The fading sums of s² and of y²."""
-        self.totals: Array = np.zeros(2)
-        """Their sums over all variables, on all shards."""
-        self._floors = np.zeros(2)
+        """The fading sums of s² and of y², which are renewed as each pair is stored."""
         self.count = 0
+        """The pairs in those sums."""
+        self._totals = 0.0, 0.0
+        """Their sums over all variables, on all shards."""
+        self._floors = 0.0, 0.0
+        """What every variable is credited with besides."""
 
-    def begin(self, norms: Array, count: int) -> None:
-        """Prepare for a pair with sᵀs and yᵀy in `norms`, on `count` moving variables."""
+    def learn(self, length: float, size: float, moving: int) -> None:
+        """Take note of a pair with sᵀs = `length` and yᵀy = `size`, on `moving` variables."""
+        totals, floors, share = self._totals, self._floors, _FLOOR / moving
+        self._totals = MEMORY * totals[0] + length, MEMORY * totals[1] + size
+        self._floors = MEMORY * floors[0] + share * length, MEMORY * floors[1] + share * size
         self.count += 1
-        self.totals = _MEMORY * self.totals + norms
-        self._floors = _FLOOR * norms / count
 
-    def learn(self, part: slice, step: Array, change: Array, scratch: Array) -> None:
-        """Add one block of that pair."""
-        for sums, values, floor in zip(self.squares, (step, change), self._floors, strict=True):
-            block = sums[part]
-            block *= _MEMORY
-            block += np.square(values, out=scratch)
-            block += floor
+    def estimate(self, held: Mask, inverse: Array, spans: Spans) -> None:
+        """Renew h on the free variables."""
+        if self._totals[1]:
+            typical = self._totals[0] / self._totals[1]
+            band = typical / _DOUBT**2, typical * _DOUBT**2
+            spans.run(estimate_inverse, self.squares, *self._floors, *band, held, inverse)
 
-    def estimate(self, part: slice, out: Array, scratch: Array) -> None:
-        typical = self.totals[0] / self.totals[1]
-        np.divide(self.squares[0, part], self.squares[1, part], out=out)
-        out /= out.clip(typical / _DOUBT**2, typical * _DOUBT**2, out=scratch)
-        np.sqrt(out, out=out)
+    def state(self, *, final: bool) -> dict[str, Any]:
+        floors = np.array(self._floors)[:, None]
+        squares = np.add(self.squares, floors, out=self.squares if final else None)
+        return {"squares": squares, "totals": np.array(self._totals), "diagonal_pairs": self.count}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.squares[:] = state["squares"]
+        self._totals = float(state["totals"][0]), float(state["totals"][1])
+        self.count = state.get("diagonal_pairs", len(state["steps"]))
 
 
 def is_uneven(hessian: Operator, fixed: Mask, reducer: Reducer) -> bool:

@@ -2,31 +2,67 @@
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Index, Operator
-from pnkhb._curvature.lanczos import lanczos
+from pnkhb._arrays import EPS, Array, Index, Mask, Operator
+from pnkhb._curvature.lanczos import lanczos, restricted
+from pnkhb._curvature.model import Model
 from pnkhb._curvature.preconditioned import subspace_metric, typical_stiffness
 from pnkhb._metric import LowRankMetric
 from pnkhb._parallel.reducer import Reducer, largest
-from pnkhb._projection.arc import StepMetric
+from pnkhb._problem.objective import Point
+from pnkhb._projection.arc import Arc, StepMetric
 from pnkhb._records import Lanczos
 
+COMPLETE = 400
+"""Lanczos may run to the end on this many free variables. Set on CUTEst."""
+_STEPS = 20
+"""The most steps on more variables: the paper's rank."""
+_FORCING, _COMPLETE_FORCING = 0.1, 1e-8
+"""The relative residuals at which a truncated and a complete run end."""
 
-def krylov_shape(
+
+class KrylovModel(Model):
+    """It keeps nothing from one step to the next."""
+
+    def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> Arc:
+        options, free = self.options, np.flatnonzero(~held)
+        count = int(self.reducer.sum(len(free)))
+        rank = options.rank or (count if count <= COMPLETE else _STEPS)
+        forcing: float | None = _COMPLETE_FORCING if count <= min(rank, COMPLETE) else _FORCING
+        if options.preset == "paper" and options.rank:
+            forcing = None
+        step_metric = _lanczos_metric(
+            self.objective.hessian(point),
+            point.gradient,
+            free,
+            given,
+            self.reducer,
+            count=count,
+            rank=rank,
+            shift=options.shift,
+            forcing=forcing,
+        )
+        arc = self._general_arc(point, held, step_metric)
+        arc.curvature = "lanczos"
+        return arc
+
+
+def _lanczos_metric(
     hessian: Operator,
     gradient: Array,
     free: Index,
     given: Operator | Array | None,
     reducer: Reducer,
     *,
+    count: int,
     rank: int,
     shift: float | None,
     forcing: float | None,
 ) -> StepMetric:
     """A positive definite metric H with H·s = −g for the Lanczos step s.
 
-    `given` is the preconditioner. With `shift=None`, the shift is the least Ritz value.
+    `given` is the preconditioner, and `count` the free variables on all shards.
+    With `shift=None`, the shift is the least Ritz value.
     """
-    count = int(reducer.sum(len(free)))
     gradient, size = gradient[free], len(gradient)
     product = restricted(hessian, free, size)
     scaling, precondition = None, None
@@ -58,19 +94,6 @@ def krylov_shape(
             basis=basis, images=images, tridiagonal=run.tridiagonal, residual=run.residual
         )
     return StepMetric(metric, scaling, direction, run)
-
-
-def restricted(operator: Operator, free: Index, size: int) -> Operator:
-    """The rows and columns of `operator` that belong to the free variables."""
-    if len(free) == size:
-        return operator
-    whole = np.zeros(size)
-
-    def apply(vector: Array) -> Array:
-        whole[free] = vector
-        return operator(whole)[free]
-
-    return apply
 
 
 def _scaled(operator: Operator, scaling: Array) -> Operator:

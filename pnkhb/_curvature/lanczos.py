@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Operator
+from pnkhb._arrays import EPS, Array, Index, Operator
+from pnkhb._curvature.preconditioner import UnusablePreconditioner
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._records import Lanczos
 
@@ -31,9 +32,7 @@ def lanczos(
     image = start / (scale or 1.0)
     vector, first = _norm(image, precondition, reducer)
     if scale and not first > 0:
-        raise ValueError(
-            "precond must be positive definite and finite, but gᵀ·precond·g is not > 0"
-        )
+        raise UnusablePreconditioner
     coupling, pivot, residual, size = first, 1.0, float(scale > 0), 0
     while size < rank and coupling > 0:
         np.divide(vector, coupling, out=basis[size])
@@ -96,3 +95,16 @@ def _reorthogonalise(image: Array, basis: Array, images: Array, reducer: Reducer
         lost = totals[:-1] @ totals[:-1] if basis.base is images.base else None
         if (reducer.dot(removed, removed) if lost is None else lost) <= 1e-4 * totals[-1]:
             return
+
+
+def restricted(operator: Operator, free: Index, size: int) -> Operator:
+    """The rows and columns of `operator` that belong to the free variables."""
+    if len(free) == size:
+        return operator
+    whole = np.zeros(size)
+
+    def apply(vector: Array) -> Array:
+        whole[free] = vector
+        return operator(whole)[free]
+
+    return apply

@@ -10,12 +10,11 @@ from scipy.linalg import solve_triangular
 from pnkhb._arrays import Array, Index, Operator
 from pnkhb._curvature.orthonormal import orthonormalise
 from pnkhb._curvature.pairs import Pairs
+from pnkhb._curvature.preconditioner import UnusablePreconditioner
 from pnkhb._curvature.probe import probe
 from pnkhb._metric import LowRankMetric
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._projection.arc import StepMetric
-
-INDEFINITE = "precond must be finite and positive definite, but vᵀ·precond·v is not above 0"
 
 
 def typical_stiffness(precondition: Operator, free: Index, size: int, reducer: Reducer) -> float:
@@ -27,7 +26,7 @@ def typical_stiffness(precondition: Operator, free: Index, size: int, reducer: R
     vector = probe(free, size, reducer)
     square, energy = reducer.sum((vector @ vector, vector @ precondition(vector)))
     if not 0 < energy < np.inf:
-        raise ValueError(INDEFINITE)
+        raise UnusablePreconditioner
     return float(square / energy)
 
 
@@ -43,10 +42,13 @@ def subspace_metric(
     spanned = int(np.count_nonzero(coordinates[:, :rank].any(axis=1)))
     core = coordinates[:, rank:] @ T @ coordinates[:, rank:].T
     core[spanned:, spanned:] += shift * np.eye(len(V) - spanned)
-    return LowRankMetric._trusted(V.T, (core + core.T) / 2, shift, count, reducer.comm)
+    try:
+        return LowRankMetric._trusted(V.T, (core + core.T) / 2, shift, count, reducer.comm)
+    except ValueError:
+        raise UnusablePreconditioner(singular=True) from None
 
 
-def secant_shape(
+def secant_metric(
     pairs: Pairs,
     gradient: Array,
     free: Index,
@@ -71,7 +73,7 @@ def secant_shape(
         step = precondition(gradient)
     decrease = reducer.dot(gradient, step)
     if not 0 < decrease < np.inf:
-        raise ValueError(INDEFINITE)
+        raise UnusablePreconditioner
     basis, images = (vector[:, None] / np.sqrt(decrease) for vector in (step, gradient))
     metric = subspace_metric(basis, images, np.eye(1), shift or stiffness / scale, count, reducer)
     return StepMetric(metric, None, -step)

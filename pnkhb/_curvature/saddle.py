@@ -4,8 +4,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from pnkhb._arrays import Array, Index, Mask, Operator
-from pnkhb._curvature.krylov import restricted
-from pnkhb._curvature.lanczos import lanczos
+from pnkhb._curvature.lanczos import lanczos, restricted
 from pnkhb._curvature.probe import probe
 from pnkhb._metric import LowRankMetric
 from pnkhb._parallel.reducer import Reducer, largest

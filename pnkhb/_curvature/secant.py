@@ -1,139 +1,128 @@
-"""The projected arc in the limited-memory BFGS metric."""
+"""The limited-memory BFGS model: secant pairs, with a learnt diagonal where that helps."""
 
-import contextlib
-from dataclasses import replace
-from functools import cached_property
+import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask
-from pnkhb._curvature.compact import CompactForm, FaceSearch, Inexact
-from pnkhb._curvature.orthonormal import orthonormalise
-from pnkhb._curvature.pairs import Pairs, Products
-from pnkhb._metric import LowRankMetric
-from pnkhb._parallel.reducer import Reducer
+from pnkhb._arrays import Array, Mask, Operator
+from pnkhb._curvature.diagonal import is_uneven
+from pnkhb._curvature.expansion import expand
+from pnkhb._curvature.lanczos import restricted
+from pnkhb._curvature.model import Model
+from pnkhb._curvature.pairs import Pairs
+from pnkhb._curvature.preconditioned import secant_metric
+from pnkhb._kernels.pairs import SQUARE
+from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
-from pnkhb._projection.arc import Arc, ArcPoint, MetricArc, StepMetric
-from pnkhb._projection.problem import TOLERANCE
-from pnkhb._records import Projection
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.arc import Arc
+from pnkhb._projection.compact_arc import CompactArc
 
-_SPREAD = 1e12
+_EVEN_MEMORY, _UNEVEN_MEMORY = 2400, 7200
+"""The pairs kept are this over √n. Long memory saves many evaluations where the Hessian's rows are
+uneven, and few on a uniform grid, where the spectrum has no outliers to learn."""
+_LEAST_PAIRS, _MOST_PAIRS = 5, 50
+_ALWAYS_UNEVEN = 2000
+"""Up to this size the diagonal and the long memory cost too little to be worth a probe."""
+_SECOND_PROBE, _PROBE_GROWTH = 12, 8
+"""Curvature changes as a run goes on, so even rows are probed again after 12 steps, 96, 768 and so
+on. The first few steps move furthest, and all the later probes cost under 2% of the work."""
 
 
-class SecantArc(Arc):
-    """The arc for held variables that stay where they are.
+class SecantModel(Model):
+    def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
+        super().__init__(objective, box, options, reducer)
+        self._size = int(reducer.sum(len(box.lower)))
+        self._held_are_fixed = options.active_set != "boundary" and not options.margin
+        self._compact = self._held_are_fixed and options.projection == "auto"
+        self._pairs: Pairs | None = None
+        self._shift: float | None = None
+        self._steps = self._next_probe = 0
 
-    It projects from the compact form, in a few passes over the pairs. Where that form is ill
-    conditioned or finds no face, the general projection takes over, on an orthonormal basis.
-    """
-
-    def __init__(
-        self,
-        point: Point,
-        held: Mask,
-        box: Box,
-        reducer: Reducer,
-        pairs: Pairs,
-        products: Products,
-        shift: float,
-    ) -> None:
-        super().__init__(point, held, box, reducer)
-        self._pairs, self._products, self._shift = pairs, products, shift
-        self.rank, self.held_scale = pairs.count, shift
-
-    def shape(self) -> StepMetric:
-        return self._shape
-
-    @cached_property
-    def _shape(self) -> StepMetric:
-        return _orthonormal_shape(self._pairs, self.point, self.held, self._shift, self.reducer)
-
-    @cached_property
-    def _compact(self) -> CompactForm | None:
-        with contextlib.suppress(Inexact):
-            return CompactForm(self.point, self.held, self._pairs, self._products, self._shift)
-        return None
-
-    @cached_property
-    def _general(self) -> MetricArc:
-        return self._general_arc(self._shape)
-
-    def _general_arc(self, shape: StepMetric) -> MetricArc:
-        arc = MetricArc(self.point, self.held, self.box, self.reducer, shape, "auto")
-        arc.held_scale = self.held_scale
+    def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> Arc:
+        pairs = self._pairs
+        if pairs is None or pairs.diagonal is None:
+            pairs = self._prepare(point, may_learn=given is None and self.options.diagonal)
+        stiffness = pairs.update(point.gradient, held, None if callable(given) else given)
+        arc: Arc
+        if callable(given) and pairs.products[SQUARE, 0] > 0:
+            free, shift = np.flatnonzero(~held), self.options.shift
+            precondition = restricted(given, free, len(held))
+            metric = secant_metric(pairs, point.gradient, free, precondition, shift, self.reducer)
+            arc = self._general_arc(point, held, metric)
+        else:
+            # The pairs account for the stiff directions, so the shift stands for softer ones.
+            if pairs.count:
+                self._shift = stiffness
+            shift = self.options.shift or self._shift or self._first_shift(pairs, given)
+            if not 0 < shift < math.inf:
+                shift = float(self.reducer.max(largest(point.gradient))) or 1.0
+            if self._compact:
+                expansion, record = partial(expand, pairs), self.options.record_interior
+                arc = CompactArc(point, held, self.box, pairs, shift, expansion, record)
+            else:
+                arc = self._general_arc(point, held, expand(pairs, point, held, shift))
+        arc.curvature, arc.pairs, arc.capacity = "lbfgs", pairs.count, pairs.capacity
+        if pairs.diagonal is not None:
+            arc.diagonal_pairs = pairs.diagonal.count
         return arc
 
-    def _land(self, step_size: float) -> ArcPoint:
-        if (form := self._compact) is not None:
-            search = FaceSearch(form, self.box, step_size, self.reducer)
-            with contextlib.suppress(Inexact):
-                x, steps = search.run(), search.iterations
-                self.iterations += steps
-                return ArcPoint(x, lambda: self._describe(form, step_size, x, steps))
-        earlier = self._general.iterations
-        landing = self._general.at(step_size)
-        self.iterations += self._general.iterations - earlier
-        return landing
+    def learn(self, before: Point, after: Point, curvature: float) -> None:
+        if self._pairs is not None:
+            self._steps += 1
+            self._pairs.add(before, after, curvature, self._held_are_fixed)
 
-    def _describe(
-        self, form: CompactForm, step_size: float, x: Array, steps: int
-    ) -> tuple[Array, Projection]:
-        """The compact form has no certificate of its own, so it borrows the general one."""
-        free = form.free
-        scaling = _scaling(self._pairs)[free]
-        arc = self._general_arc(replace(self._shape, direction=form.direction[free] * scaling))
-        y, general = arc.at(step_size).describe()
-        z = x[free] * scaling
-        parts = (z - general.x, z - y[free] * scaling, z)
-        apart, moved, size = np.sqrt(self.reducer.sum([part @ part for part in parts]))
-        error = general.error + (max(apart - 4 * EPS * size, 0.0) / moved if moved else 0.0)
-        return y, replace(
-            general,
-            x=z,
-            lower_multipliers=general.lower_multipliers * (x == self.box.lower)[free],
-            upper_multipliers=general.upper_multipliers * (x == self.box.upper)[free],
-            error=error,
-            converged=error <= TOLERANCE,
-            iterations=steps,
-            method="dual",
-        )
+    def reset(self) -> bool:
+        learnt = self._pairs is not None and self._pairs.count > 0
+        learnt |= self._shift is not None and not self.options.shift
+        if learnt and self._pairs is not None:
+            self._pairs.forget()
+        self._shift = None
+        return learnt
 
+    def release(self) -> None:
+        """Free the pairs' memory while another model makes the steps."""
+        self._pairs = None
 
-def _scaling(pairs: Pairs) -> Array:
-    return np.ones(pairs.size) if pairs.inverse is None else pairs.inverse**-0.5
+    def state(self, *, final: bool) -> dict[str, Any]:
+        state = {"next_probe": self._next_probe}
+        if self._pairs is None:
+            none = np.empty((0, len(self.box.lower)))
+            return state | {"capacity": 0, "steps": none, "changes": none}
+        return state | {"capacity": self._pairs.capacity} | self._pairs.state(final=final)
 
+    def restore(self, state: dict[str, Any]) -> None:
+        self._steps = state["secant_steps"]
+        if state["capacity"]:
+            self._pairs, self._next_probe = self._new_pairs(state["capacity"]), state["next_probe"]
+            may_learn = self.options.diagonal and self.options.precond is None
+            self._pairs.restore(state, with_diagonal=may_learn)
 
-def _orthonormal_shape(
-    pairs: Pairs, point: Point, held: Mask, shift: float, reducer: Reducer
-) -> StepMetric:
-    """The free rows and columns of the BFGS matrix as a `LowRankMetric`, scaled by its diagonal."""
-    order, scaling = pairs.order, _scaling(pairs)
-    found = []
-    for which in (np.flatnonzero(~held), np.flatnonzero(held)):
-        rows = np.empty((2 * len(order), len(which)))
-        for place, slot in enumerate(order):
-            rows[2 * place] = pairs.steps[slot, which] * scaling[which]
-            rows[2 * place + 1] = pairs.changes[slot, which] / scaling[which]
-        found.append(orthonormalise(rows, reducer))
-    basis = found[0][0]
-    coordinates = np.vstack([found[0][1], found[1][1]]).T
-    # The update in product form, which rounding cannot make indefinite.
-    factor = np.sqrt(shift) * np.eye(coordinates.shape[1])
-    for step, change in zip(coordinates[::2], coordinates[1::2], strict=True):
-        unit = step @ factor
-        unit /= np.linalg.norm(unit)
-        factor += np.outer(change / np.sqrt(step @ change) - factor @ unit, unit)
-    axes, lengths, _ = np.linalg.svd(factor[: len(basis)], full_matrices=False)
-    # Beyond this spread, the rounding in the basis would swamp the small eigenvalues.
-    ritz = np.maximum(lengths**2, shift / _SPREAD)
-    basis = axes.T @ basis
-    scaling = scaling[~held]
-    gradient = point.gradient[~held] / scaling
-    totals = reducer.sum(np.append(basis @ gradient, len(gradient)))
-    inside, count = totals[:-1], int(totals[-1])
-    outside = gradient - inside @ basis
-    outside -= reducer.sum(basis @ outside) @ basis
-    direction = -outside / shift - (inside / ritz) @ basis
-    metric = LowRankMetric._trusted(basis.T, np.diag(ritz), shift, count, reducer.comm)
-    return StepMetric(metric, scaling, direction)
+    def _first_shift(self, pairs: Pairs, given: Operator | Array | None) -> float:
+        """With no pair to go by, the step is 1 long, or else as the preconditioner has it."""
+        return math.sqrt(pairs.products[SQUARE, 0]) if given is None else 1.0
+
+    def _prepare(self, point: Point, *, may_learn: bool) -> Pairs:
+        """Make the ring if there is none, and start on a diagonal if the rows prove uneven."""
+        uneven = may_learn and self._newly_uneven(point)
+        if self._pairs is None:
+            memory = (_UNEVEN_MEMORY if uneven else _EVEN_MEMORY) / math.sqrt(self._size or 1)
+            self._pairs = self._new_pairs(min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS))
+        if uneven:
+            self._pairs.learn_diagonal()
+        return self._pairs
+
+    def _new_pairs(self, chosen: int) -> Pairs:
+        capacity = min(self.options.rank or chosen, max(self._size, _MOST_PAIRS))
+        return Pairs(capacity, self.box, self.reducer)
+
+    def _newly_uneven(self, point: Point) -> bool:
+        if self._size <= _ALWAYS_UNEVEN or self.objective.differenced:
+            return True
+        if self._pairs is not None and self._steps < self._next_probe:
+            return False
+        self._next_probe = max(_SECOND_PROBE, _PROBE_GROWTH * self._steps)
+        return is_uneven(self.objective.hessian(point), self.box.fixed, self.reducer)

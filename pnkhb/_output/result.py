@@ -1,17 +1,15 @@
-"""The result of a run, and the state in it from which another run can go on."""
+"""The result of a run."""
 
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
-from pnkhb._loop import Loop
-from pnkhb._output.reporting import Reporter
+from pnkhb._output.reporter import Reporter
+from pnkhb._output.state import versioned
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._status import Status
-
-_STATE_VERSION = 1
 
 
 class _Result(OptimizeResult):
@@ -33,51 +31,40 @@ def make_result(
     objective: Objective,
     reporter: Reporter,
 ) -> OptimizeResult:
-    x, gradient = point.x, point.gradient
+    x, gradient, budget = point.x, point.gradient, objective.budget
     on_lower, on_upper = x == box.lower, x == box.upper
+    pressing_upper = on_upper & (gradient < 0)
     # A fixed variable counts as being on the bound that it presses against.
-    on_lower &= ~(on_upper & (gradient < 0))
+    on_lower &= ~pressing_upper
+    sentences = [status.message, *objective.notes]
+    if count := reporter.unconverged_projections:
+        sentences.append(
+            f"{count} of the run's projections did not converge, so it may have strayed from the "
+            "method's path; the status holds all the same. A metric that is out of scale with f "
+            "is the usual cause: rescale f or the variables, or give shift=None."
+        )
     return _Result(
         x=x,
         fun=np.float64(point.fun),
         jac=gradient,
         success=status is Status.CONVERGED,
         status=status,
-        message=status.message,
+        message=" ".join(sentences),
         nit=reporter.steps,
-        nfev=objective.nfev,
-        njev=objective.njev,
-        nhev=objective.nhev,
+        nfev=budget.nfev,
+        njev=budget.njev,
+        nhev=budget.nhev,
         optimality=optimality,
         lower_multipliers=np.where(on_lower & (gradient > 0), gradient, 0.0),
-        upper_multipliers=np.where(on_upper & (gradient < 0), -gradient, 0.0),
+        upper_multipliers=np.where(pressing_upper, -gradient, 0.0),
         active=np.where(on_lower, np.int8(-1), on_upper.view(np.int8)),
+        unconverged_projections=count,
         history=reporter.history,
     )
 
 
-def attach_state(result: OptimizeResult, loop: Loop) -> None:
-    """Add `state`, plain numbers and arrays, and L-BFGS-B's `hess_inv` on the same arrays."""
-    state = {"version": _STATE_VERSION, "step_size": loop.search.step_size}
-    result.state = state | loop.curvature.state()
-    if not loop.reducer.distributed:
-        result.hess_inv = LbfgsInvHessProduct(result.state["steps"], result.state["changes"])
-
-
-def read_state(resume: Any, size: int) -> dict[str, Any] | None:
-    """The checked state of the result given as `resume`."""
-    if resume is None:
-        return None
-    state = resume.get("state") if isinstance(resume, dict) else None
-    if not isinstance(state, dict) or "version" not in state:
-        if isinstance(resume, dict) and "history" in resume:
-            return None  # That run ended before its first gradient.
-        raise ValueError(f"resume must be a result of pnkhb.minimize, not {type(resume).__name__}")
-    if state["version"] != _STATE_VERSION:
-        raise ValueError(
-            f"resume has state version {state['version']}, and this pnkhb reads version "
-            f"{_STATE_VERSION}; upgrade pnkhb"
-        )
-    if state["steps"].shape[1] != size:
-        raise ValueError(f"resume has {state['steps'].shape[1]} variables, but x0 has {size}")
-    return state
+def attach_state(result: OptimizeResult, state: dict[str, Any], *, sharded: bool) -> None:
+    """Add `state`, and L-BFGS-B's `hess_inv` on the same arrays."""
+    result.state = versioned(state)
+    if not sharded:
+        result.hess_inv = LbfgsInvHessProduct(state["steps"], state["changes"])

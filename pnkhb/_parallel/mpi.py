@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._parallel.reducer import Reducer, Value
+from pnkhb._parallel.serial import Reducer, Value
 from pnkhb._status import Status, Stop
 
 _GRACE_SECONDS = 5.0

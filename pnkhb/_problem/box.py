@@ -1,5 +1,6 @@
 """The bounds: reading them in each spelling, and what they say about a point."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,12 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from pnkhb._arrays import Array, Mask, blocks, real_array
+from pnkhb._arrays import Array, Mask, real_array
+from pnkhb._kernels.points import BLOCK
+from pnkhb._parallel.threads import Spans
+
+_PAIRS = "bounds must be a scipy.optimize.Bounds or one (low, high) pair for each variable"
 
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """lower ≤ x ≤ upper. A bound that all variables share is stored once, with stride 0."""
+    """lower ≤ x ≤ upper. A bound that many variables share is stored once, with stride 0."""
 
     lower: Array
     upper: Array
@@ -22,13 +27,13 @@ class Box:
         return self.lower == self.upper
 
     @cached_property
-    def has_upper(self) -> bool:
-        """False for the common box x ≥ l, whose passes are then shorter."""
-        return bool((self.upper < np.inf).any())
+    def packed(self) -> tuple[Array, Array]:
+        """The bounds as the kernels take them: whole, or one block of a shared value."""
+        return _packed(self.lower), _packed(self.upper)
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, "Box"]]:
-        return [(part, self.take(part)) for part in blocks(len(self.lower))]
+    def spans(self) -> Spans:
+        return Spans(len(self.lower))
 
     def clip(self, x: Array) -> Array:
         out = np.maximum(x, self.lower)
@@ -43,26 +48,35 @@ class Box:
         return np.minimum(np.maximum(gradient, x - self.upper), x - self.lower)
 
 
+def _packed(bound: Array) -> Array:
+    return bound if bound.strides[0] else bound[:BLOCK].copy()
+
+
 def read_bounds(bounds: Any, size: int) -> Box:
     """Read None, a `Bounds`, or (low, high) pairs in which None is no bound."""
     if bounds is None:
-        return make_box(None, None, size)
+        return Box(_spread(-np.inf, size), _spread(np.inf, size))
     if isinstance(bounds, Bounds):
         return make_box(bounds.lb, bounds.ub, size, prefix="bounds: ")
-    expected = "bounds must be a scipy.optimize.Bounds or one (low, high) pair for each variable"
     try:
         numeric = isinstance(bounds, np.ndarray) and bounds.dtype != object
         pairs = bounds if numeric else _pairs(list(bounds))
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{expected}: {error}") from None
-    if pairs.shape[0] == 0:
-        return make_box(None, None, size)
+        raise ValueError(f"{_PAIRS}: {error}") from None
+    if pairs.shape[:1] == (0,):
+        return read_bounds(None, size)
     if pairs.shape not in ((size, 2), (1, 2)):
-        raise ValueError(f"{expected}: x0 has {size} variables, but bounds has shape {pairs.shape}")
+        raise ValueError(f"{_PAIRS}: x0 has {size} variables, but bounds has shape {pairs.shape}")
     return make_box(pairs[:, 0], pairs[:, 1], size, prefix="bounds: ")
 
 
 def _pairs(pairs: list[Any]) -> np.ndarray:
+    # Pairs of plain numbers are by far the commonest, and may be millions.
+    with contextlib.suppress(TypeError, ValueError):
+        lower = np.array([-np.inf if low is None else low for low, _ in pairs])
+        upper = np.array([np.inf if high is None else high for _, high in pairs])
+        if lower.ndim == upper.ndim == 1 and {lower.dtype.kind, upper.dtype.kind} <= {"i", "f"}:
+            return np.array((lower, upper)).T
     try:
         table = np.array(pairs, dtype=object)
     except ValueError:
@@ -78,7 +92,7 @@ def make_box(lower: Any, upper: Any, size: int, prefix: str = "") -> Box:
     low = _side(lower, -np.inf, size, f"{prefix}lower")
     high = _side(upper, np.inf, size, f"{prefix}upper")
     crossed = low > high
-    if crossed.any():
+    if np.count_nonzero(crossed):
         i = int(crossed.argmax())
         raise ValueError(f"{prefix}lower > upper at index {i}: {low[i]} > {high[i]}")
     return Box(low, high)
@@ -93,10 +107,14 @@ def _side(value: Any, absent: float, size: int, name: str) -> Array:
     if side.shape not in ((), (1,), (size,)):
         raise ValueError(f"{name} must be a scalar or have shape ({size},), not {side.shape}")
     side = side.ravel()
-    if np.isnan(side).any():
-        i = int(np.isnan(side).argmax())
-        raise ValueError(f"{name} is NaN at index {i}; use None or {absent} for no bound")
-    if (side == -absent).any():
+    if np.count_nonzero(side < np.inf if absent < 0 else side > -np.inf) < len(side):
+        if np.isnan(side).any():
+            i = int(np.isnan(side).argmax())
+            raise ValueError(f"{name} is NaN at index {i}; use None or {absent} for no bound")
         raise ValueError(f"{name} is {-absent} at index {int((side == -absent).argmax())}")
-    shared = side.size > 0 and side.min() == side.max()
-    return np.broadcast_to(side[0] if shared else side.copy(), (size,))
+    shared = len(side) != size or (size > BLOCK and side.min() == side.max())
+    return _spread(side[0], size) if shared else side.copy()
+
+
+def _spread(value: float, size: int) -> Array:
+    return np.full(size, value) if size <= BLOCK else np.broadcast_to(value, (size,))

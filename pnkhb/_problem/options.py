@@ -60,7 +60,7 @@ _CHOICES = {
     "preset": tuple(_PRESETS),
     "active_set": ("augmented", "boundary", "none"),
     "projection": ("auto", "ipm", "dual", "euclidean"),
-    "curvature": ("auto", "lanczos", "lbfgs"),
+    "curvature": ("auto", "lanczos", "lbfgs", "hessian"),
 }
 _LEAST_COUNT = {"rank": 1, "maxiter": 0, "maxfev": 1, "maxls": 1}
 _NAMES = tuple(field.name for field in fields(Options))

@@ -1,9 +1,9 @@
 """The projected arc μ ↦ x(μ), the minimiser of gᵀd + dᵀHd/(2μ) over the box."""
 
-import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.project import Projector
-from pnkhb._records import Lanczos, Projection
+from pnkhb._records import InteriorStep, Lanczos, Projection
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,92 +27,122 @@ class StepMetric:
     lanczos: Lanczos | None = None
 
 
-@dataclass(frozen=True, eq=False)
+class Description(NamedTuple):
+    """The fields of a `Trial` that only the arc knows."""
+
+    y: Array
+    projection: Projection
+    interior: tuple[InteriorStep, ...] = ()
+
+
+@dataclass(eq=False, slots=True)
 class ArcPoint:
-    """A point on an arc."""
+    """A point on an arc, a move d away from its start."""
 
     x: Array
-    describe: Callable[[], tuple[Array, Projection]]
-    """Builds the y and the projection of a `Trial`; only an observer pays for them."""
+    slope: float
+    """gᵀd."""
+    length: float
+    """‖d‖∞."""
+    describe: Callable[[], Description]
+    """Only an observer pays for this."""
 
 
-class Arc(ABC):
-    """The trial points of one step."""
+class Arc:
+    """The trial points of one step. The class attributes are defaults for the step's records."""
 
-    escape = False
-    euclidean = False
-    residual = np.nan
-    rank = 0
     curvature: str | None = None
-    capacity = pairs = 0
+    escape = euclidean = preconditioned = False
+    residual = np.nan
+    held_scale = 1.0
+    rank = capacity = pairs = 0
     diagonal_pairs: int | None = None
+    iterations = 0
+    seconds = 0.0
+    unconverged = 0
+    """The projections so far that missed their tolerance."""
 
     def __init__(self, point: Point, held: Mask, box: Box, reducer: Reducer) -> None:
         self.point, self.held, self.box, self.reducer = point, held, box, reducer
-        self.held_scale = 1.0
-        self.iterations = 0
-        self.seconds = 0.0
 
     def at(self, step_size: float) -> ArcPoint:
-        start = time.perf_counter()
-        with np.errstate(all="ignore"):
-            landing = self._land(step_size)
-        self.seconds += time.perf_counter() - start
-        return landing
+        start = perf_counter()
+        reached = self._project(step_size)
+        self.seconds += perf_counter() - start
+        return reached
 
-    @abstractmethod
-    def _land(self, step_size: float) -> ArcPoint: ...
+    def step_metric(self) -> StepMetric:
+        raise NotImplementedError
 
-    @abstractmethod
-    def shape(self) -> StepMetric: ...
+    def _project(self, step_size: float) -> ArcPoint:
+        raise NotImplementedError
+
+    def _point_at(self, x: Array, describe: Callable[[], Description]) -> ArcPoint:
+        move = x - self.point.x
+        slope, length = self.reducer.combine(self.point.gradient @ move, largest(move))
+        return ArcPoint(x, float(slope), float(length), describe)
 
 
 class MetricArc(Arc):
     """The arc of any `LowRankMetric` on the free variables. Held variables are clipped."""
 
     def __init__(
-        self, point: Point, held: Mask, box: Box, reducer: Reducer, shape: StepMetric, method: str
+        self,
+        point: Point,
+        held: Mask,
+        box: Box,
+        reducer: Reducer,
+        step_metric: StepMetric,
+        method: str,
+        *,
+        record_interior: bool = False,
     ) -> None:
         super().__init__(point, held, box, reducer)
-        self._shape = shape
+        self._step_metric = step_metric
+        metric, scaling, lanczos = step_metric.metric, step_metric.scaling, step_metric.lanczos
         self._free: Index = np.flatnonzero(~held)
-        self._scaling: Array | float = 1.0 if shape.scaling is None else shape.scaling
-        self._project = Projector(shape.metric._verify(reducer), method, reducer)
+        self._scaling: Array | float = 1.0 if scaling is None else scaling
+        self._projector = Projector(
+            metric._verify(reducer), method, reducer, record=record_interior
+        )
         self.euclidean = method == "euclidean"
-        self.rank = len(shape.metric.T)
-        self.residual = shape.lanczos.residual if shape.lanczos else np.nan
+        self.rank = len(metric.T)
+        self.residual = lanczos.residual if lanczos else np.nan
         # ν gives the held variables a step as long as that of the free ones.
         pull, reach = reducer.max(
             (
                 largest(point.gradient * (held & ~box.fixed)),
-                largest(shape.direction / self._scaling),
+                largest(step_metric.direction / self._scaling),
             )
         )
         if pull > 0:
             # With no free step to go by, theirs is at most 1 long.
-            alone = max(pull, shape.metric.shift)
+            alone = max(pull, metric.shift)
             self.held_scale = float(pull / reach if 0 < reach < np.inf else alone)
 
-    def shape(self) -> StepMetric:
-        return self._shape
+    def step_metric(self) -> StepMetric:
+        return self._step_metric
 
-    def _land(self, step_size: float) -> ArcPoint:
+    @np.errstate(all="ignore")
+    def _project(self, step_size: float) -> ArcPoint:
         point, free, scaling = self.point, self._free, self._scaling
         # Working with the displacement keeps a short step accurate next to a large x.
         start, box = point.x[free], self.box.take(free)
         room = Box((box.lower - start) * scaling, (box.upper - start) * scaling)
-        aim = step_size * self._shape.direction
-        projection = self._project(aim, room, near=0.0)
+        aim = step_size * self._step_metric.direction
+        projection = self._projector(aim, room, near=0.0)
+        interior = self._projector.interior_steps(start * scaling)
         self.iterations += projection.iterations
+        self.unconverged += not projection.converged
         landed = box.clip(start + projection.x / scaling)
         np.copyto(landed, box.lower, where=projection.x == room.lower)
         np.copyto(landed, box.upper, where=projection.x == room.upper)
         x = self.box.clip(point.x - (step_size / self.held_scale) * point.gradient)
         x[free] = landed
 
-        def describe() -> tuple[Array, Projection]:
+        def describe() -> Description:
             y = point.x - (step_size / self.held_scale) * point.gradient
             y[free] = start + aim / scaling
-            return y, replace(projection, x=x[free] * scaling)
+            return Description(y, replace(projection, x=x[free] * scaling), interior)
 
-        return ArcPoint(x, describe)
+        return self._point_at(x, describe)

@@ -6,7 +6,7 @@ from pnkhb._arrays import Array
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
-from pnkhb._search.trials import Accepted, Attempt, Outcome, Search, diagnose
+from pnkhb._search.trials import Attempt, Outcome, Search, diagnose
 
 _STEEP = 0.99
 """A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
@@ -29,7 +29,7 @@ class Interpolating(Search):
         outcome.noise = max(outcome.noise, self._seen_noise)
         step_size, shortened, blind, previous = 1.0, False, 0, None
         while len(outcome.attempts) < self.options.maxls:
-            attempt, x, move = self._land(arc, step_size, outcome)
+            attempt, x = self._try(arc, step_size, outcome)
             usable = -np.inf < attempt.slope < 0
             # Once the arc has run into a corner of the box, μ no longer moves the point.
             cornered = previous is not None and attempt.slope == previous.slope
@@ -45,13 +45,13 @@ class Interpolating(Search):
                 step_size *= 0.5**blind
                 continue
             previous = attempt
-            point, passed = self._judge(arc, attempt, x, move, outcome.noise)
+            point, passed = self._judge(arc, attempt, x, outcome.noise)
             steep = attempt.end_slope < _STEEP * attempt.slope
             if outcome.accepted is not None:
-                passed &= attempt.by_slope or attempt.fun < outcome.accepted.point.fun
+                passed &= attempt.by_slope or attempt.fun < outcome.accepted.fun
             # A step that is both unmeasurable and short is no evidence of progress.
             if point is not None and passed and not (attempt.by_slope and steep and shortened):
-                outcome.accepted = Accepted(attempt, point, move)
+                outcome.accepted, outcome.point = attempt, point
                 if not steep or shortened:
                     break
                 step_size *= _longer(attempt, len(outcome.attempts))
@@ -67,13 +67,13 @@ class Interpolating(Search):
         return outcome
 
     def _judge(
-        self, arc: Arc, attempt: Attempt, x: Array, move: Array, noise: float
+        self, arc: Arc, attempt: Attempt, x: Array, noise: float
     ) -> tuple[Point | None, bool]:
         attempt.fun = self.objective.value(x)
         change = attempt.fun - arc.point.fun
         if change == np.inf or (self.objective.differenced and change > noise):
             return None, False
-        point = self._complete(arc, attempt, x, move)
+        point = self._complete(arc, attempt, x)
         if point is None:
             return None, False
         attempt.by_slope = abs(change) <= noise

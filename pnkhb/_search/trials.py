@@ -1,14 +1,14 @@
 """What the searches share: the records of their trials, and the tests on each."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from pnkhb._arrays import Array
-from pnkhb._parallel.reducer import largest
+from pnkhb._kernels.points import slope_along
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc, ArcPoint
@@ -21,7 +21,7 @@ FAR = 1e30
 """f counts as unbounded if it still falls this many times further out."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Attempt:
     """One trial of a search. With d its move, slope = gᵀd and end_slope = g(x + d)ᵀd."""
 
@@ -29,26 +29,22 @@ class Attempt:
     slope: float
     length: float
     """‖d‖∞."""
-    fun: float = np.inf
-    end_slope: float = np.nan
+    fun: float = math.inf
+    end_slope: float = math.nan
     by_slope: bool = False
-    landing: ArcPoint | None = None
-    """Kept for an observer only."""
+    reached: ArcPoint | None = None
+    gradient: Array | None = None
+    """The last two are kept for an observer only."""
 
 
-class Accepted(NamedTuple):
-    attempt: Attempt
-    point: Point
-    move: Array
-
-
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Outcome:
     """What a search found: a point and the attempt that gave it, or the reason for none."""
 
     noise: float
-    attempts: list[Attempt] = field(default_factory=list)
-    accepted: Accepted | None = None
+    attempts: list[Attempt]
+    accepted: Attempt | None = None
+    point: Point | None = None
     failure: Status = Status.STALLED
     unbounded: bool = False
     worth_repeating: bool = False
@@ -73,48 +69,43 @@ class Search(ABC):
         """
         outcome = self._begin(arc)
         for count in range(min(self.options.maxls, _ESCAPE_TRIALS)):
-            attempt, x, move = self._land(arc, 0.25**count, outcome)
+            attempt, x = self._try(arc, 0.25**count, outcome)
+            move = x - arc.point.x
             square, total = arc.reducer.sum((move @ move, np.abs(move).sum()))
             if -curvature * square / 2 <= self.options.gtol * total + outcome.noise:
                 break
             attempt.fun = self.objective.value(x)
             lower = attempt.fun < arc.point.fun - outcome.noise
-            point = self._complete(arc, attempt, x, move) if lower else None
+            point = self._complete(arc, attempt, x) if lower else None
             if point is not None:
-                outcome.accepted = Accepted(attempt, point, move)
+                outcome.accepted, outcome.point = attempt, point
                 break
         return outcome
 
     def _begin(self, arc: Arc) -> Outcome:
-        return Outcome(noise=_ROUNDING * self.objective.precision * abs(arc.point.fun))
+        return Outcome(_ROUNDING * self.objective.precision * abs(arc.point.fun), [])
 
-    def _land(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array, Array]:
-        landing = arc.at(step_size)
-        move, slope, lengths = np.empty(len(landing.x)), 0.0, [0.0]
-        with np.errstate(all="ignore"):
-            for part, _ in arc.box.blocks:
-                block = np.subtract(landing.x[part], arc.point.x[part], out=move[part])
-                slope += float(arc.point.gradient[part] @ block)
-                lengths.append(largest(block))
-        slope, length = arc.reducer.combine(slope, np.max(lengths))
-        attempt = Attempt(step_size, float(slope), float(length))
+    def _try(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array]:
+        """The point of the arc at a step size, not yet evaluated."""
+        reached = arc.at(step_size)
+        attempt = Attempt(step_size, reached.slope, reached.length)
         if self.options.observer is not None:
-            attempt.landing = landing
+            attempt.reached = reached
         outcome.attempts.append(attempt)
-        return attempt, landing.x, move
+        return attempt, reached.x
 
-    def _complete(self, arc: Arc, attempt: Attempt, x: Array, move: Array) -> Point | None:
+    def _complete(self, arc: Arc, attempt: Attempt, x: Array) -> Point | None:
         """Add the gradient to a trial. One that is not finite disqualifies it."""
         gradient = self.objective.gradient(x, attempt.fun)
-        # NaN or infinity anywhere in the gradient reaches the product, even where the move is 0.
-        with np.errstate(all="ignore"):
-            attempt.end_slope = arc.reducer.dot(gradient, move)
-            if not np.isfinite(attempt.end_slope):
-                self.objective.replace_infinite_slopes(x, gradient)
-                attempt.end_slope = arc.reducer.dot(gradient, move)
-        if not np.isfinite(attempt.end_slope):
-            attempt.fun = np.inf
-            return None
+        attempt.end_slope = _slope(arc, gradient, x)
+        if not math.isfinite(attempt.end_slope):
+            self.objective.replace_infinite_slopes(x, gradient)
+            attempt.end_slope = _slope(arc, gradient, x)
+            if not math.isfinite(attempt.end_slope):
+                attempt.fun = math.inf
+                return None
+        if attempt.reached is not None:
+            attempt.gradient = gradient
         point = Point(x, attempt.fun, gradient)
         self.objective.remember(point)
         return point
@@ -127,6 +118,10 @@ class Search(ABC):
         """Armijo's test on the trapezoid rule, which is exact for a quadratic and needs no f."""
         estimate = (attempt.slope + attempt.end_slope) / 2
         return attempt.slope < 0 and estimate <= self.options.armijo * attempt.slope
+
+
+def _slope(arc: Arc, gradient: Array, x: Array) -> float:
+    return float(arc.reducer.sum(arc.box.spans.run(slope_along, gradient, arc.point.x, x)))
 
 
 def diagnose(outcome: Outcome, start: float) -> Status:

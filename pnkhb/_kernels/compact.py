@@ -1,0 +1,165 @@
+"""The rank-sized algebra of the compact form. `pnkhb/_projection/compact.py` derives it.
+
+Pairs are numbered by their slot in a ring. Of a symmetric matrix, only the lower triangle is kept.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pnkhb._arrays import Array
+from pnkhb._kernels.compiler import kernel
+
+
+@kernel
+def file_products(
+    products: Array,
+    pinned: Array,
+    count: int,
+    newest: int,
+    unread: bool,
+    with_gram: bool,
+    recent: int,
+    cross: Array,
+    plain_gram: Array,
+) -> float:
+    """File the newest pair's products if they are `unread`, and return the least recent yᵀhy.
+
+    `cross` keeps sᵢᵀyⱼ where pair i is no newer than pair j, and `plain_gram` keeps Y·Yᵀ. Unless
+    `products` came `with_gram`, it gets Y·Yᵀ over the free variables from that.
+    """
+    for i in range(count if unread else 0):
+        cross[newest, i] = 0.0
+        cross[i, newest] = products[-3, i]
+        plain_gram[i, newest] = plain_gram[newest, i] = products[-2, i]
+    for i in range(0 if with_gram else count):
+        for j in range(i + 1):
+            products[i, j] = plain_gram[i, j] - pinned[2 * i + 1, 2 * j + 1]
+    least = np.inf
+    for age in range(min(recent, count)):
+        i = (newest - age + count) % count
+        stiffness = products[i, i] + pinned[2 * i + 1, 2 * i + 1]
+        least = least if least < stiffness else stiffness
+    return least
+
+
+@kernel
+def assemble(
+    products: Array,
+    pinned: Array,
+    face: Array,
+    cross: Array,
+    lengths: Array,
+    count: int,
+    oldest: int,
+    shift: float,
+    units: Array,
+    system: Array,
+) -> None:
+    """Write K + `face` and its right-hand side to `system`, scaled by `units` to entries near 1.
+
+    The right-hand side is the row of `face` below its matrix or, if `face` is empty, −P·g/shift.
+    The unknowns are the steps' weights from newest to oldest, then the changes' from oldest to
+    newest, and the equations mirror them. With nothing pinned, the matrix is then triangular.
+    """
+    size, on_face = 2 * count, len(face) > 0
+    for i in range(count):
+        s, y = 2 * i, 2 * i + 1
+        units[s] = 1 / np.sqrt(lengths[i] if lengths[i] > pinned[s, s] else pinned[s, s])
+        units[y] = 1 / np.sqrt(abs(pinned[y, y]) + products[i, i] + shift * cross[i, i])
+    for i in range(count):
+        s, y, a = 2 * i, 2 * i + 1, i - oldest if i >= oldest else i - oldest + count
+        for j in range(i + 1):
+            t, z, b = 2 * j, 2 * j + 1, j - oldest if j >= oldest else j - oldest + count
+            ss, ys, yy = pinned[s, t], pinned[y, t] - cross[j, i], -products[i, j]
+            sy = pinned[s, z] - cross[i, j]
+            if on_face:
+                ss, ys, sy, yy = ss + face[s, t], ys + face[y, t], sy + face[s, z], yy + face[y, z]
+            if i == j:
+                sy, yy = ys, yy - shift * cross[i, i]
+            ss, ys = ss * units[s] * units[t], ys * units[y] * units[t]
+            sy, yy = sy * units[s] * units[z], yy * units[y] * units[z]
+            a_up, a_down, b_up, b_down = count - 1 - a, count + a, count - 1 - b, count + b
+            system[a_down, b_up] = system[b_down, a_up] = ss
+            system[a_up, b_up] = system[b_down, a_down] = ys
+            system[a_down, b_down] = system[b_up, a_up] = sy
+            system[a_up, b_down] = system[b_up, a_down] = yy
+        by_step = face[size, s] if on_face else products[-5, i] / -shift
+        by_change = face[size, y] if on_face else products[-4, i] / -shift
+        system[count + a, size] = by_step * units[s]
+        system[count - 1 - a, size] = by_change * units[y]
+
+
+@kernel
+def solve(system: Array, units: Array, count: int, oldest: int, weights: Array) -> float:
+    """Solve an assembled system for the `weights` of P's rows, and estimate its inverse's norm.
+
+    Gaussian elimination with partial pivoting passes over zeros, so a triangular system costs
+    O(l²). The estimate is LINPACK's: a second right-hand side of signs, chosen to make it grow.
+    `system` is overwritten, and needs two spare rows.
+    """
+    size = 2 * count
+    for k in range(size):
+        best, below = k, False
+        for i in range(k + 1, size):
+            if system[i, k] != 0:
+                best, below = i if abs(system[i, k]) > abs(system[best, k]) else best, True
+        pivot, other = system[k, k : size + 1], system[best, k : size + 1]
+        for j in range(len(pivot) if best != k else 0):
+            pivot[j], other[j] = other[j], pivot[j]
+        for i in range(k + 1, size if below else 0):
+            if system[i, k] != 0:
+                row, factor = system[i, k : size + 1], system[i, k] / pivot[0]
+                for j in range(len(row)):
+                    row[j] -= factor * pivot[j]
+    growth = 0.0
+    for k in range(size - 1, -1, -1):
+        row, known = system[k, k + 1 : size], system[size, k + 1 : size]
+        probe, rest, grown = system[size + 1, k + 1 : size], 0.0, 0.0
+        for j in range(len(row)):
+            rest, grown = rest + row[j] * known[j], grown + row[j] * probe[j]
+        reciprocal = 1 / system[k, k]
+        system[size, k] = (system[k, size] - rest) * reciprocal
+        system[size + 1, k] = ((-1.0 if grown > 0 else 1.0) - grown) * reciprocal
+        growth += abs(system[size + 1, k])
+    for a in range(count):
+        i = a + oldest if a + oldest < count else a + oldest - count
+        weights[2 * i] = system[size, count - 1 - a] * units[2 * i]
+        weights[2 * i + 1] = system[size, count + a] * units[2 * i + 1]
+    return growth
+
+
+@kernel
+def reface(
+    columns: Array,
+    weights: Array,
+    size: int,
+    below: Array,
+    above: Array,
+    sides: NDArray[np.int8],
+    changed: Array,
+    face: Array,
+) -> int:
+    """Put each variable on the side of [below, above] that columnsᵀ·weights takes it to.
+
+    `columns` is as `gather` leaves it, for P with `size` rows. Returns the number of variables that
+    change side. Their columns go to `changed`, above ±1/h for being pinned or freed, and what they
+    add to the right-hand side P·h⁻¹·b goes to row `size` of `face`.
+    """
+    moves, count = changed[-1], 0
+    for k in range(len(sides)):
+        moves[k] = 0.0
+    for j in range(size):
+        row, weight = columns[j], weights[j]
+        for k in range(len(sides)):
+            moves[k] += weight * row[k]
+    for k in range(len(sides)):
+        old, new = sides[k], 1 if moves[k] > above[k] else -1 if moves[k] < below[k] else 0
+        if new != old:
+            gap = above[k] if new > 0 else below[k] if new < 0 else 0.0
+            gap -= above[k] if old > 0 else below[k] if old < 0 else 0.0
+            for j in range(size):
+                changed[j, count] = columns[j, k]
+                face[size, j] += columns[j, k] * (gap * columns[-1, k])
+            moves[count] = (new * new - old * old) * columns[-1, k]
+            sides[k], count = new, count + 1
+    return count

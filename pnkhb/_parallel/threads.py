@@ -1,0 +1,92 @@
+"""One pass over the variables as fixed spans, which threads may share.
+
+The spans depend on the size alone and their results are joined in order, so the bits of a run do
+not depend on the number of threads.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cached_property
+from typing import Any
+
+SPAN = 2**16
+"""A kernel spends 30 µs to a few ms on this many variables: enough to dwarf the call, and little
+enough for Ctrl-C to be seen at once."""
+_SPANS_A_THREAD = 2
+"""Waking a thread costs about as much as one span of the cheapest pass."""
+_MOST_THREADS = 8
+"""The passes are bound by memory bandwidth, which a few cores use up."""
+_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class Spans:
+    """Runs kernels whose last two arguments are the start and stop of a span."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.count = -(-size // SPAN) or 1
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """The sum of the kernel's results, entry by entry if they are tuples."""
+        if self.count == 1:
+            return kernel(*arguments, 0, self.size)
+        results = self.each(lambda _, start, stop: kernel(*arguments, start, stop))
+        if isinstance(results[0], tuple):
+            return tuple(map(sum, zip(*results, strict=True)))
+        return None if results[0] is None else sum(results)
+
+    def run_with_maxima(self, kernel: Callable[..., Any], sums: int, *arguments: Any) -> Any:
+        """Sums of the first `sums` entries of the kernel's results, and maxima of the rest."""
+        if self.count == 1:
+            return kernel(*arguments, 0, self.size)
+        results = self.each(lambda _, start, stop: kernel(*arguments, start, stop))
+        columns = list(zip(*results, strict=True))
+        maxima = (max(column, key=lambda v: (v != v, v)) for column in columns[sums:])
+        return (*map(sum, columns[:sums]), *maxima)
+
+    def each(self, work: Callable[[int, int, int], Any]) -> list[Any]:
+        """work(number, start, stop) for each span."""
+        results: list[Any] = [None] * self.count
+        numbers = iter(range(self.count))
+
+        def drain() -> None:
+            for number in numbers:
+                results[number] = work(number, number * SPAN, min((number + 1) * SPAN, self.size))
+
+        others = [self._pool.submit(drain) for _ in range(self._threads - 1)]
+        try:
+            drain()
+        finally:
+            # No thread may still be writing when the caller moves on, even after Ctrl-C.
+            started = [other for other in others if not other.cancel()]
+            wait(started)
+        for other in started:
+            other.result()
+        return results
+
+    @cached_property
+    def _threads(self) -> int:
+        useful = min(self.count // _SPANS_A_THREAD, _MOST_THREADS)
+        return min(useful, thread_limit()) if useful > 1 else 1
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        # The pool belongs to one run and ends with it, so a forked child inherits none to rely on.
+        return ThreadPoolExecutor(self._threads - 1, thread_name_prefix="pnkhb")
+
+
+def thread_limit() -> int:
+    """The tightest of the limits that the user has set on threads, in any of the usual ways."""
+    if "mpi4py.MPI" in sys.modules:
+        return 1  # The ranks fill the cores.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    for name in _LIMITS:
+        value = os.environ.get(name, "").partition(",")[0].strip()
+        if value.isdecimal():
+            limits.append(int(value))
+    if (threadpoolctl := sys.modules.get("threadpoolctl")) is not None:
+        limits += [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    return max(1, min(limits))
