@@ -45,6 +45,7 @@ class Loop:
             outcome = self.search.along(arc)
             if not (self._accept(arc, outcome) or self._recover(outcome)):
                 self.stopping.note_failure(outcome, self.stationarity)
+            del arc, outcome  # They hold three vectors, and building the next arc needs the room.
         return status
 
     def state(self, *, final: bool = False) -> dict[str, Any]:

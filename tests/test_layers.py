@@ -27,6 +27,7 @@ def test_the_core_imports_only_numpy_scipy_and_numba():
     outside = {(file, name.split(".")[0]) for file, name in imported("pnkhb")}
     assert {pair for pair in outside if pair[1] not in allowed} == {
         ("torch.py", "torch"),
+        ("autograd.py", "torch"),
         ("jax.py", "jax"),
     }
 

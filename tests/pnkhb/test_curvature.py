@@ -230,6 +230,7 @@ def test_the_search_goes_on_where_changes_in_f_are_lost_in_rounding():
 @pytest.mark.parametrize("uneven", [False, True])
 def test_memory_stays_within_twice_the_rank_plus_twenty_vectors(rank, uneven):
     problem = JournalBearing(side=320, eccentricity=0.9) if uneven else Torsion(side=320)
+    pnkhb.minimize(**keywords(Torsion(side=50)), rank=rank)  # Numba loads outside the count.
     tracemalloc.start()
     pnkhb.minimize(**keywords(problem), rank=rank, maxiter=40, gtol=0)
     peak = tracemalloc.get_traced_memory()[1]
