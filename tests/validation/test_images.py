@@ -67,6 +67,7 @@ GOOD = idx(ARRAYS["train", "images"])
         (b"<html>Not found</html>", "not an IDX file of images"),
         (idx(ARRAYS["train", "labels"]), "not an IDX file of images"),
         (header(2**32 - 1, 2**32 - 1, 28), "limit is 256 MiB"),
+        (header(12, 4000, 4000), "4000×4000 pixels.*limit is 65,536"),
         (header(0, 28, 28), "empty"),
         (idx(ARRAYS["t10k", "images"]), "has 6 images.*12 labels"),
         (idx(ARRAYS["train", "images"][:, :2]), "10 pixels.*20"),
@@ -78,6 +79,30 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, content, cause):
     (tmp_path / "train-images-idx3-ubyte").write_bytes(content)
     with pytest.raises(UsageError, match=f"train-images-idx3-ubyte.*{cause}"):
         read_folder(tmp_path)
+
+
+def test_labels_of_one_class_are_refused(tmp_path):
+    save(tmp_path)
+    with pytest.raises(UsageError, match="every image in use has the label 1"):
+        Multinomial(features=2, train=1, held_out=1, data=tmp_path)
+    (tmp_path / "train-labels-idx1-ubyte").write_bytes(idx(np.full(12, 7, np.uint8)))
+    with pytest.raises(UsageError, match=r"train-labels.*label 7.*two classes"):
+        read_folder(tmp_path)
+
+
+def test_the_authors_set_up_centres_pixels_and_splits_the_training_file(tmp_path):
+    save(tmp_path)
+    problem = Multinomial(features=7, data=tmp_path, authors_setup=True, seed=3)
+    assert "10 training and 2 held-out" in problem.source
+    random = np.random.default_rng(3)
+    mixing, bias = random.standard_normal((7, 20)), random.standard_normal(7)
+    expected = np.tanh((ARRAYS["train", "images"].reshape(12, 20) / 255 - 0.5) @ mixing.T + bias)
+    found = np.vstack([problem._features, problem._held_out_features])[:, :-1]
+    order = [np.abs(expected - row).max(axis=1).argmin() for row in found]
+    np.testing.assert_allclose(found, expected[order], atol=1e-13)
+    assert order != sorted(order) == list(range(12))
+    labels = np.concatenate([problem._labels, problem._held_out_labels])
+    np.testing.assert_array_equal(labels + 1, ARRAYS["train", "labels"][order])
 
 
 def test_a_missing_file_or_folder_is_named(tmp_path):

@@ -4,7 +4,14 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 import oracles
-from validation.problems import Multinomial, Resistivity, SpectralCT, _resistivity, _spectral_ct
+from validation.problems import (
+    Multinomial,
+    Resistivity,
+    SpectralCT,
+    _resistivity,
+    _spectral_ct,
+    _thin_products,
+)
 
 SMALL = {
     "resistivity": lambda: Resistivity(cells=(8, 7, 5), sources_per_side=2),
@@ -91,7 +98,9 @@ def test_a_wrong_length_is_refused(problem):
         (Resistivity, "cells", (8, 8)),
         (Resistivity, "sources_per_side", 0),
         (Resistivity, "noise", -1),
+        (Resistivity, "data_rms", 0),
         (Multinomial, "features", 0),
+        (Multinomial, "dtype", int),
         (Multinomial, "train", 4001),
         (SpectralCT, "pixels", 1),
         (SpectralCT, "angles", 0),
@@ -202,3 +211,29 @@ def test_multinomial_is_the_cross_entropy_even_where_scores_would_overflow():
         loss = -log_softmax(scores, axis=1)[np.arange(200), problem._labels].mean()
         assert problem.fun(weights) == pytest.approx(loss, rel=1e-12)
         assert problem.accuracy(weights)[0] == np.mean(scores.argmax(1) == problem._labels)
+
+
+def test_the_authors_regression_starts_at_random_and_damps_its_hessian():
+    problem = Multinomial(features=300, train=50, held_out=10, authors_setup=True)
+    assert np.std(problem.x0) == pytest.approx(0.005, rel=0.05)
+    x, v, _ = point_and_directions(problem)
+    np.testing.assert_allclose(
+        problem.hessp(x, v) - 1e-5 * v, slope(problem.jac, x, v), rtol=0, atol=1e-9
+    )
+    assert not problem.exact_hessian
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 1e-5)])
+def test_compiled_products_agree_with_blas(dtype, tolerance, monkeypatch):
+    # The images fill several blocks, and leave some over from the last tile.
+    monkeypatch.setattr("validation.problems._multinomial._BLOCK_BYTES", 0)
+    sizes = {"features": 36, "train": 203, "held_out": 3, "authors_setup": True}
+    plain = Multinomial(**sizes)
+    monkeypatch.setattr(_thin_products, "_COMPILED_BYTES", 0)
+    compiled = Multinomial(**sizes, dtype=dtype)
+    assert compiled._products._compiled > plain._products._compiled
+    x, v, _ = point_and_directions(plain)
+    assert compiled.fun(x) == pytest.approx(plain.fun(x), rel=tolerance)
+    assert compiled.accuracy(x) == plain.accuracy(x)
+    for ours, theirs in (compiled.jac(x), plain.jac(x)), (compiled.hessp(x, v), plain.hessp(x, v)):
+        assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)

@@ -19,6 +19,8 @@ Bytes = NDArray[np.uint8]
 
 _SIZE_LIMIT = 2**28
 """Bytes that one IDX file may hold once unpacked. MNIST's largest has 47 million."""
+_PIXEL_LIMIT = 256 * 256
+"""Each pixel takes a random weight for each feature: 2 GB at this limit, with 4,000 features."""
 _NAME = re.compile(
     r"(?P<set>[^.].*[-_ ])?(?P<split>train|t10k|test)[-_. ](?P<kind>images|labels)"
     r"([-_. ]idx[13])?([-_. ]ubyte)?(\.gz)?",
@@ -63,6 +65,11 @@ def read_folder(folder: str | Path) -> Images:
             raise UsageError(
                 f"{files[split, 'images']} has {len(images)} images, "
                 f"but {files[split, 'labels']} has {len(labels)} labels"
+            )
+        if split == "train" and labels.min() == labels.max():
+            raise UsageError(
+                f"{files[split, 'labels']} gives every image the label {labels[0]}; "
+                "a classifier needs at least two classes"
             )
         arrays += [images.reshape(len(images), -1), labels]
     if arrays[0].shape[1] != arrays[2].shape[1]:
@@ -129,6 +136,11 @@ def _parse(file: BufferedIOBase, dimensions: int, path: Path) -> Bytes:
         raise UsageError(f"{path} is empty: {claim}")
     if size > _SIZE_LIMIT:
         raise UsageError(f"{path} is too large: {claim}, and the limit is {_SIZE_LIMIT >> 20} MiB")
+    if math.prod(shape[1:]) > _PIXEL_LIMIT:
+        raise UsageError(
+            f"{path} has images of {shape[1]}×{shape[2]} pixels, "
+            f"and the limit is {_PIXEL_LIMIT:,} pixels an image"
+        )
     content = file.read(size + 1)
     if len(content) < size:
         raise UsageError(f"{path} is truncated: {claim}, and {len(content)} follow")

@@ -23,7 +23,7 @@ class Problem(ABC):
     bounds: Bounds
     """With `lb` and `ub` of x0's shape."""
     exact_hessian: bool = True
-    """False where `hessp` is a Gauss-Newton product."""
+    """False where `hessp` is a Gauss-Newton product, or is damped."""
     precond: Callable[[Array], Any] | None = None
     """pnkhb's `precond` option, for problems that come with a preconditioner."""
 

@@ -35,7 +35,8 @@ class Resistivity(Problem):
     A(m) is the nodal finite-volume form of −∇·(eᵐ∇u) on the insulated unit cube. Q holds
     `sources_per_side`² current dipoles on the top face, and P reads every node of that face
     against their mean. L is the volume-weighted gradient, and γ = 1e-3. The top layer and a
-    twelfth of the width on each side are known, so the default mesh has 30×30×11 unknowns.
+    twelfth of the width on each side are known, so the default mesh has 30×30×11 unknowns. The
+    current is scaled to give the data the size `data_rms`, which weighs the misfit against γ.
 
     `hessp` is the Gauss-Newton product: two solves with the one factorisation of A(m).
     `precond` is an SSOR sweep on γLᵀL. `truth`, like m, has x varying fastest in `shape`, and z
@@ -52,6 +53,7 @@ class Resistivity(Problem):
         sources_per_side: int = 5,
         noise: float = 0.01,
         seed: int = 0,
+        data_rms: float = 1.0,
     ) -> None:
         if len(cells) != 3 or min(cells) < 3:
             raise ValueError(f"cells must be three counts of at least 3, not {cells}")
@@ -59,6 +61,8 @@ class Resistivity(Problem):
             raise ValueError(f"sources_per_side must be at least 1, not {sources_per_side}")
         if not 0 <= noise < np.inf:
             raise ValueError(f"noise must be a non-negative fraction, not {noise}")
+        if not 0 < data_rms < np.inf:
+            raise ValueError(f"data_rms must be positive and finite, not {data_rms}")
         mesh = require("discretize", "paper").TensorMesh(list(cells))
         pad_x, pad_y = (max(1, count // 12) for count in cells[:2])
         numbers = np.arange(mesh.n_cells).reshape(cells, order="F")
@@ -95,9 +99,8 @@ class Resistivity(Problem):
         self._sweep_diagonal = self._regulariser.diagonal()
         self.precond = self._ssor
 
-        # The current sets the weight of the misfit against γ: it makes the data of unit size.
         clean = self._solve(self.truth).predicted
-        self._current = 1 / np.sqrt(np.mean(clean**2))
+        self._current = data_rms / np.sqrt(np.mean(clean**2))
         self._sources *= self._current
         errors = noise * np.random.default_rng(seed).standard_normal(clean.shape)
         self.data: Array = self._current * clean * (1 + errors)
