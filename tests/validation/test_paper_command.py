@@ -1,26 +1,37 @@
 import copy
+import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import pnkhb
 from validation.__main__ import _main
-from validation._commands.paper import _claims, _command, _experiments, _measure, _results
+from validation._commands.paper import _claims, _command, _experiments, _measure, _results, _sweep
 from validation._commands.paper._tape import Tape
 from validation._output import html
+from validation._output.errors import UsageError
 from validation.problems import Multinomial, Resistivity, SpectralCT
 
 TINY = {
-    "resistivity": lambda: Resistivity(cells=(5, 5, 3), sources_per_side=2),
-    "multinomial": lambda: Multinomial(features=10, train=100, held_out=50),
-    "ct": lambda: SpectralCT(pixels=6, angles=8),
+    "resistivity": lambda **more: Resistivity(cells=(5, 5, 3), sources_per_side=2, **more),
+    "multinomial": lambda **more: Multinomial(features=10, train=100, held_out=50, **more),
+    "ct": lambda **more: SpectralCT(pixels=6, angles=8, **more),
 }
+RELEASED = Path(__file__).parents[1] / "released" / "paper"
+
+
+def build(name, *, full, data, **more):
+    return TINY[name](**more), "<b>tiny</b>"
 
 
 @pytest.fixture(scope="module", autouse=True)
 def tiny_problems():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_command, "build", lambda name, **_: (TINY[name](), "<b>tiny</b>"))
+        patch.setattr(_command, "build", build)
+        for name in "resistivity", "ct":
+            patch.setitem(_sweep.VARIANTS, name, _sweep.VARIANTS[name][-4:])
         patch.setattr(html, "_DPI", 20)
         patch.setattr(_experiments, "ITERATIONS", 3)
         patch.setattr(_measure, "ITERATIONS", 3)
@@ -110,10 +121,136 @@ def test_what_can_be_refused_is_refused_before_any_run(finished, tmp_path, monke
 )
 def test_a_claim_follows_the_figures(finished, gains, verdict):
     runs = copy.deepcopy(_results.load(finished)["ct"])
-    for method, gain in zip(_claims._FIVE, (1, 0.5, *gains), strict=True):
-        runs[method]["curves"]["fun"] = [9, 9, 1 / gain, 0]
+    for method, gain in zip(_experiments.FIVE, (1, 0.5, *gains), strict=True):
+        runs[method]["curves"]["fun"] = [9, 1 / gain, 0, 0]
     claim = _claims.claims("ct", runs)[0]
-    assert claim == ("Gain in f at step 2", "60", ", ".join(map(str, gains)), verdict)
+    assert claim[:4] == ("Gain in f after step 1", "60", ", ".join(map(str, gains)), verdict)
+
+
+def test_the_regression_runs_with_the_authors_constants_and_with_equal_ones(
+    tmp_path, monkeypatch, undrawn
+):
+    calls = []
+
+    def minimize(real=pnkhb.minimize, **arguments):
+        calls.append((arguments["projection"], arguments["armijo"], arguments["x0"][0]))
+        return real(**arguments)
+
+    monkeypatch.setattr(pnkhb, "minimize", minimize)
+    flags = ["--experiments", "multinomial", "--no-audit", "--methods", *_experiments.FIVE]
+    assert _main(["paper", "--output", str(tmp_path), *flags]) == 0
+    one_seed = 2 * [("euclidean", 0.1)] + 3 * [("ipm", 1e-12)] + 2 * [("euclidean", 1e-12)]
+    assert [call[:2] for call in calls] == 3 * one_seed
+    starts = [call[2] for call in calls]
+    assert len(set(starts)) == 3
+    assert starts == [start for start in dict.fromkeys(starts) for _ in one_seed]
+
+
+@pytest.mark.parametrize("name", ["resistivity", "ct"])
+def test_the_sweep_repeats_the_main_runs_where_it_varies_nothing(finished, name):
+    runs = _results.load(finished)[name]
+    swept = _sweep.complete(name, _results.load_sweep(finished, name)[1], runs)
+    assert list(swept) == _sweep.VARIANTS[name]
+    same = [each for variant, each in swept.items() if variant.start in (-2.8, 0.5)]
+    for method in _experiments.FIVE:
+        main = _results.outcome(runs[method])
+        assert same[0][method].fun == pytest.approx(main.fun[:3], rel=1e-9)
+        assert same[0][method].error == pytest.approx(main.error, abs=1e-5)
+    assert len({outcomes["pnkhb"].fun[1] for outcomes in swept.values()}) >= 3
+
+
+def test_a_regression_claim_must_hold_on_every_seed(finished):
+    runs = _results.load(finished)["multinomial"]
+    sweep = _results.load_sweep(finished, "multinomial")[1]
+
+    def claim(last_seed):
+        for method in _experiments.FIVE:
+            clips = method in _experiments.PNCG
+            runs[method]["curves"]["fun"] = [9, 2 if clips else 1]
+            for label, outcomes in sweep.items():
+                if method in outcomes:
+                    pncg = 0.5 if "equal" in label else last_seed if label == "seed 2" else 3
+                    outcomes[method] = outcomes[method]._replace(fun=[9, pncg if clips else 1])
+        return _claims.claims("multinomial", runs, _sweep.complete("multinomial", sweep, runs))[0]
+
+    assert claim(4)[2:] == ("2, 2, 2", "yes", "2 to 4", "0.5 to 0.5")
+    assert claim(0.9)[2:] == ("2, 2, 2", "partly", "0.9 to 3", "0.5 to 0.5")
+
+
+def test_a_resumed_sweep_runs_only_what_is_missing(finished, tmp_path, monkeypatch, undrawn):
+    for path in finished.glob("ct-*"):
+        shutil.copy(path, tmp_path)
+    context, whole = _results.load_sweep(tmp_path, "ct")
+    part = copy.deepcopy(whole)
+    del part["the authors' Armijo"]["pnkhb"]
+    _results.save_sweep(tmp_path, "ct", context, part)
+    solves = []
+    monkeypatch.setattr(
+        pnkhb, "minimize", lambda real=pnkhb.minimize, **given: solves.append(1) or real(**given)
+    )
+    flags = ["paper", "--experiments", "ct", "--resume", "--output", str(tmp_path)]
+    assert _main([*flags, "--no-sweep"]) == 0
+    assert not solves
+    assert _main(flags) == 0
+    assert len(solves) == 1
+    assert _results.load_sweep(tmp_path, "ct")[1] == whole
+
+
+def test_the_releases_runs_redraw_with_their_own_early_step(tmp_path, capsys):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    assert _main(["paper", "--redraw", "--output", str(tmp_path)]) == 0
+    stored = json.loads((RELEASED / "ct-pnkhb.json").read_bytes())
+    assert f"{stored['curves']['fun'][-1]:.6e}" in capsys.readouterr().out
+    assert "After step 2." in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_folder_of_version_1_keeps_its_set_up(finished, tmp_path, capsys, undrawn):
+    stored = json.loads((finished / "multinomial-lbfgsb.json").read_bytes()) | {"version": 1}
+    del stored["early"], stored["authors_setup"]
+    (tmp_path / "multinomial-lbfgsb.json").write_text(json.dumps(stored))
+    flags = ["--experiments", "multinomial", "--no-audit", "--methods", *_experiments.FIVE]
+    assert _main(["paper", "--output", str(tmp_path), *flags]) == 0
+    printed = capsys.readouterr().out
+    assert "keeping to the set-up" in printed
+    assert "a stand-in" in printed
+    added = _results.load(tmp_path)["multinomial"]["pnkhb"]
+    assert added["curves"]["fun"][0] == pytest.approx(np.log(10), rel=1e-14)
+    shutil.copy(finished / "multinomial-tuned.json", tmp_path)
+    assert _main(["paper", "--redraw", "--output", str(tmp_path)]) == 2
+    assert "mixes multinomial runs" in capsys.readouterr().err
+
+
+def fields(record, *path):
+    for key, value in record.items():
+        yield (*path, key)
+        if isinstance(value, dict) and key not in ("referees", "variants"):
+            yield from fields(value, *path, key)
+
+
+@pytest.mark.parametrize("name", ["ct-pnkhb", "multinomial-pnkhb", "ct-sweep"])
+def test_a_null_or_empty_field_is_named(finished, tmp_path, name):
+    shutil.copy(finished / "ct-lbfgsb.json", tmp_path)
+    text = (finished / f"{name}.json").read_text()
+    # A run need not have these, and nothing draws the wall clock's curve.
+    optional = {("audit",), ("peak_bytes",), ("setup", "images"), ("curves", "seconds")}
+    optional |= {("accuracy",) if name.startswith("ct") else ("images",), ("format",)}
+    for *parents, key in set(fields(json.loads(text))) - optional:
+        for damage in None, []:
+            part = record = json.loads(text)
+            for parent in parents:
+                part = part[parent]
+            part[key] = damage
+            (tmp_path / f"{name}.json").write_text(json.dumps(record))
+            with pytest.raises(UsageError, match=f"{name}.json is damaged: .*{key}"):
+                _results.load(tmp_path), _results.load_sweep(tmp_path, "ct")
+
+
+def test_curves_that_do_not_fit_each_other_get_a_message(finished, tmp_path, capsys):
+    record = _results.load(finished)["ct"]["pnkhb"]
+    record["curves"]["work"].pop()
+    _results.save(tmp_path, "ct", "pnkhb", record)
+    assert _main(["paper", "--redraw", "--output", str(tmp_path)]) == 2
+    assert "a stored file is damaged" in capsys.readouterr().err
 
 
 def test_the_tape_reuses_an_answer_only_for_the_same_question():

@@ -2,13 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
+from validation._output.errors import UsageError
 from validation.problems import Multinomial, Problem, Resistivity, SpectralCT
 from validation.problems._images import digits, read_folder
+from validation.problems._multinomial import held_out_share
 
 ITERATIONS = 20
+PNCG = ("pncg-boundary", "pncg-augmented")
+PNKHB = ("pnkhb", "pnkhb-boundary", "pnkhb-augmented")
+FIVE = PNCG + PNKHB
+
+NEARLY_ZERO = 1e-12
+"""Stands for the authors' Armijo constant of 0, which `minimize` refuses as Lemma 2 excludes it."""
+
+
+class Armijo(Enum):
+    """The sufficient-decrease constants of PNCG and of PNKH-B. None leaves the preset's."""
+
+    PRESET = None
+    AUTHORS = (0.1, NEARLY_ZERO)
+    ZERO = (NEARLY_ZERO, NEARLY_ZERO)
+
+    def options(self, method: "Method") -> dict[str, float]:
+        if self.value is None or not method.published:
+            return {}
+        pncg, pnkhb = self.value
+        return {"armijo": pncg if method.clips else pnkhb}
 
 
 @dataclass(frozen=True)
@@ -16,7 +39,13 @@ class Experiment:
     title: str
     rank: int
     early: int
-    """The iteration at which the paper compares reconstructions."""
+    """Steps before the reconstructions are compared. The paper's iteration 1 is the start."""
+    authors_setup: bool = False
+    """Whether the problem and the line search are those of the authors' published program."""
+
+    @property
+    def armijo(self) -> Armijo:
+        return Armijo.AUTHORS if self.authors_setup else Armijo.PRESET
 
     @property
     def budget(self) -> int:
@@ -37,15 +66,19 @@ class Method:
         """Whether it is the paper's loop, which runs for 20 steps and not to a budget."""
         return self.options is not None and self.options.get("preset") == "paper"
 
+    @property
+    def clips(self) -> bool:
+        return self.options is not None and self.options.get("projection") == "euclidean"
+
 
 def _paper(active_set: str, projection: str) -> dict[str, str]:
     return {"preset": "paper", "active_set": active_set, "projection": projection}
 
 
 EXPERIMENTS = {
-    "resistivity": Experiment("DC resistivity", rank=5, early=3),
-    "multinomial": Experiment("Multinomial regression", rank=20, early=2),
-    "ct": Experiment("Spectral CT", rank=100, early=2),
+    "resistivity": Experiment("DC resistivity", rank=5, early=2),
+    "multinomial": Experiment("Multinomial regression", rank=20, early=1, authors_setup=True),
+    "ct": Experiment("Spectral CT", rank=100, early=1),
 }
 METHODS = {
     "pncg-boundary": Method("PNCG, boundary", _paper("boundary", "euclidean"), "#E69F00", "--"),
@@ -60,21 +93,25 @@ METHODS = {
 }
 
 
-def build(name: str, *, full: bool, data: Path | None) -> tuple[Problem, str]:
-    """The problem, and a sentence on its size and data."""
+def build(name: str, *, full: bool, data: Path | None, **arguments: Any) -> tuple[Problem, str]:
+    """The problem, and a sentence on its size and data. `arguments` go to its class."""
     if name == "resistivity":
         cells = (36, 36, 12) if full else (24, 24, 8)
-        survey = Resistivity(cells=cells)
+        survey = Resistivity(cells=cells, **arguments)
         receivers, sources = survey.data.shape
         mesh = "×".join(map(str, cells))
         return survey, f"Synthetic data: {mesh} mesh, {sources} sources, {receivers} receivers"
     if name == "ct":
         pixels, angles = (64, 180) if full else (32, 90)
-        scan = SpectralCT(pixels=pixels, angles=angles)
+        scan = SpectralCT(pixels=pixels, angles=angles, **arguments)
         return scan, f"Synthetic data: {pixels}×{pixels} pixels, two materials, {angles} angles"
-    if full:
-        fit = Multinomial(data=data)
-    else:
-        images = digits() if data is None else read_folder(data)
-        fit = Multinomial(features=500, train=min(4000, len(images.train)), data=data)
+    if not full:
+        available = len((digits() if data is None else read_folder(data)).train)
+        if data is not None and arguments.get("authors_setup"):
+            available -= held_out_share(available)
+        arguments |= {"features": 500, "train": min(4000, available)}
+    try:
+        fit = Multinomial(data=data, **arguments)
+    except MemoryError as error:
+        raise UsageError(f"the regression does not fit in memory: {error}") from None
     return fit, fit.source

@@ -57,7 +57,7 @@ def measure(
             options={"ftol": 0, "gtol": 0},
         )
     else:
-        result = pnkhb.minimize(**_arguments(tape, experiment, method), callback=note)
+        result = pnkhb.minimize(**solver_arguments(tape, experiment, method), callback=note)
     work, seconds, cpu_seconds = clock()
     tape.rewind()
 
@@ -69,7 +69,7 @@ def measure(
         "cpu_seconds": cpu_seconds,
         "curves": {
             **dict(zip(("work", "seconds", "cpu_seconds"), zip(*clocks, strict=True), strict=True)),
-            **_curves(tape, points),
+            **curves(tape, points),
         },
         **_quality(problem, experiment, points),
         "projections": None,
@@ -79,7 +79,7 @@ def measure(
         record["curves"]["residual"] = [entry["residual"] for entry in result.history]
         record["projections"] = _projections(result)
         if referee:
-            arguments = _arguments(tape, experiment, method)
+            arguments = solver_arguments(tape, experiment, method)
             if spent:
                 arguments["maxiter"] = result.nit
             record["audit"] = _audit(arguments, referee, result, show)
@@ -87,7 +87,7 @@ def measure(
     return record
 
 
-def _arguments(tape: Tape, experiment: Experiment, method: Method) -> dict[str, Any]:
+def solver_arguments(tape: Tape, experiment: Experiment, method: Method) -> dict[str, Any]:
     arguments = {
         "fun": tape.fun,
         "x0": tape.x0,
@@ -97,6 +97,7 @@ def _arguments(tape: Tape, experiment: Experiment, method: Method) -> dict[str, 
         "precond": tape.precond,
         "gtol": 0,
         **(method.options or {}),
+        **experiment.armijo.options(method),
     }
     if method.published:
         arguments.update(rank=experiment.rank, maxiter=ITERATIONS)
@@ -110,15 +111,16 @@ def _stop(result: OptimizeResult) -> str:
     return "converged" if "GRADIENT" in result.message else "stalled"
 
 
-def _curves(tape: Tape, points: list[Array]) -> dict[str, list[float]]:
-    curves: dict[str, list[float]] = {"fun": [], "gradient": [], "held": []}
+def curves(tape: Tape, points: list[Array]) -> dict[str, list[float]]:
+    """f, the projected gradient and the share of variables held, at each point."""
+    found: dict[str, list[float]] = {"fun": [], "gradient": [], "held": []}
     for x in points:
         gradient = tape.jac(x)
         held = np.where(gradient > 0, x - tape.bounds.lb, tape.bounds.ub - x) <= _MARGIN
-        curves["fun"].append(tape.fun(x))
-        curves["gradient"].append(float(np.linalg.norm(gradient[~held])))
-        curves["held"].append(float(held.mean()))
-    return curves
+        found["fun"].append(tape.fun(x))
+        found["gradient"].append(float(np.linalg.norm(gradient[~held])))
+        found["held"].append(float(held.mean()))
+    return found
 
 
 def _quality(problem: Problem, experiment: Experiment, points: list[Array]) -> dict[str, Any]:

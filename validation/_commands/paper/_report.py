@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 
-from validation._commands.paper import _figures
-from validation._commands.paper._claims import RULE, claims, error
-from validation._commands.paper._experiments import EXPERIMENTS, ITERATIONS, METHODS
-from validation._commands.paper._results import Record, Runs
+from validation._commands.paper import _figures, _sweep
+from validation._commands.paper._claims import RULE, Swept, claims, gains, join
+from validation._commands.paper._experiments import EXPERIMENTS, ITERATIONS, METHODS, NEARLY_ZERO
+from validation._commands.paper._results import Record, Runs, Sweep, model_error
 from validation._output.html import Page
 from validation._output.markdown import markdown_table
 
 _Table = tuple[Sequence[str], Sequence[Sequence[str]]]
-_CLAIMS = ("claim", "paper", "ours", "reproduced")
 
 
-def page(results: dict[str, Runs]) -> Page:
+def page(results: dict[str, Runs], sweeps: dict[str, Sweep]) -> Page:
     records = [record for runs in results.values() for record in runs.values()]
     report = Page("The PNKH-B paper's experiments")
     audits = [record["audit"] for record in records if record["audit"]]
@@ -25,25 +24,26 @@ def page(results: dict[str, Runs]) -> Page:
     )
     report.items([*dict.fromkeys(record["machine"] for record in records), *_memory(records)])
     for name, runs in results.items():
-        _experiment(report, name, runs)
+        _experiment(report, name, runs, _sweep.complete(name, sweeps[name], runs))
     return report
 
 
-def summary(results: dict[str, Runs]) -> str:
+def summary(results: dict[str, Runs], sweeps: dict[str, Sweep]) -> str:
     """The page's tables, in Markdown."""
     parts = [""]
     for name, runs in results.items():
         parts += [f"{EXPERIMENTS[name].title}. {_setting(name, runs)}", ""]
         parts += [markdown_table(*_outcomes(runs)), "", markdown_table(*_costs(runs)), ""]
-        if rows := claims(name, runs):
-            parts += [markdown_table(_CLAIMS, rows), ""]
+        swept = _sweep.complete(name, sweeps[name], runs)
+        for header, rows in _claims(name, runs, swept), _variants(name, swept):
+            if rows:
+                parts += [markdown_table(header, rows), ""]
     records = [record for runs in results.values() for record in runs.values()]
     return "\n".join([*parts, *_memory(records), _verdict(records)])
 
 
-def _experiment(report: Page, name: str, runs: Runs) -> None:
-    experiment = EXPERIMENTS[name]
-    report.heading(experiment.title, anchor=name)
+def _experiment(report: Page, name: str, runs: Runs, swept: Swept) -> None:
+    report.heading(EXPERIMENTS[name].title, anchor=name)
     report.text(_setting(name, runs))
     report.table(*_outcomes(runs), caption="Where each method ends.")
     report.figure(
@@ -54,13 +54,18 @@ def _experiment(report: Page, name: str, runs: Runs) -> None:
     if name == "multinomial":
         report.figure(_figures.errors(runs), "Misclassified images, from the first step on.")
     else:
-        for when, caption in ("early", f"After step {experiment.early}."), ("final", "At the end."):
+        early = next(iter(runs.values()))["early"]
+        for when, caption in ("early", f"After step {early}."), ("final", "At the end."):
             report.figure(_figures.reconstructions(name, runs, when), caption)
     report.table(*_costs(runs), caption="What each method costs.")
-    if rows := claims(name, runs):
+    header, rows = _claims(name, runs, swept)
+    if rows:
         report.heading("The paper's claims", level=3)
         report.text(RULE)
-        report.table(_CLAIMS, rows)
+        report.table(header, rows)
+    header, rows = _variants(name, swept)
+    if rows:
+        report.table(header, rows, caption="Gains in the sweep, which is not timed or audited.")
     if audits := {method: record["audit"] for method, record in runs.items() if record["audit"]}:
         report.heading("Audits", level=3)
         report.table(
@@ -83,11 +88,38 @@ def _experiment(report: Page, name: str, runs: Runs) -> None:
 def _setting(name: str, runs: Runs) -> str:
     record = next(iter(runs.values()))
     text = f"{record['description']}; n = {record['variables']:,}, rank {EXPERIMENTS[name].rank}."
+    if record["authors_setup"]:
+        text += f" The set-up is the authors', with {NEARLY_ZERO:g} for their Armijo constant of 0."
+    else:
+        text += " The set-up is a stand-in for the authors'."
     if not record["setup"]["full"]:
         return f"{text} This is smaller than the paper's problem; --full runs that."
     if name == "multinomial" and record["setup"]["images"] is None:
         return f"{text} The paper trains on 50,000 images; --data reads them."
     return text
+
+
+def _claims(name: str, runs: Runs, swept: Swept) -> _Table:
+    found = claims(name, runs, swept)
+    columns = {"statement": "claim", "theirs": "paper", "ours": "ours"}
+    if name == "multinomial":
+        equal = sum(variant.shares is not None for variant in swept)
+        columns |= {"swept": f"seeds ({len(swept) - equal})", "equal": f"equal Armijo ({equal})"}
+    else:
+        columns["swept"] = f"variants ({len(swept)})"
+    columns["reproduced"] = "reproduced"
+    filled = [key for key in columns if any(getattr(claim, key) for claim in found)]
+    rows = [[getattr(claim, key) for key in filled] for claim in found]
+    return [columns[key] for key in filled], rows
+
+
+def _variants(name: str, swept: Swept) -> _Table:
+    columns = gains(name, EXPERIMENTS[name].early)
+    rows = [
+        [variant.label, *(join(gain.of(outcomes)) for gain in columns)]
+        for variant, outcomes in swept.items()
+    ]
+    return ["variant", *(gain.statement.removeprefix("Gain in ") for gain in columns)], rows
 
 
 def _outcomes(runs: Runs) -> _Table:
@@ -100,7 +132,7 @@ def _outcomes(runs: Runs) -> _Table:
                 "held-out accuracy": f"{accuracy['held_out'][-1]:.2%}",
             }
         else:
-            quality = {"RMS error": f"{error(record, 'final'):.4f}"}
+            quality = {"RMS error": f"{model_error(record, 'final'):.4f}"}
         audit = record["audit"]["verdict"].partition(":")[0].lower() if record["audit"] else "none"
         ending = [str(len(fun) - 1), record["stop"], f"{fun[-1]:.6e}"]
         fall = f"{gradient[-1] / gradient[0]:.1e}"

@@ -25,7 +25,8 @@ class Tape(Problem):
 
     def rewind(self) -> None:
         """Stop recording and start reusing. Hashing waits until now, to keep it off the clock."""
-        self._answers = dict(self._recorded)
+        if self._answers is None:
+            self._answers = dict(self._recorded)
 
     def fun(self, x: Array) -> float:
         self.evaluations += 1
