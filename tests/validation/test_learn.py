@@ -12,7 +12,7 @@ import pnkhb
 from oracles import Verdict
 from validation.__main__ import _main
 from validation._commands import learn
-from validation._commands.learn import metrics
+from validation._commands.learn import metrics, stiffness
 from validation._commands.learn.examples import tilted_bowl
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
@@ -76,6 +76,7 @@ def test_each_claim_passes_and_each_broken_one_fails(written):
     assert status == 0, printed
     lessons = printed.split("\n\n")[:-1]
     topics = "clipping,Lanczos,Woodbury,central path,Lemma 1,Lemma 2,Lemma 3,theorem,index sets"
+    topics += ",beats clipping"
     for lesson, topic in zip(lessons, topics.split(","), strict=True):
         assert topic in lesson.splitlines()[0]
         assert ": pass, value" in lesson
@@ -108,6 +109,17 @@ def test_a_solver_that_clips_fails_the_first_lesson(monkeypatch):
         pnkhb, "minimize", lambda *args, **kw: minimize(*args, **kw | {"projection": "euclidean"})
     )
     assert not metrics.stall().ok
+
+
+def test_projecting_wins_only_where_stiff_directions_are_few_and_dense():
+    def gain(*case, **options):
+        return stiffness.race(*case, maxiter=1, **options).gain
+
+    assert gain(1e6, 10, True) > 50 * gain(1e4, 10, True) > 250
+    assert gain(1e6, 100, True) < 1.5
+    assert gain(1e6, 100, True, rank=120) > 100
+    assert gain(1e6, 10, False) < 1.5
+    assert gain(1, 10, True) < 0.5 < 0.95 < gain(1, 10, True, shift=1.0)
 
 
 def test_an_output_that_is_a_folder_is_refused_at_once(tmp_path, capsys):
@@ -177,3 +189,18 @@ def test_the_start_follows_the_mouse_and_stays_in_the_box(page):
     page.mouse.move(1, 1)
     page.mouse.up()
     assert (page.inner_text("#x1-value"), page.inner_text("#x2-value")) == ("−5.00", "8.00")
+
+
+def test_the_race_shows_the_run_that_its_sliders_name(page):
+    drawn = set()
+    for stiff, count, dense in (6, 2, True), (1, 2, True), (6, 6, True), (5, 1, False):
+        slide(page, stiffness=stiff, count=count)
+        page.set_checked("#on-axes", not dense)
+        shown = [
+            float(page.inner_text(f"#{name}").replace(",", ""))
+            for name in ("stiffness-value", "count-value", "race-gain-first", "race-metric-last")
+        ]
+        race = stiffness.race(shown[0], int(shown[1]), dense)
+        assert shown[2:] == pytest.approx([race.gain, race.metric.fun], rel=0.006)
+        drawn.add(page.get_attribute("#race-clipped", "points"))
+    assert len(drawn) == 4

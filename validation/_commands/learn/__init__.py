@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from validation._commands.learn import algebra, convergence, index_sets, metrics, page
+from validation._commands.learn import algebra, convergence, index_sets, metrics, page, stiffness
 from validation._output import store
 
 LESSONS = (
@@ -16,6 +16,7 @@ LESSONS = (
     convergence.fixed_points,
     convergence.theorem,
     index_sets.index_sets,
+    stiffness.when_it_wins,
 )
 
 

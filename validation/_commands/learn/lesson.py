@@ -1,11 +1,12 @@
 """What a lesson is made of."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
 from oracles import Finding, Verdict
+from validation._output.html import Page
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,8 @@ class Lesson:
     reasons: Sequence[str]
     sound: Demonstration
     broken: Demonstration
+    explorer: Callable[[Page], None] | None = None
+    """Adds a picture with sliders."""
 
     def outcomes(self) -> list[tuple[str, Finding, Verdict]]:
         """Each check with the verdict that it should have. Inconclusive is never that."""

@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 
 import oracles
 import pnkhb
+from validation._commands.learn import explorers
 from validation._commands.learn.drawing import (
     BLUE,
     GREEN,
@@ -97,6 +98,7 @@ def stall() -> Lesson:
             caption="No line search can rescue clipping: every μ gives the same point. The "
             "metric arc from that point goes downhill to the minimum.",
         ),
+        explorer=explorers.arcs,
     )
 
 

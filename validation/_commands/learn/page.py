@@ -1,24 +1,15 @@
 """The lessons as one page."""
 
-import json
 import re
 from collections.abc import Sequence
 from html import escape
-from importlib.resources import files
-
-import numpy as np
 
 from oracles import Verdict
-from validation._commands.learn.examples import tilted_bowl
+from validation._commands.learn import guide
+from validation._commands.learn.explorers import asset
 from validation._commands.learn.formula import formula
 from validation._commands.learn.lesson import Demonstration, Lesson
 from validation._output.html import Page
-
-_SLIDERS = (
-    ("mu", "Step size μ", 0, 1.5),
-    ("stretch", "Metric: condition number", 0, 2),
-    ("angle", "Metric: steep direction", 0, 180),
-)
 
 
 def summary(lessons: Sequence[Lesson]) -> str:
@@ -31,7 +22,7 @@ def summary(lessons: Sequence[Lesson]) -> str:
 
 def build(lessons: Sequence[Lesson]) -> Page:
     page = Page("PNKH-B, one check at a time")
-    page.markup(f"<style>{_asset('page.css')}</style>")
+    page.markup(f"<style>{asset('page.css')}</style>")
     page.text(
         "PNKH-B minimises a smooth function f of many variables, each between two bounds. It "
         "takes a Newton step with a cheap model of the curvature, and uses that same model to "
@@ -57,8 +48,9 @@ def build(lessons: Sequence[Lesson]) -> Page:
         _demonstration(page, "Check it", lesson.sound, Verdict.PASS)
         _demonstration(page, "Break it", lesson.broken, Verdict.FAIL)
         page.markup("</div>")
-        if number == 1:
-            _explorer(page)
+        if lesson.explorer:
+            lesson.explorer(page)
+    guide.write(page)
     page.heading("Next")
     page.text(
         "Each check above is a public function of the oracles package. oracles.audit applies the "
@@ -72,10 +64,6 @@ def build(lessons: Sequence[Lesson]) -> Page:
 def _unbroken(text: str) -> str:
     """Keep a line from ending inside a formula or a pair of coordinates."""
     return re.sub(r" (?=[=+−≥>×] )|(?<= [=+−≥>×]) |(?<=\d,) (?=\d)", "\N{NO-BREAK SPACE}", text)
-
-
-def _asset(name: str) -> str:
-    return files("validation._commands.learn").joinpath(name).read_text(encoding="utf-8")
 
 
 def _demonstration(page: Page, title: str, part: Demonstration, expected: Verdict) -> None:
@@ -92,45 +80,3 @@ def _demonstration(page: Page, title: str, part: Demonstration, expected: Verdic
             f"value {finding.value:.3g}, tolerance {finding.tolerance:.2g}</small></div></li>"
         )
     page.markup("</ul></section>")
-
-
-def _explorer(page: Page) -> None:
-    bowl = tilted_bowl()
-    problem = {
-        "hessian": bowl.hess(bowl.x0),
-        "linear": bowl.jac(np.zeros(2)),
-        "start": bowl.x0,
-        "lower": bowl.lower,
-        "upper": bowl.upper,
-    }
-    data = json.dumps({name: array.tolist() for name, array in problem.items()})
-    starts = [(f"x{i + 1}", f"Start x{'₁₂'[i]}", bowl.lower[i], bowl.upper[i]) for i in range(2)]
-    sliders = "".join(
-        f'<label for="{name}">{label} <span id="{name}-value"></span></label>'
-        f'<input id="{name}" type="range" min="{low}" max="{high}" step="any">'
-        for name, label, low, high in (*_SLIDERS, *starts)
-    )
-    page.heading("Try it: the projected arc", level=3, anchor="try")
-    page.text(
-        "This is Example 1 again, but you choose the metric. Slide μ down and up, and watch the "
-        "two arcs part at the edge. Make the metric round, and they merge. Then start at the "
-        "stall and turn the metric as you like: the blue arc always sets off downhill. You can "
-        "also drag x."
-    )
-    page.markup(
-        f'<div id="explorer" class="pair" data-problem="{escape(data)}">'
-        '<svg id="picture" role="img" aria-label="The box, the step and both projected arcs">'
-        f"</svg><div>{sliders}"
-        '<p><button id="hessian">H = Hessian</button> <button id="round">H = identity</button> '
-        '<button id="stalled">Start at the stall</button> <button id="reset">Reset</button></p>'
-        "<table><thead><tr><th></th><th>lands on</th><th>change in f</th></tr></thead><tbody>"
-        '<tr class="metric"><td>━ metric arc</td><td id="metric-point"></td>'
-        '<td id="metric-change"></td></tr>'
-        '<tr class="clipped"><td>╍ clipped arc</td><td id="clipped-point"></td>'
-        '<td id="clipped-change"></td></tr></tbody></table>'
-        '<p class="note">H = <span id="matrix"></span>, scaled to determinant 1. The thin ellipse '
-        "holds the points as far from y as z is, in that metric. Grey curves are levels of f, and "
-        "the cross is its minimum on the box.</p>"
-        "<noscript>This picture needs JavaScript.</noscript></div></div>"
-        f"<script>{_asset('explorer.js')}</script>"
-    )

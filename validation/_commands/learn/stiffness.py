@@ -1,0 +1,159 @@
+"""The lesson on when projecting in the metric beats clipping, in a thousand variables."""
+
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.optimize import Bounds, OptimizeResult
+
+import oracles
+import pnkhb
+from validation._commands.learn import explorers
+from validation._commands.learn.drawing import BLUE, GREEN, GREY, INK, ORANGE, chart, legend
+from validation._commands.learn.lesson import Demonstration, Lesson
+
+SIZE, RANK, STEPS = 1000, 20, 6
+STIFFNESSES = tuple(10.0**power for power in range(7))
+COUNTS = (2, 5, 10, 15, 20, 30, 100)
+_FEW, _MANY, _STIFFEST = 10, COUNTS[-1], STIFFNESSES[-1]
+_GTOL = 1e-4
+"""On the stiffest problem, this is about nine digits of the first gradient."""
+
+
+class Trough:
+    """(x − a)ᵀG(x − a)/2 on [−1, 1]ⁿ. G is about the identity, plus `count` stiff directions."""
+
+    def __init__(self, stiffness: float, count: int, dense: bool) -> None:
+        random = np.random.default_rng(0)
+        self._bottom = random.standard_normal(SIZE)
+        self._gentle = np.linspace(0.5, 1.5, SIZE)
+        self._stiff = stiffness * np.geomspace(1, 0.1, count)
+        self._directions = np.eye(SIZE, count)
+        if dense:
+            self._directions = np.linalg.qr(random.standard_normal((count, SIZE)).T)[0]
+
+    def solve(self, projection: str, **options: object) -> OptimizeResult:
+        return pnkhb.minimize(
+            self._fun_and_jac,
+            np.zeros(SIZE),
+            jac=True,
+            hessp=lambda _, v: self._times(v),
+            bounds=Bounds(-1, 1),
+            **{"preset": "paper", "rank": RANK, "maxiter": STEPS, "gtol": _GTOL, **options},
+            projection=projection,
+        )
+
+    def _times(self, v: np.ndarray) -> np.ndarray:
+        return self._gentle * v + self._directions @ (self._stiff * (v @ self._directions))
+
+    def _fun_and_jac(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = self._times(x - self._bottom)
+        return float((x - self._bottom) @ gradient / 2), gradient
+
+
+class Race(NamedTuple):
+    """Two runs that differ only in the projection."""
+
+    metric: OptimizeResult
+    clipped: OptimizeResult
+
+    @property
+    def gain(self) -> float:
+        return float(self.clipped.history[1]["fun"] / self.metric.history[1]["fun"])
+
+
+def race(stiffness: float, count: int, dense: bool, **options: object) -> Race:
+    trough = Trough(stiffness, count, dense)
+    return Race(trough.solve("auto", **options), trough.solve("euclidean", **options))
+
+
+def when_it_wins() -> Lesson:
+    races = {case: race(*case) for case in product(STIFFNESSES, COUNTS, (True, False))}
+    few, many = races[_STIFFEST, _FEW, True], races[_STIFFEST, _MANY, True]
+    aligned, soft = races[_STIFFEST, _FEW, False], races[1.0, _FEW, True]
+    shifted = [race(each, _FEW, True, shift=1.0, maxiter=1).gain for each in STIFFNESSES]
+
+    by_stiffness, axes = chart("stiffness", "gain after one step", log=True)
+    for dense, name, style, colour in (True, "dense", "o-", BLUE), (False, "on axes", "s--", GREEN):
+        gains = [races[each, _FEW, dense].gain for each in STIFFNESSES]
+        axes.plot(STIFFNESSES, gains, style, color=colour, lw=2, label=name)
+    axes.plot(STIFFNESSES, shifted, ":", color=INK, lw=2, label="dense, shift 1")
+    _gain_axes(axes)
+
+    by_count, axes = chart("dense stiff directions", "gain after one step", log=True)
+    gains = [races[_STIFFEST, count, True].gain for count in COUNTS]
+    axes.plot(COUNTS, gains, "o-", color=ORANGE, lw=2, label="stiffness 10⁶")
+    axes.axvline(RANK, color=INK, ls=":", label="the rank")
+    _gain_axes(axes)
+    axes.set_xticks(COUNTS, list(map(str, COUNTS)))
+    axes.set_xticks([], minor=True)
+
+    def stationary(result: OptimizeResult) -> oracles.Finding:
+        ones = np.ones(SIZE)
+        return oracles.check_stationarity(result.x, result.jac, -ones, ones, gtol=_GTOL)
+
+    curves = {
+        case: [[entry["fun"] for entry in result.history] for result in runs]
+        for case, runs in races.items()
+    }
+    return Lesson(
+        anchor="when-it-wins",
+        title="When the metric beats clipping",
+        claim="Projecting wins when a few stiff directions fit in the rank, and couple the "
+        "variables that hit their bounds.",
+        formulas=[
+            (r"G = D + \sum_k s_k\, u_k u_k^T", "G = D + Σ sₖuₖuₖᵀ"),
+            (
+                r"f(y + \delta) - f(y) = \delta^T D\, \delta / 2 + \sum_k s_k (u_k^T \delta)^2 / 2",
+                "f(y + δ) − f(y) = δᵀDδ/2 + Σ sₖ(uₖᵀδ)²/2",
+            ),
+        ],
+        reasons=[
+            f"Take a quadratic in {SIZE:,} variables whose Hessian is a gentle diagonal D, near 1, "
+            "plus a few stiff directions u. Its bottom y has f = 0 and lies outside the box in a "
+            "third of the variables. Coming back is a move δ, and f rises with each stiffness s "
+            "times the square of δ's part along u. The gain is f after one clipped step (PNCG) "
+            "over f after one projected step (PNKH-B).",
+            "Clipping takes the shortest δ and pays whatever part of it lies along u. If u is "
+            "dense, the projection moves each free variable a little to cancel that part, and "
+            "pays nothing for stiffness. If u is an axis, no other variable can help, and the two "
+            "rules do the same for it. And the metric can only spare directions that it knows: "
+            "Lanczos finds about one for each product, so they must fit in the rank.",
+            "With nothing stiff, the paper's projection loses the first step. Outside the Lanczos "
+            "space its metric is the shift, 0.001, where the true curvature is 1. Moves there "
+            "look free, so it makes large ones. A shift near the true curvature removes the loss.",
+        ],
+        sound=Demonstration(
+            text=f"With {_FEW} dense stiff directions and rank {RANK}, the gain grows from "
+            f"{soft.gain:.2f} at stiffness 1 to {few.gain:,.0f} at 10⁶, where projecting needs "
+            f"{few.metric.nit} steps in all. Along the axes the gain there is {aligned.gain:.2f}.",
+            checks={
+                f"Dense and projected, at step {few.metric.nit}": stationary(few.metric),
+                f"On axes and clipped, at step {aligned.clipped.nit}": stationary(aligned.clipped),
+            },
+            figure=legend(by_stiffness),
+            caption="Above the grey line, projecting wins. Clipping's loss grows in proportion to "
+            "the stiffness, and the projection's does not grow.",
+        ),
+        broken=Demonstration(
+            text="Clip on the dense problem, and the stiff directions undo each step. Or keep the "
+            f"projection, but give it {_MANY} stiff directions: it can know a fifth of them, and "
+            f"the gain is {many.gain:.2f}.",
+            checks={
+                f"Dense and clipped, at step {few.clipped.nit}": stationary(few.clipped),
+                f"{_MANY} directions, projected, at step {many.metric.nit}": stationary(
+                    many.metric
+                ),
+            },
+            figure=legend(by_count),
+            caption="The gain is gone once the stiff directions outnumber the rank.",
+        ),
+        explorer=partial(explorers.races, curves=curves, first=(_STIFFEST, _FEW), steps=STEPS),
+    )
+
+
+def _gain_axes(axes: Axes) -> None:
+    axes.set_xscale("log")
+    axes.axhline(1, color=GREY, lw=1, zorder=0)
