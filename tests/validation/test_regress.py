@@ -31,6 +31,11 @@ def command(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="module")
+def packaged():
+    return baseline.read(baseline.PACKAGED)
+
+
+@pytest.fixture(scope="module")
 def record():
     return SUITE["gradients only, bearing"].measure()
 
@@ -41,7 +46,7 @@ def test_the_solver_matches_the_packaged_baseline(capsys):
 
 
 @pytest.mark.parametrize("name", [name for name in SUITE if isinstance(SUITE[name], Solve)])
-def test_rounding_moves_nothing_and_every_run_takes_steps(name):
+def test_rounding_moves_nothing_and_every_run_takes_steps(name, packaged):
     case, rng = SUITE[name], np.random.default_rng(0)
 
     def jittered(function):
@@ -60,7 +65,7 @@ def test_rounding_moves_nothing_and_every_run_takes_steps(name):
     clean = case.measure()
     assert clean["status"] == ("MAXITER" if "maxiter" in case.options else "CONVERGED")
     assert clean["counts"]["nit"] >= 2
-    assert compare(clean, replace(case, problem=noisy).measure()) == []
+    assert compare(packaged[name], replace(case, problem=noisy).measure()) == []
 
 
 @pytest.mark.parametrize(
@@ -149,7 +154,7 @@ def edited(**fields):
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (edited(format="something else"), "its format is 'something else'"),
-        (edited(version=2), "newer"),
+        (edited(version=3), "newer"),
         (edited(runs=[]), "damaged"),
         (edited(runs={QUICK: None}), "malformed"),
         (lambda text: text.replace('"nit": 8', '"nit": "8"'), "malformed"),

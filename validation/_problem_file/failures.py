@@ -7,12 +7,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import oracles
-import pnkhb
 from validation._problem_file.script import Script
 
-_OURS = [Path(file).resolve().parent for file in (oracles.__file__, pnkhb.__file__)]
-_OURS.append(Path(__file__).resolve().parent.parent)
+_OURS = [Path(__file__).resolve().parents[2] / name for name in ("pnkhb", "oracles", "validation")]
 _STANDARD = Path(sysconfig.get_path("stdlib")).resolve()
 
 

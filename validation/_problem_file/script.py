@@ -17,7 +17,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import matplotlib
 import numpy as np
 
 from validation._output.errors import UsageError
@@ -62,6 +61,8 @@ class Script:
 
     def run(self) -> SystemExit | None:
         """Run the top level. If it ends by exiting with status 0, that exit is returned."""
+        import matplotlib  # Imported here, since the packaged regression suite has no use for it.
+
         with _neighbours_first(self.file), _own_streams(), matplotlib.rc_context():
             usual = _Traps.current()
             with np.errstate(), np.printoptions(), warnings.catch_warnings():

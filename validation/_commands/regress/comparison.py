@@ -1,17 +1,18 @@
 """What moved between two records of a run, beyond what rounding explains.
 
-An iteration amplifies rounding, which differs between BLAS kernels. So the early iterations, where
-it is still tiny, are compared tightly, and the rest of the run loosely.
+A run is compared step by step for as long as its repeats with other rounding stayed together, and
+then by its end. A record without such repeats gets fixed allowances, tight for its first steps.
 """
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from validation._commands.regress.baseline import Record
+from validation._commands.regress.record import Record, Rounding
+from validation._commands.regress.rounding import Case, Jitter
 
 EARLY = 8
-"""Iterations up to this one are compared tightly."""
+"""Without measured rounding, iterations up to this one are compared tightly."""
 
 
 class Slack(NamedTuple):
@@ -19,6 +20,9 @@ class Slack(NamedTuple):
 
     relative: float = 0.0
     absolute: float = 0.0
+
+    def plus(self, absolute: float) -> "Slack":
+        return Slack(self.relative, self.absolute + absolute)
 
 
 _EXACT = Slack()
@@ -38,27 +42,86 @@ _FINAL = {
     "optimality": Slack(1e-2, 1e-6),
     "distance": Slack(1e-9),
     "residual": Slack(absolute=1e-11),
+    "x": Slack(1e-4),
+    "multipliers": Slack(1e-4, 1e-6),
 }
+_MEASURED = _EARLY | {"fun": Slack(1e-11), "optimality": Slack(1e-7, 1e-14)}
+_MEASURED_FINAL = _FINAL | {
+    "fun": Slack(1e-11),
+    "x": Slack(1e-9),
+    "multipliers": Slack(1e-7, 1e-14),
+}
+_MARGIN, _COUNT_MARGIN = 10, 2
+"""A value, and a count, may move by this many times the spread of a few repeats."""
+_SECOND_CHANCES = tuple(Jitter(2, seed) for seed in range(10, 16))
+_SINCE_VERSION_2 = {"x", "multipliers"}
+
+
+def differences(stored: Record, found: Record, case: Case) -> list[str]:
+    """As `compare`, but empty if a repeat of `case` with slight errors gives the stored run.
+
+    A decision on a knife's edge can fall the same way in all stored repeats, and the other way on
+    another machine. A real change is not undone by rounding.
+    """
+    changes = compare(stored, found)
+    if changes and any(not compare(stored, case.measure(jitter)) for jitter in _SECOND_CHANCES):
+        return []
+    return changes
 
 
 def compare(stored: Record, found: Record) -> list[str]:
-    """One line for each quantity that moved, in either direction."""
-    return list(_changes(stored, found))
+    """One line for each quantity that moved, in either direction. The earliest comes first."""
+    steps = sorted(_step_changes(stored, found), key=lambda change: change[0])
+    return [line for _, line in steps] + list(_end_changes(stored, found))
 
 
-def _changes(stored: Record, found: Record) -> Iterator[str]:
-    if stored["status"] != found["status"]:
+def _step_changes(stored: Record, found: Record) -> Iterator[tuple[int, str]]:
+    """For each quantity the first iteration that moved: all later ones follow from it."""
+    rounding, lengths = stored.get("rounding"), (0, 0)
+    for key in _shared(stored["history"], found["history"]):
+        before, now = stored["history"][key], found["history"][key]
+        lengths = lengths if len(before) == len(now) else (len(before), len(now))
+        for iteration, (old, new) in enumerate(zip(before, now, strict=False)):
+            slack = _step_slack(key, iteration, rounding)
+            if slack is not None and (change := _change(old, new, slack)):
+                yield iteration, f"{key}, first at iteration {iteration}: {change}"
+                break
+    compared = EARLY + 1 if rounding is None else rounding["steps"] + rounding["whole"]
+    if lengths[0] != lengths[1] and min(lengths) < compared:
+        only = "the baseline" if lengths[0] > lengths[1] else "this run"
+        yield min(lengths), f"iteration {min(lengths)} is only in {only}"
+
+
+def _step_slack(key: str, iteration: int, rounding: Rounding | None) -> Slack | None:
+    if rounding is None:
+        return _EARLY.get(key, _EXACT) if iteration <= EARLY else _LATE.get(key)
+    if iteration >= rounding["steps"]:
+        return None
+    # The step before counts too, in case the repeats happened to cross at this one.
+    spread = max(rounding["history"].get(key, [])[max(iteration - 1, 0) : iteration + 1], default=0)
+    margin = _COUNT_MARGIN if key == "projection_iterations" else _MARGIN
+    return _MEASURED.get(key, _EXACT).plus(margin * spread)
+
+
+def _end_changes(stored: Record, found: Record) -> Iterator[str]:
+    rounding = stored.get("rounding")
+    whole = rounding is not None and rounding["whole"]
+    if found["status"] not in [stored["status"], *(rounding["statuses"] if rounding else [])]:
         yield f"status: {stored['status']!a} → {found['status']!a}"
     for part in ("history", "final", "counts"):
         for key in sorted(stored[part].keys() ^ found[part].keys()):
-            yield f"{key!a} is in the {part} of only one record"
-    for key in _shared(stored["history"], found["history"]):
-        yield from _history_changes(key, stored["history"][key], found["history"][key])
+            if rounding or key not in _SINCE_VERSION_2:
+                yield f"{key!a} is in the {part} of only one record"
     for key in _shared(stored["final"], found["final"]):
-        if change := _change(stored["final"][key], found["final"][key], _FINAL[key]):
+        spread = rounding["final"].get(key, 0) if rounding else 0
+        slack = (_MEASURED_FINAL if whole else _FINAL)[key].plus(_MARGIN * spread)
+        if change := _change(stored["final"][key], found["final"][key], slack):
             yield f"final {key}: {change}"
     for key in _shared(stored["counts"], found["counts"]):
-        if change := _change(stored["counts"][key], found["counts"][key], _COUNTS):
+        spread = rounding["counts"].get(key, 0) if rounding else 0
+        slack = _EXACT if whole and key != "projection_iterations" else _COUNTS
+        slack = slack.plus(_COUNT_MARGIN * spread)
+        if change := _change(stored["counts"][key], found["counts"][key], slack):
             yield f"total {key}: {change}"
 
 
@@ -66,19 +129,8 @@ def _shared(stored: Mapping[str, object], found: Mapping[str, object]) -> list[s
     return [key for key in found if key in stored]
 
 
-def _history_changes(key: str, stored: list[float], found: list[float]) -> Iterator[str]:
-    """The first iteration that moved: all later ones follow from it."""
-    for iteration, (old, new) in enumerate(zip(stored, found, strict=False)):
-        slack = _EARLY.get(key, _EXACT) if iteration <= EARLY else _LATE.get(key)
-        if slack is not None and (change := _change(old, new, slack)):
-            yield f"{key}, first at iteration {iteration}: {change}"
-            return
-    if len(stored) != len(found) and min(len(stored), len(found)) <= EARLY:
-        yield f"{key}: {len(stored)} → {len(found)} entries"
-
-
 def _change(old: float, new: float, slack: Slack) -> str | None:
-    if old == new or (math.isnan(old) and math.isnan(new)):
+    if old == new or (math.isnan(old) and math.isnan(new)) or slack.absolute == math.inf:
         return None
     allowed = slack.relative * abs(old) + slack.absolute if math.isfinite(old) else 0
     if abs(new - old) <= allowed:

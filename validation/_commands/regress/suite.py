@@ -1,4 +1,4 @@
-"""The fixed suite. Its runs are short and well conditioned, so that rounding stays small."""
+"""The fixed suite: small runs that take every branch, the benchmarks in brief, and projections."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 import pnkhb
-from validation._commands.regress.baseline import Record
 from validation._commands.regress.comparison import EARLY
+from validation._commands.regress.record import Record, solve
+from validation._commands.regress.rounding import Case, Jitter
+from validation._commands.regress.variety import variety
 from validation.problems import (
     Deblurring,
     Factorisation,
@@ -17,19 +19,6 @@ from validation.problems import (
     Problem,
     SparseLeastSquares,
     Torsion,
-)
-
-_HISTORY = (
-    "fun",
-    "optimality",
-    "residual",
-    "step_size",
-    "nfev",
-    "njev",
-    "nhev",
-    "rank",
-    "held",
-    "projection_iterations",
 )
 
 
@@ -41,20 +30,10 @@ class Solve:
     options: Mapping[str, Any] = field(default_factory=dict)
     uses: tuple[str, ...] = ("jac", "hessp")
 
-    def measure(self) -> Record:
+    def measure(self, jitter: Jitter | None = None) -> Record:
         problem = self.problem()
-        given = {name: getattr(problem, name) for name in self.uses}
-        result = pnkhb.minimize(
-            problem.fun, problem.x0, bounds=problem.bounds, **given, **self.options
-        )
-        history = {key: [entry[key] for entry in result.history] for key in _HISTORY}
-        counts = {key: result[key] for key in ("nit", "nfev", "njev", "nhev")}
-        return {
-            "status": result.status.name,
-            "counts": counts | {"projection_iterations": sum(history["projection_iterations"])},
-            "final": {"fun": result.fun, "optimality": result.optimality},
-            "history": history,
-        }
+        given = {name: getattr(problem, name) for name in ("fun", "x0", "bounds", *self.uses)}
+        return solve({**(jitter.around(given) if jitter else given), **self.options})
 
 
 @dataclass(frozen=True)
@@ -65,12 +44,13 @@ class Project:
     least: float
     """The least Ritz value. The shift is 1."""
 
-    def measure(self) -> Record:
+    def measure(self, jitter: Jitter | None = None) -> Record:
         rng, size, rank = np.random.default_rng(0), 500, 8
         basis = np.linalg.qr(rng.standard_normal((size, rank)))[0]
         metric = pnkhb.LowRankMetric(basis, np.diag(np.geomspace(self.least, 1e4, rank)), 1.0)
         y, lower, upper = 2 * rng.standard_normal(size), -rng.random(size), rng.random(size)
         lower[:50], upper[-10:] = -np.inf, lower[-10:]
+        y = jitter(y) if jitter else y
         steps: list[pnkhb.InteriorStep] = []
         found = pnkhb.project(metric, y, lower, upper, method=self.method, observer=steps.append)
         move = found.x - y
@@ -95,7 +75,8 @@ _PAPER = {"preset": "paper", "rank": 6}
 _BRIEF = {"maxiter": EARLY}
 """For runs that converge too slowly, or too erratically, to compare to the end."""
 
-SUITE: dict[str, Solve | Project] = {
+SUITE: dict[str, Case] = {
+    **{f"small: {name}": run for name, run in variety(seed=0).items()},
     "paper, defaults": Solve(_LEAST_SQUARES, {"preset": "paper"}),
     "paper, augmented index": Solve(_LEAST_SQUARES, _PAPER | _BRIEF),
     "paper, boundary index": Solve(_DEBLURRING, _PAPER | _BRIEF | {"active_set": "boundary"}),
