@@ -30,8 +30,9 @@ class Diagonal:
     least when h·y = s.
     """
 
-    def __init__(self, size: int) -> None:
-        self.squares: Array = np.zeros((2, size))
+    def __init__(self, spans: Spans) -> None:
+        self._estimate = spans.bind(estimate_inverse)
+        self.squares: Array = np.zeros((2, spans.size))
         """The fading sums of s² and of y², which are renewed as each pair is stored."""
         self.count = 0
         """The pairs in those sums."""
@@ -47,12 +48,13 @@ class Diagonal:
         self._floors = MEMORY * floors[0] + share * length, MEMORY * floors[1] + share * size
         self.count += 1
 
-    def estimate(self, held: Mask, inverse: Array, spans: Spans) -> None:
+    def estimate(self, held: Mask, inverse: Array) -> None:
         """Renew h on the free variables."""
         if self._totals[1]:
             typical = self._totals[0] / self._totals[1]
-            band = typical / _DOUBT**2, typical * _DOUBT**2
-            spans.run(estimate_inverse, self.squares, *self._floors, *band, held, inverse)
+            (step_floor, change_floor), spread = self._floors, _DOUBT * _DOUBT
+            least, most = typical / spread, typical * spread
+            self._estimate(self.squares, step_floor, change_floor, least, most, held, inverse)
 
     def state(self, *, final: bool) -> dict[str, Any]:
         floors = np.array(self._floors)[:, None]

@@ -9,6 +9,7 @@ from pnkhb._arrays import Array, Index, Mask
 from pnkhb._curvature.diagonal import MEMORY, Diagonal
 from pnkhb._kernels import pairs as kernels
 from pnkhb._kernels.compact import file_products
+from pnkhb._kernels.compiler import direct
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
@@ -35,7 +36,11 @@ class Pairs(CompactForm):
         self.pinned, self.products = self._own_pinned, self._own_products = self._split(self._sums)
         self._scratch = np.empty((2, min(self.size, kernels.BLOCK)))
         self._held = np.zeros(self.size, dtype=bool)
+        self._any_pinned = False
         self._newest, self._unread = -1, False
+        self._take_pair = self.spans.bind(kernels.take_pair)
+        self._multiply = self.spans.bind(kernels.multiply)
+        self._file_products = direct(file_products)
 
     @property
     def order(self) -> Index:
@@ -50,7 +55,7 @@ class Pairs(CompactForm):
 
     def learn_diagonal(self) -> None:
         """Start to learn h from the next pair on."""
-        self.diagonal, self.inverse, self.weighted = Diagonal(self.size), np.ones(self.size), True
+        self.diagonal, self.inverse, self.weighted = Diagonal(self.spans), np.ones(self.size), True
 
     def add(self, before: Point, after: Point, curvature: float, held_are_fixed: bool) -> None:
         """Store the pair of a step with sᵀy = `curvature`, if that is positive.
@@ -61,9 +66,13 @@ class Pairs(CompactForm):
         if not 0 < curvature < math.inf:
             return
         slot, diagonal = (self._newest + 1) % self.capacity, self.diagonal
-        sums = self.spans.run(
-            kernels.take_pair,
-            *(before.x, after.x, before.gradient, after.gradient, self._held, curvature**-0.5),
+        sums = self._take_pair(
+            before.x,
+            after.x,
+            before.gradient,
+            after.gradient,
+            self._held,
+            curvature**-0.5,
             self.steps[slot],
             self.changes[slot],
             _NO_SQUARES if diagonal is None else diagonal.squares,
@@ -80,54 +89,61 @@ class Pairs(CompactForm):
         else:
             self.oldest = (slot + 1) % self.capacity
         self.lengths[slot], self._newest, self._unread = length, slot, True
-        if held_are_fixed:
-            pair = slice(2 * slot, 2 * slot + 2)
-            self._own_pinned[pair] = self._own_pinned[:, pair] = 0.0
-        else:
+        if not held_are_fixed:
             self._own_pinned.fill(0.0)
             self._held = np.zeros(self.size, dtype=bool)
+        elif self._any_pinned:
+            pair = slice(2 * slot, 2 * slot + 2)
+            self._own_pinned[pair] = self._own_pinned[:, pair] = 0.0
 
     def update(self, gradient: Array, held: Mask, given: Array | None) -> float:
         """Bring h up to date, or take the user's, and form every product in one pass.
 
         Returns the least yᵀhy/sᵀy of the recent pairs.
         """
-        if self.count and len(switched := (held != self._held).nonzero()[0]):
-            self._switch(switched, held)
+        if self.count and held.tobytes() != self._held.tobytes():
+            self._switch(held)
         self._held = held
         if given is not None:
             if not self.weighted:
                 self.inverse, self.weighted = np.ones(self.size), True
             np.copyto(self.inverse, given, where=~held)
         elif self.diagonal is not None:
-            self.diagonal.estimate(held, self.inverse, self.spans)
-        self._multiply(gradient, held)
+            self.diagonal.estimate(held, self.inverse)
+        self._take_products(gradient, held)
         if self.reducer.distributed:
             self.pinned, self.products = self._split(self.reducer.sum(self._sums))
         unread, self._unread = self._unread, False
-        return file_products(
-            *(self.products, self.pinned, self.count, self._newest, unread, self.weighted, _RECENT),
+        return self._file_products(
+            self.products,
+            self.pinned,
+            self.count,
+            self._newest,
+            unread,
+            self.weighted,
+            _RECENT,
             self.cross,
             self._plain_gram,
         )
 
-    def _switch(self, switched: Index, held: Mask) -> None:
+    def _switch(self, held: Mask) -> None:
         """Add the newly held variables to `pinned`, and take the newly freed ones out."""
+        switched, self._any_pinned = (held != self._held).nonzero()[0], True
         for start in range(0, len(switched), GROUP):
             where = switched[start : start + GROUP]
             columns = self.columns(where)
             weights = np.where(held[where], columns[-1], -columns[-1])
-            kernels.add_gram(columns, 2 * self.count, weights, 0, self._own_pinned)
+            self.add_gram(columns, 2 * self.count, weights, 0, self._own_pinned)
 
-    def _multiply(self, gradient: Array, held: Mask) -> None:
-        rows = self.steps, self.changes, self.count, self.changes[self._newest]
-        given = *rows, gradient, held, self.inverse, self.weighted
+    def _take_products(self, gradient: Array, held: Mask) -> None:
+        newest, inverse = self.changes[self._newest], self.inverse
+        given = self.steps, self.changes, self.count, newest, gradient, held, inverse, self.weighted
         if self.spans.count == 1:
-            kernels.multiply(*given, self._scratch, self._own_products, 0, self.size)
+            self._multiply(*given, self._scratch, self._own_products)
             return
         parts = np.zeros((self.spans.count, *self._own_products.shape))
         self.spans.each(
-            lambda i, *span: kernels.multiply(*given, np.empty_like(self._scratch), parts[i], *span)
+            lambda i, *span: kernels.multiply(*span, *given, np.empty_like(self._scratch), parts[i])
         )
         with np.errstate(all="ignore"):
             parts.sum(axis=0, out=self._own_products)

@@ -6,7 +6,7 @@ Pairs are numbered by their slot in a ring. Of a symmetric matrix, only the lowe
 import numpy as np
 from numpy.typing import NDArray
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, Index
 from pnkhb._kernels.compiler import kernel
 
 
@@ -90,23 +90,28 @@ def assemble(
 
 
 @kernel
-def solve(system: Array, units: Array, count: int, oldest: int, weights: Array) -> float:
-    """Solve an assembled system for the `weights` of P's rows, and estimate its inverse's norm.
+def solve(
+    system: Array, units: Array, count: int, oldest: int, weights: Array
+) -> tuple[float, bool]:
+    """Solve an assembled system for the `weights` of P's rows.
 
+    Returns an estimate of its inverse's norm, and whether it was triangular.
     Gaussian elimination with partial pivoting passes over zeros, so a triangular system costs
     O(l²). The estimate is LINPACK's: a second right-hand side of signs, chosen to make it grow.
     `system` is overwritten, and needs two spare rows.
     """
-    size = 2 * count
+    size, triangular = 2 * count, True
     for k in range(size):
         best, below = k, False
         for i in range(k + 1, size):
             if system[i, k] != 0:
                 best, below = i if abs(system[i, k]) > abs(system[best, k]) else best, True
-        pivot, other = system[k, k : size + 1], system[best, k : size + 1]
+        if not below:
+            continue
+        pivot, other, triangular = system[k, k : size + 1], system[best, k : size + 1], False
         for j in range(len(pivot) if best != k else 0):
             pivot[j], other[j] = other[j], pivot[j]
-        for i in range(k + 1, size if below else 0):
+        for i in range(k + 1, size):
             if system[i, k] != 0:
                 row, factor = system[i, k : size + 1], system[i, k] / pivot[0]
                 for j in range(len(row)):
@@ -125,7 +130,7 @@ def solve(system: Array, units: Array, count: int, oldest: int, weights: Array) 
         i = a + oldest if a + oldest < count else a + oldest - count
         weights[2 * i] = system[size, count - 1 - a] * units[2 * i]
         weights[2 * i + 1] = system[size, count + a] * units[2 * i + 1]
-    return growth
+    return growth, triangular
 
 
 @kernel
@@ -133,19 +138,18 @@ def reface(
     columns: Array,
     weights: Array,
     size: int,
-    below: Array,
-    above: Array,
+    room: Array,
     sides: NDArray[np.int8],
     changed: Array,
     face: Array,
 ) -> int:
-    """Put each variable on the side of [below, above] that columnsᵀ·weights takes it to.
+    """Put each variable on the side of its `room` that columnsᵀ·weights takes it to.
 
     `columns` is as `gather` leaves it, for P with `size` rows. Returns the number of variables that
     change side. Their columns go to `changed`, above ±1/h for being pinned or freed, and what they
     add to the right-hand side P·h⁻¹·b goes to row `size` of `face`.
     """
-    moves, count = changed[-1], 0
+    below, above, moves, count = room[0], room[1], changed[-1], 0
     for k in range(len(sides)):
         moves[k] = 0.0
     for j in range(size):
@@ -163,3 +167,24 @@ def reface(
             moves[count] = (new * new - old * old) * columns[-1, k]
             sides[k], count = new, count + 1
     return count
+
+
+@kernel(exact=True)
+def room_left(
+    x: Array,
+    direction: Array,
+    step_size: float,
+    lower: Array,
+    upper: Array,
+    where: Index,
+    out: Array,
+) -> None:
+    """The rows of `out` get lower − y and upper − y at `where`, for y = x + step_size·direction.
+
+    A bound that is shorter than x is one value for all.
+    """
+    for k in range(len(where)):
+        i = where[k]
+        aim = step_size * direction[i]
+        out[0, k] = lower[i if i < len(lower) else 0] - x[i] - aim
+        out[1, k] = upper[i if i < len(upper) else 0] - x[i] - aim

@@ -10,6 +10,7 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_ENTRIES: dict[Any, Any] = {}
 
 
 @overload
@@ -43,6 +44,20 @@ def kernel(function: Any = None, /, *, exact: bool = False, callee: bool = False
         return dispatcher
 
     return compiled if function is None else compiled(function)
+
+
+def direct(function: Function) -> Function:
+    """A kernel's machine code without Numba's look at the arguments' types, once it is compiled.
+
+    On a small problem that look costs more than the loop. Use this only for arrays that the core
+    has made itself. With bounds checking on, the types are always checked.
+    """
+    if function not in _ENTRIES:
+        compiled: Any = getattr(function, "overloads", {})
+        if len(compiled) != 1 or numba.config.BOUNDSCHECK:
+            return function
+        _ENTRIES[function] = next(iter(compiled.values())).entry_point
+    return _ENTRIES[function]
 
 
 class _ReadOnly:

@@ -17,6 +17,8 @@ BY_GRADIENT, BY_NEWEST, SQUARE = -5, -3, -1
 
 @kernel
 def take_pair(
+    start: int,
+    stop: int,
     before: Array,
     after: Array,
     old_gradient: Array,
@@ -27,8 +29,6 @@ def take_pair(
     change: Array,
     squares: Array,
     memory: float,
-    start: int,
-    stop: int,
 ) -> tuple[float, float, int]:
     """s = scale·Δx and y = scale·Δg, with y = 0 where a held variable did not move.
 
@@ -57,6 +57,8 @@ def take_pair(
 
 @kernel
 def estimate_inverse(
+    start: int,
+    stop: int,
     squares: Array,
     step_floor: float,
     change_floor: float,
@@ -64,8 +66,6 @@ def estimate_inverse(
     most: float,
     held: Mask,
     inverse: Array,
-    start: int,
-    stop: int,
 ) -> None:
     """h = √(r/clip(r, least, most)) where not held, for r = (Σs² + floor)/(Σy² + floor)."""
     steps, changes = squares[0, start:stop], squares[1, start:stop]
@@ -104,6 +104,8 @@ def add_gram(rows: Array, count: int, weights: Array, first: int, out: Array) ->
 
 @kernel
 def multiply(
+    start: int,
+    stop: int,
     steps: Array,
     changes: Array,
     count: int,
@@ -114,8 +116,6 @@ def multiply(
     with_gram: bool,
     scratch: Array,
     out: Array,
-    start: int,
-    stop: int,
 ) -> None:
     """Every product that a step needs, with g and h taken as 0 where held.
 
@@ -152,6 +152,8 @@ def multiply(
 
 @kernel
 def combine(
+    start: int,
+    stop: int,
     steps: Array,
     changes: Array,
     count: int,
@@ -162,8 +164,6 @@ def combine(
     plain: float,
     scaled: float,
     out: Array,
-    start: int,
-    stop: int,
 ) -> None:
     """out = Pᵀ·weights + (plain + scaled·h)∘vector, and 0 where held."""
     for first in range(start, stop, BLOCK):

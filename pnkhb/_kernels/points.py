@@ -25,7 +25,7 @@ def _larger(bits: int, value: float) -> int:
 
 @kernel
 def measure(
-    x: Array, gradient: Array, lower: Array, upper: Array, held: Mask, start: int, stop: int
+    start: int, stop: int, x: Array, gradient: Array, lower: Array, upper: Array, held: Mask
 ) -> tuple[int, float, float]:
     """Mark as `held` each variable that is fixed, or that the gradient presses on its bound.
 
@@ -49,7 +49,7 @@ def measure(
 
 
 @kernel
-def slope_along(gradient: Array, before: Array, after: Array, start: int, stop: int) -> float:
+def slope_along(start: int, stop: int, gradient: Array, before: Array, after: Array) -> float:
     """gᵀ(after − before). NaN or infinity in g reaches it even where nothing moved."""
     g, x, z = gradient[start:stop], before[start:stop], after[start:stop]
     total = 0.0
@@ -60,6 +60,8 @@ def slope_along(gradient: Array, before: Array, after: Array, start: int, stop: 
 
 @kernel
 def move(
+    start: int,
+    stop: int,
     x: Array,
     gradient: Array,
     direction: Array,
@@ -69,8 +71,6 @@ def move(
     watched: Mask,
     out: Array,
     near: Mask,
-    start: int,
-    stop: int,
 ) -> tuple[float, int, float]:
     """out = clip(x + d) for d = step_size·direction.
 

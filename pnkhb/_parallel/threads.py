@@ -8,8 +8,10 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
+
+from pnkhb._kernels.compiler import direct
 
 SPAN = 2**16
 """A kernel spends 30 µs to a few ms on this many variables: enough to dwarf the call, and little
@@ -22,7 +24,7 @@ _LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_
 
 
 class Spans:
-    """Runs kernels whose last two arguments are the start and stop of a span."""
+    """Runs kernels whose first two arguments are the start and stop of a span."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -31,20 +33,26 @@ class Spans:
     def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """The sum of the kernel's results, entry by entry if they are tuples."""
         if self.count == 1:
-            return kernel(*arguments, 0, self.size)
-        results = self.each(lambda _, start, stop: kernel(*arguments, start, stop))
-        if isinstance(results[0], tuple):
-            return tuple(map(sum, zip(*results, strict=True)))
-        return None if results[0] is None else sum(results)
+            return kernel(0, self.size, *arguments)
+        return self.run_with_maxima(kernel, None, *arguments)
 
-    def run_with_maxima(self, kernel: Callable[..., Any], sums: int, *arguments: Any) -> Any:
+    def run_with_maxima(self, kernel: Callable[..., Any], sums: int | None, *arguments: Any) -> Any:
         """Sums of the first `sums` entries of the kernel's results, and maxima of the rest."""
         if self.count == 1:
-            return kernel(*arguments, 0, self.size)
-        results = self.each(lambda _, start, stop: kernel(*arguments, start, stop))
+            return kernel(0, self.size, *arguments)
+        results = self.each(lambda _, start, stop: kernel(start, stop, *arguments))
+        if not isinstance(results[0], tuple):
+            return None if results[0] is None else sum(results)
         columns = list(zip(*results, strict=True))
-        maxima = (max(column, key=lambda v: (v != v, v)) for column in columns[sums:])
-        return (*map(sum, columns[:sums]), *maxima)
+        totals = tuple(map(sum, columns[:sums]))
+        nan_first = (max(column, key=lambda v: (v != v, v)) for column in columns[len(totals) :])
+        return (*totals, *nan_first)
+
+    def bind(self, kernel: Callable[..., Any], sums: int | None = None) -> Callable[..., Any]:
+        """The same as a function of the other arguments, for the calls made at every step."""
+        if self.count == 1:
+            return partial(direct(kernel), 0, self.size)
+        return partial(self.run_with_maxima, kernel, sums)
 
     def each(self, work: Callable[[int, int, int], Any]) -> list[Any]:
         """work(number, start, stop) for each span."""

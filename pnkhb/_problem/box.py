@@ -49,7 +49,9 @@ class Box:
 
 
 def _packed(bound: Array) -> Array:
-    return bound if bound.strides[0] else bound[:BLOCK].copy()
+    if not bound.strides[0]:
+        return bound[:BLOCK].copy()
+    return bound if bound.flags.carray else bound.copy()
 
 
 def read_bounds(bounds: Any, size: int) -> Box:

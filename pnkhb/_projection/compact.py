@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pnkhb._arrays import Array, Index, Mask
-from pnkhb._kernels import compact, pairs
+from pnkhb._kernels import compact, pairs, points
+from pnkhb._kernels.compiler import direct
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 
@@ -29,6 +30,9 @@ _KEPT_VECTORS = 2
 """The memory for gathered columns, in vectors of length n. Others are gathered again."""
 _AMPLIFICATION = 1e7
 """The most by which K may magnify rounding, so that a projection is good to about 1e-9."""
+_TRIANGULAR_AMPLIFICATION = 1e11
+"""With nothing pinned, the solve is the two-loop recursion. On CUTEst its backward error stayed
+below 1e-13 up to this estimate."""
 _NO_FACE = np.empty((0, 0))
 
 
@@ -57,6 +61,10 @@ class CompactForm:
         """sᵢᵀsᵢ."""
         self._system = np.empty((2 * capacity + 2, 2 * capacity + 1))
         self._units, self.weights = np.empty(2 * capacity), np.empty(2 * capacity)
+        self._assemble, self._solve = direct(compact.assemble), direct(compact.solve)
+        self._gather, self.add_gram = direct(pairs.gather), direct(pairs.add_gram)
+        self._combine = self.spans.bind(pairs.combine)
+        self.move = self.spans.bind(points.move, sums=2)
 
     def solve(self, shift: float, face: Array = _NO_FACE) -> bool:
         """Find the `weights` q of a face or, with none, those of the direction −H⁻¹g.
@@ -65,22 +73,21 @@ class CompactForm:
         """
         count, oldest, system, units = self.count, self.oldest, self._system, self._units
         products, pinned, cross, lengths = self.products, self.pinned, self.cross, self.lengths
-        compact.assemble(
-            products, pinned, face, cross, lengths, count, oldest, shift, units, system
-        )
-        return compact.solve(system, units, count, oldest, self.weights) <= _AMPLIFICATION
+        self._assemble(products, pinned, face, cross, lengths, count, oldest, shift, units, system)
+        growth, triangular = self._solve(system, units, count, oldest, self.weights)
+        return growth <= (_TRIANGULAR_AMPLIFICATION if triangular else _AMPLIFICATION)
 
     def combine(self, held: Mask, vector: Array, plain: float, scaled: float, out: Array) -> None:
         """out = Pᵀ·weights + (plain + scaled·h)∘vector on the free variables, and 0 elsewhere."""
-        rows = self.steps, self.changes, self.count
-        self.spans.run(
-            pairs.combine, *rows, self.weights, self.inverse, held, vector, plain, scaled, out
+        steps, changes, weights, inverse = self.steps, self.changes, self.weights, self.inverse
+        self._combine(
+            steps, changes, self.count, weights, inverse, held, vector, plain, scaled, out
         )
 
     def columns(self, where: Index) -> Array:
         """Some columns of P, above their 1/h."""
         out = np.empty((2 * self.count + 1, len(where)))
-        pairs.gather(self.steps, self.changes, self.count, self.inverse, where, out)
+        self._gather(self.steps, self.changes, self.count, self.inverse, where, out)
         return out
 
 
@@ -89,8 +96,7 @@ class _Group:
     """Free variables near a bound, and how far the correction may take each."""
 
     where: Index
-    below: Array
-    above: Array
+    room: Array
     sides: NDArray[np.int8]
     columns: Array | None
 
@@ -104,19 +110,21 @@ class FaceSearch:
         """What this shard's pinned variables add to K, above their right-hand side. The corner
         counts the variables that have just changed side."""
         self._groups: list[_Group] = []
-        self._room = _KEPT_VECTORS * form.size // (self._size + 1) + GROUP
+        self._spare = _KEPT_VECTORS * form.size // (self._size + 1) + GROUP
+        self._put_on_sides = direct(compact.reface)
         self.iterations = 0
         form.weights.fill(0.0)
 
-    def watch(self, where: Index, below: Array, above: Array) -> None:
-        """Take in variables whose correction must lie between `below` and `above`."""
+    def watch(self, where: Index, x: Array, direction: Array, step_size: float, box: Box) -> None:
+        """Take in some variables that x + step_size·direction leaves near a bound."""
+        lower, upper = box.packed
         for start in range(0, len(where), GROUP):
-            part = slice(start, start + GROUP)
-            which = where[part]
-            self._room -= len(which)
-            columns = self._form.columns(which) if self._room >= 0 else None
-            sides = np.zeros(len(which), np.int8)
-            self._groups.append(_Group(which, below[part], above[part], sides, columns))
+            which = where[start : start + GROUP]
+            room, sides = np.empty((2, len(which))), np.zeros(len(which), np.int8)
+            compact.room_left(x, direction, step_size, lower, upper, which, room)
+            self._spare -= len(which)
+            columns = self._form.columns(which) if self._spare >= 0 else None
+            self._groups.append(_Group(which, room, sides, columns))
 
     def settle(self) -> bool:
         """Iterate until the face repeats, and leave its q in the form. False means failure."""
@@ -130,12 +138,12 @@ class FaceSearch:
         form, size, face, total = self._form, self._size, self._face, 0
         for group in self._groups:
             columns = form.columns(group.where) if group.columns is None else group.columns
-            changed = np.empty_like(columns)
-            count = compact.reface(
-                columns, form.weights, size, group.below, group.above, group.sides, changed, face
+            changed = np.empty(columns.shape)
+            count = self._put_on_sides(
+                columns, form.weights, size, group.room, group.sides, changed, face
             )
             if count:
-                pairs.add_gram(changed, size, changed[-1, :count], 0, face)
+                form.add_gram(changed, size, changed[-1, :count], 0, face)
                 total += count
         face[-1, -1] = total
         return form.reducer.sum(face)

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
-from pnkhb._kernels.points import move
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, MetricArc, StepMetric
@@ -62,12 +61,8 @@ class CompactArc(Arc):
             search, watched = FaceSearch(form, self.held_scale), self.held
             corrected = np.empty(form.size)
             while crossed:
-                where, watched = near.nonzero()[0], watched | near
-                start = self.point.x[where]
-                with np.errstate(all="ignore"):
-                    aim = step_size * direction[where]
-                    below, above = box.lower[where] - start - aim, box.upper[where] - start - aim
-                search.watch(where, below, above)
+                search.watch(near.nonzero()[0], self.point.x, direction, step_size, box)
+                watched = watched | near
                 if not search.settle():
                     return None
                 form.combine(self.held, direction, step_size, 0.0, corrected)
@@ -79,9 +74,9 @@ class CompactArc(Arc):
     def _move(
         self, direction: Array, step_size: float, watched: Mask, x: Array, near: Mask
     ) -> tuple[float, int, float]:
-        point, box = self.point, self.box
-        found = box.spans.run_with_maxima(
-            move, 2, point.x, point.gradient, direction, step_size, *box.packed, watched, x, near
+        point, (lower, upper) = self.point, self.box.packed
+        found = self._form.move(
+            point.x, point.gradient, direction, step_size, lower, upper, watched, x, near
         )
         if not self.reducer.distributed:
             return found
