@@ -43,8 +43,9 @@ def eliminate(
         for i in range(len(move)):
             w, multiplier, bound = slack[side, i], multipliers[side, i], bounds[side, i]
             primal = sign * move[i] - bound - w
-            force = (target - correction[side, i] - multiplier * primal) / w
-            weights[i] += multiplier / w
+            inverse = 1 / w
+            force = (target - correction[side, i] - multiplier * primal) * inverse
+            weights[i] += multiplier * inverse
             dmove[i] += sign * force if bound > -np.inf else 0.0
     for i in range(len(move)):
         weights[i] = movable[i] / weights[i]
@@ -84,11 +85,12 @@ def substitute(
         for i in range(len(move)):
             w, multiplier, bound = slack[side, i], multipliers[side, i], bounds[side, i]
             dw = sign * dmove[i] + (sign * move[i] - bound - w)
-            change = (target - correction[side, i] - multiplier * dw) / w - multiplier
+            inverse = 1 / w
+            change = (target - correction[side, i] - multiplier * dw) * inverse - multiplier
             present = bound > -np.inf
             dslack[side, i] = dw if present else 0.0
             dmultipliers[side, i] = change if present else 0.0
-            for rate in (dw / w, change / multiplier):
+            for rate in (dw * inverse, change / multiplier):
                 fall = 0.0 if (rate >= 0) | (not present) else abs(rate)
                 bits = np.float64(fall).view(np.int64)
                 fastest = bits if bits > fastest else fastest

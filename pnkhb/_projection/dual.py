@@ -88,7 +88,12 @@ class _Dual:
 
     def solve(self, force: Array | None) -> _Point:
         """Minimise over the convex entries inside a maximisation over the concave ones."""
-        point = self._minimise(self._start(force))
+        point = self._start(force)
+        if self.concave and not self.delicate:
+            point, done = self._undamped(point)
+            if done:
+                return point
+        point = self._minimise(point)
         while self.concave and self.may_step:
             point, done = self._climb(point, self._newton(point, 0))
             if done:
@@ -106,6 +111,20 @@ class _Dual:
             unclipped = self.V.dot(-force)
         return self._at(a, force, unclipped, self.problem.face_of(unclipped), True)
 
+    def _undamped(self, point: _Point) -> tuple[_Point, bool]:
+        """Take full steps in all unknowns while each moves at most half as many variables to
+        another side as the last. That often ends at the saddle point, with no nested loops."""
+        allowed = np.inf
+        while True:
+            step = self._newton(point, 0)
+            force, end, face, crossing = self._reach(point, step)
+            count = self.problem.reducer.sum(len(crossing))
+            if count > allowed or not step.any():
+                return point, False
+            point, allowed = self._at(point.a + step, force, end, face, True, crossing), count / 2
+            if not count:
+                return point, True
+
     def _minimise(self, point: _Point) -> _Point:
         done = self.concave == self.rank
         while not done and self.may_step:
@@ -113,13 +132,10 @@ class _Dual:
             first = float(point.gradient.dot(step))
             if not first < 0:
                 break
-            a = point.a + step
-            force, end = self._reach(point, a, step)
-            face = self.problem.face_of(end)
-            crossing = (face != point.face).nonzero()[0]
+            force, end, face, crossing = self._reach(point, step)
             length, done = self._line_minimum(point.unclipped, end, crossing, first)
             if length == 1:
-                point = self._at(a, force, end, face, not self.delicate, crossing)
+                point = self._at(point.a + step, force, end, face, not self.delicate, crossing)
             else:
                 point = self._between(point, step, end, length)
         return point
@@ -130,9 +146,7 @@ class _Dual:
         first = start.gradient[concave].dot(step[concave])
         if not first > 0:
             return start, True
-        force, end = self._reach(start, start.a + step, step)
-        face = self.problem.face_of(end)
-        crossing = (face != start.face).nonzero()[0]
+        force, end, face, crossing = self._reach(start, step)
         point = self._at(start.a + step, force, end, face, not self.delicate, crossing)
         if not self.problem.reducer.sum(len(crossing)):
             return point, True
@@ -190,12 +204,15 @@ class _Dual:
             step[first:] = -solution
         return step
 
-    def _reach(self, start: _Point, a: Array, step: Array) -> tuple[Array, Array]:
-        """The force and the unclipped move at `a`, which is `step` from `start`."""
-        force = self.columns.dot(a)
-        if not self.delicate:
-            return force, self.V.dot(-force)
-        return force, start.unclipped - self.V.dot(self.columns.dot(step))
+    def _reach(self, start: _Point, step: Array) -> tuple[Array, Array, Face, Index]:
+        """The force, the unclipped move and the face after a full step, and who changed side."""
+        force = self.columns.dot(start.a + step)
+        if self.delicate:
+            end = start.unclipped - self.V.dot(self.columns.dot(step))
+        else:
+            end = self.V.dot(-force)
+        face = self.problem.face_of(end)
+        return force, end, face, (face != start.face).nonzero()[0]
 
     def _between(self, start: _Point, step: Array, end: Array, length: float) -> _Point:
         unclipped = end - start.unclipped
