@@ -119,20 +119,22 @@ class Spectrum:
         self.V, self.T, self.gram = metric.V, metric.T, gram
         self.rank = rank = len(self.T)
         ritz, self.rotation = np.linalg.eigh(self.T)
-        top = ritz.max(initial=0.0)
+        bottom, top = (float(ritz[0]), float(ritz[-1])) if rank else (np.inf, 0.0)
         dense = np.count_nonzero(self.T) > rank
-        blur = rank * EPS * top if dense else 0.0
-        if rank and (ritz[0] < -blur or ritz[0] == 0):
-            raise ValueError(f"T must be positive definite, but has eigenvalue {ritz[0]:.3g}")
-        ritz = np.maximum(ritz, blur)
+        blur = rank * EPS * max(top, 0.0) if dense else 0.0
+        if bottom < -blur or bottom == 0:
+            raise ValueError(f"T must be positive definite, but has eigenvalue {bottom:.3g}")
+        bottom = max(bottom, blur)
         # At full rank the shift drops out of H, and the least eigenvalue serves better.
-        self.shift = float(max(ritz[0], metric.shift) if rank == size > 0 else metric.shift)
-        self.ritz = ritz / self.shift
+        self.shift = float(max(bottom, metric.shift) if rank == size > 0 else metric.shift)
+        self.ritz = np.maximum(ritz, blur) / self.shift
         self.values = self.ritz - 1
-        self.excess = self.T / self.shift - np.eye(rank)
-        least = self.ritz.min(initial=np.inf) - blur / self.shift
-        defect = np.abs(gram - np.eye(rank)).sum(axis=0).max(initial=0.0)
-        self.least = float(min(1.0, least - defect * max(0.0, 1 - least)))
+        identity = np.eye(rank)
+        self.excess = self.T / self.shift - identity
+        least = bottom / self.shift - blur / self.shift
+        if least < 1:
+            least -= np.abs(gram - identity).sum(axis=0).max() * (1 - least)
+        self.least = float(min(1.0, least))
         """A lower bound on the eigenvalues of H/shift; not positive if rounding hides them."""
 
 

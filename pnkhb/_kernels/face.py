@@ -32,17 +32,14 @@ def onto_face(face: Face, point: Array, lower: Array, upper: Array, moved: Array
 @kernel
 def face_change(
     which: Index, old: Face, new: Face, lower: Array, upper: Array, freed: Array, jumps: Array
-) -> float:
+) -> None:
     """For each variable in `which`, freed = [new is free] − [old is free], and jumps = the bound
-    that `new` pins it to minus that of `old`, with 0 for none. Returns the sum of `freed`."""
-    total = 0.0
+    that `new` pins it to minus that of `old`, with 0 for none."""
     for k in range(len(which)):
         i = np.uint64(which[k])
         bounds = (lower[i], 0.0, upper[i])
         jumps[k] = bounds[new[i] + 1] - bounds[old[i] + 1]
         freed[k] = abs(old[i]) - abs(new[i])
-        total += freed[k]
-    return total
 
 
 @kernel(exact=True)

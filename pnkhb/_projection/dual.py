@@ -18,12 +18,16 @@ from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import Candidate, Face, Problem
 
 _PATIENT_STEPS, _HASTY_STEPS, _STARVED_STEPS = 1000, 60, 10
+"""Limits on Newton steps: with no fallback, with one, and with one for a starved dual."""
 _STARVED = 2
 """With no more free variables than this many times the rank, a stiff dual is nearly piecewise
 linear, and each Newton step frees only one or two."""
 _STIFF = 1e6
+"""A condition number beyond which rounding eats a noticeable part of the tolerance's margin."""
 _LINE_STEPS = 40
+"""Enough for bisection alone to narrow a step's length to 1e-12."""
 _FLAT = 1e-13
+"""A slope below this fraction of the first is rounding."""
 
 
 class _Point(NamedTuple):
@@ -178,8 +182,8 @@ class _Dual:
         problem = self.problem
         low, high, length = 0.0, 1.0, 1.0
         for _ in range(_LINE_STEPS):
-            local = bend(crossing, start, end, problem.lower, problem.upper, length)
-            bent, stiffening, count = map(float, problem.reducer.sum((*local, len(crossing))))
+            bent, stiffening = bend(crossing, start, end, problem.lower, problem.upper, length)
+            bent, stiffening, count = problem.reducer.sum((bent, stiffening, len(crossing)))
             slope, curvature = first * (1 - length) + bent, stiffening - first
             if abs(slope) <= -_FLAT * first or not count:
                 return length, length == 1
@@ -198,11 +202,10 @@ class _Dual:
         self.problem.sums.move_to(point.face, self.problem)
         hessian = self.columns.T.dot(self.problem.sums.gram).dot(self.columns)
         hessian.ravel()[:: self.rank + 1] += self.diagonal
-        _, _, solution, singular = dgesv(hessian[first:, first:].T, point.gradient[first:])
-        step = np.zeros(self.rank)
-        if not singular and abs(solution.dot(solution)) < np.inf:
-            step[first:] = -solution
-        return step
+        _, _, solution, singular = dgesv(hessian[first:, first:].T, -point.gradient[first:])
+        if singular or not solution.dot(solution) < np.inf:
+            return np.zeros(self.rank)
+        return np.concatenate((np.zeros(first), solution)) if first else solution
 
     def _reach(self, start: _Point, step: Array) -> tuple[Array, Array, Face, Index]:
         """The force, the unclipped move and the face after a full step, and who changed side."""

@@ -11,6 +11,7 @@ from pnkhb._metric import Woodbury
 from pnkhb._projection.problem import TOLERANCE, Candidate, Face, Problem
 
 _REFINEMENTS = 8
+"""Rounds of refinement on one face, at most. They also stop once the error no longer halves."""
 _AMPLE = TOLERANCE / 1000
 """An error bound below this is not worth the factorisations that might sharpen it."""
 

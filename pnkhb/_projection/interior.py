@@ -19,8 +19,9 @@ _CENTRING = 0.1
 _TO_BOUNDARY = 0.995
 """The paper's τ."""
 _LIMIT = 200
-_FIRST_GAP = 1e-8
-_LAST_GAP = 1e-45
+"""Newton steps; a projection usually takes 10 to 30."""
+_FIRST_GAP, _LAST_GAP = 1e-8, 1e-45
+"""The relative gaps at which the face is first tried, and at which trying stops."""
 _DRIFT = 16
 """V·force is carried from step to step until the force has travelled this many times its own
 length, which bounds the rounding that it gathers to four bits more than a fresh product's."""
@@ -82,43 +83,47 @@ class Iterate:
     """
 
     def __init__(self, problem: Problem) -> None:
-        """Start at the clipped point, with centred slacks and multipliers of the size that it
-        calls for.
-
-        Typical sizes serve better than the largest: a start far inside costs many short steps.
-        """
         self._problem, self.reducer = problem, problem.reducer
-        spectrum, lower, upper = problem.spectrum, problem.lower, problem.upper
+        lower, upper = problem.lower, problem.upper
         self._movable = lower < upper
         self.lower_rows: Mask = self._movable & (lower > -np.inf)
         self.upper_rows: Mask = self._movable & (upper < np.inf)
         sides = [(1.0, self.lower_rows, lower), (-1.0, self.upper_rows, upper)]
         sides = [side for side in sides if side[1].any()]
         self._signs = np.array([sign for sign, _, _ in sides])
-        shape = len(sides), len(lower)
-        self.present: Mask = np.empty(shape, bool)
-        self._bounds = np.full(shape, -np.inf)
+        # One allocation, which the allocator then keeps for the next projection: fresh pages
+        # for each array cost as much as several Newton steps.
+        memory = np.zeros((6 * len(sides) + 5, len(lower)))
+        self.move, self.dmove, self._dspread, self._weights, self._reached = memory[:5]
+        rows = memory[5:].reshape(6, len(sides), len(lower))
+        self._bounds, self.slack, self.multipliers = rows[:3]
+        self.correction, self.dslack, self.dmultipliers = rows[3:]
         for row, (sign, present, bound) in enumerate(sides):
-            self.present[row] = present
-            np.multiply(bound, sign, out=self._bounds[row], where=present)
+            self._bounds[row] = np.where(present, sign * bound, -np.inf)
+        self.present: Mask = self._bounds > -np.inf
+        self._start()
 
-        self.move = np.minimum(np.maximum(lower, 0.0), upper)
-        self.force = spectrum.excess.dot(self.reducer.sum(self.move.dot(spectrum.V)))
+    def _start(self) -> None:
+        """The clipped point, with centred slacks and multipliers of the size that it calls for.
+
+        Typical sizes serve better than the largest: a start far inside costs many short steps.
+        """
+        problem, spectrum, move = self._problem, self._problem.spectrum, self.move
+        np.minimum(np.maximum(problem.lower, 0.0), problem.upper, out=move)
+        self.force = spectrum.excess.dot(self.reducer.sum(move.dot(spectrum.V)))
         self._spread = spectrum.V.dot(self.force)
         self._travelled = 0.0
-        push = self.move + self._spread
-        local = self.move.dot(self.move), push.dot(push), len(push), np.count_nonzero(self.present)
+        push = np.add(move, self._spread, out=self._reached)
+        local = move.dot(move), push.dot(push), len(move), np.count_nonzero(self.present)
         square, pushed, size, count = self.reducer.sum(local)
         self.count = int(count)
         distance, pressure = np.sqrt(square / size), np.sqrt(pushed / size)
         product = _CENTRING * max(pressure, distance) * distance
-        self.slack = np.maximum(self._signs[:, None] * self.move - self._bounds, distance)
-        self.multipliers = product / self.slack
+        for sign, bound, slack in zip(self._signs, self._bounds, self.slack, strict=True):
+            np.maximum(sign * move - bound, distance, out=slack)
+        np.divide(product, self.slack, out=self.multipliers)
         self.slack[~self.present] = 1.0
         self._measure(self.count * product, square)
-
-        self.correction, self.dslack, self.dmultipliers = np.zeros((3, *shape))
-        self.dmove, self._dspread, self._weights, self._reached = np.empty((4, len(lower)))
 
     def find_step(self, target: float) -> float:
         """Find the Newton step towards slack∘multipliers = target − correction. Returns the length
@@ -140,8 +145,8 @@ class Iterate:
 
     def advance(self, length: float) -> None:
         """Take the fraction `length` of the latest step."""
-        rows = self.slack, self.multipliers, self.dslack, self.dmultipliers
-        gap, _ = advance_pair(*(array.ravel() for array in rows), length)
+        rows = self.slack.ravel(), self.multipliers.ravel()
+        gap, _ = advance_pair(*rows, self.dslack.ravel(), self.dmultipliers.ravel(), length)
         _, square = advance_pair(self.move, self._spread, self.dmove, self._dspread, length)
         self.force = self.force + length * self._dforce
         self._travelled += length * self._dforce.dot(self._dforce) ** 0.5
@@ -162,8 +167,14 @@ class Iterate:
         That test gives the same answer before the step and after it.
         """
         active = self.dslack * self.multipliers < self.dmultipliers * self.slack
-        pressure = self._signs.dot(self.multipliers * active)
-        return (pressure < 0).view(np.int8) - ((pressure > 0) | ~self._movable).view(np.int8)
+        if len(active) == 2:
+            # Of two bounds that both look active, the one that presses harder is.
+            pressure = self.multipliers * active
+            active &= pressure > pressure[::-1]
+        face: Face = -(~self._movable).view(np.int8)
+        for sign, pinned in zip(self._signs, active, strict=True):
+            face -= int(sign) * pinned.view(np.int8)
+        return face
 
     def _measure(self, gap: float, square: float) -> None:
         spectrum = self._problem.spectrum

@@ -82,19 +82,20 @@ class FaceSums:
             return
         if changed is None:
             changed = (face != self._face).nonzero()[0]
-        freed, jumps = np.empty(len(changed)), np.empty(len(changed))
-        gained = face_change(changed, self._face, face, problem.lower, problem.upper, freed, jumps)
-        changes, gained = self._reducer.sum((len(changed), gained))
-        self._face, self.count = face, self.count + int(gained)
+        changes, count = self._reducer.sum((len(changed), len(face) - np.count_nonzero(face)))
+        old, self._face, self.count = self._face, face, int(count)
         if not changes:
             return
         self._untouched = False
-        if self.count <= changes or self.count <= 4 * self._spectrum.rank:
+        if count <= changes or count <= 4 * self._spectrum.rank:
             # Few free rows may leave the matrix singular, and only a fresh sum shows that.
             free = (face == 0).nonzero()[0]
-            ones = np.ones(len(free))
+            ones = np.empty(len(free))
+            ones.fill(1.0)
             self.gram, self.pinned = self._reducer.sum(self.rows(ones, ones, free)[:-1]), None
             return
+        freed, jumps = np.empty(len(changed)), np.empty(len(changed))
+        face_change(changed, old, face, problem.lower, problem.upper, freed, jumps)
         update = self._reducer.sum(self.rows(freed, jumps, changed))
         self.gram = self.gram + update[:-1]
         if self.pinned is not None:

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,10 @@ class Projector:
         self._observer, self._record = observer, record
         self._steps: list[InteriorStep] = []
         self._force: Array | None = None
-        self._sums = FaceSums(spectrum, reducer)
+
+    @cached_property
+    def _sums(self) -> FaceSums:
+        return FaceSums(self._spectrum, self._reducer)
 
     def __call__(self, y: Array, box: Box, near: Array | float | None = None) -> Projection:
         """`near` is a point of the box that may share most of its face with the answer."""
@@ -96,8 +100,12 @@ class Projector:
             np.subtract(box.lower, y, out=room[0])
             np.subtract(y, box.upper, out=room[1])
             distance = float(self._reducer.max(room.max(initial=0.0)))
+            method, shift = self._method.replace("auto", "dual"), self._spectrum.shift
             if distance == 0 or not self._spectrum.rank:
-                return clipped(y, box, self._method.replace("auto", "dual"), self._spectrum.shift)
+                return clipped(y, box, method, shift)
+            if not distance < np.inf:
+                return _uncertified(clipped(y, box, method, shift), np.nan, np.inf)
+
             # Scaling by a power of two is exact. The smallest unit still has a finite inverse.
             unit = max(math.ldexp(0.5, math.frexp(distance)[1]), sys.float_info.min)
             lower, upper = room
@@ -106,33 +114,31 @@ class Projector:
             problem = Problem(self._spectrum, lower, upper, self._sums, self._reducer)
             self._sums.change_box()
             watcher = self._watcher(y, unit)
-            if self._method == "ipm":
-                method, (best, steps) = "ipm", interior_point(problem, watcher=watcher)
+            if method == "ipm":
+                best, steps = interior_point(problem, watcher=watcher)
             else:
                 if self._force is None and near is not None:
                     self._force = force_on_face(problem, (near - y) / unit)
                 method, best, steps = self._dual_first(problem, watcher)
             self._force = best.force if best.converged else None
-
-            move, push = best.move, best.push
+            move = best.move
             if not best.converged:
                 move = np.where(np.isfinite(y + unit * move), move, 0.0)
-            # The copies give the kernel one layout, and it overwrites them with the answer.
-            x, on_lower, on_upper = y.copy(), box.lower.copy(), box.upper.copy()
-            pressure = unit * self._spectrum.shift
-            to_caller(best.face, move, push, unit, pressure, x, on_lower, on_upper)
-            if not best.converged:
-                on_lower, on_upper = np.nan_to_num(on_lower), np.nan_to_num(on_upper)
-        return Projection(
+
+        # The copies give the kernel one layout, and it overwrites them with the answer.
+        x, on_lower, on_upper = y.copy(), box.lower.copy(), box.upper.copy()
+        to_caller(best.face, move, best.push, unit, unit * shift, x, on_lower, on_upper)
+        found = Projection(
             x=x,
             lower_multipliers=on_lower,
             upper_multipliers=on_upper,
             residual=best.residual,
             error=best.error,
             iterations=steps,
-            converged=best.converged,
+            converged=True,
             method=method,
         )
+        return found if best.converged else _uncertified(found, best.residual, best.error)
 
     def interior_steps(self, origin: Array | float = 0.0) -> tuple[InteriorStep, ...]:
         """The recorded steps of the latest projection, with `origin` added to each point."""
@@ -174,6 +180,18 @@ class Projector:
                 self._reducer.call(lambda: observer(record), lambda: None)
 
         return watch
+
+
+def _uncertified(found: Projection, residual: float, error: float) -> Projection:
+    """The same point, marked as not converged, and with multipliers that are finite."""
+    return replace(
+        found,
+        lower_multipliers=np.nan_to_num(found.lower_multipliers),
+        upper_multipliers=np.nan_to_num(found.upper_multipliers),
+        residual=residual,
+        error=error,
+        converged=False,
+    )
 
 
 def clipped(y: Array, box: Box, method: str, scale: float = 1.0) -> Projection:

@@ -1,5 +1,6 @@
 """`project` and `LowRankMetric` on cases with known answers. tests/oracles draws the rest."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -122,6 +123,52 @@ def test_recorded_steps_solve_their_complementarity_rows_and_change_nothing(meth
         assert (np.abs(sum(terms) - aim) <= 1e-12 * np.abs(terms).sum(axis=0)).all()
     projector(found.x, make_box(0, 1, 600))
     assert projector.interior_steps() == ()
+
+
+def test_ritz_values_below_the_shift_cost_a_mild_metric_no_extra_steps():
+    metric, y = random_case(5000, [0.2, 0.8, 3, 30, 300])
+    found = pnkhb.project(metric, y, -1, 1)
+    assert found.converged
+    assert found.iterations <= 5
+
+
+@pytest.mark.parametrize("ritz", [[3, 300], [0.1, 30], [1e3, 1e9]], ids=str)
+def test_a_projector_carries_nothing_of_one_box_over_to_the_next(ritz):
+    metric, y = random_case(300, ritz)
+    projector = Projector(metric._verify(SERIAL), "dual", SERIAL)
+    for scale, width in ((1, 2), (1.1, 2), (1.1, 0.5), (2, 3)):
+        found = projector(scale * y, make_box(-1, width, 300), near=0.0)
+        alone = pnkhb.project(metric, scale * y, -1, width)
+        assert found.converged
+        assert found.iterations <= alone.iterations + 2
+        np.testing.assert_allclose(found.x, alone.x, atol=1e-9 * scale)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [1e-310, 1e-150, 1e150, 1e305])
+def test_the_answer_follows_the_scale_of_the_variables(method, scale):
+    metric, y = random_case(20, [0.5, 30])
+    found = pnkhb.project(metric, scale * y, -scale, scale, method)
+    assert found.converged
+    np.testing.assert_allclose(found.x / scale, pnkhb.project(metric, y, -1, 1).x, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_step_that_overflowed_is_never_certified(method, bad):
+    metric, y = random_case(20, [0.5, 30])
+    y[3] = bad
+    found = Projector(metric._verify(SERIAL), method, SERIAL)(y, make_box(-1, None, 20))
+    assert (found.converged, found.error) == (False, np.inf)
+    assert (np.delete(found.x, 3) >= -1).all()
+
+
+def test_a_used_metric_pickles_with_one_copy_of_its_basis():
+    metric, y = random_case(2000, [3, 30])
+    found = pnkhb.project(metric, y, -1, 1)
+    stored = pickle.dumps(metric)
+    assert len(stored) < 1.1 * metric.V.nbytes
+    np.testing.assert_array_equal(pnkhb.project(pickle.loads(stored), y, -1, 1).x, found.x)
 
 
 def test_dual_newton_needs_few_steps_and_a_few_vectors():
