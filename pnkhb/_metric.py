@@ -152,8 +152,11 @@ class Woodbury:
         matrix = rotation.T.dot(gram).dot(rotation)
         matrix *= self._rows * spectrum.values
         matrix.ravel()[:: spectrum.rank + 1] += self._rows
-        *factors, singular = dgetrf(matrix.T, True) if spectrum.rank else (0,)
-        self._factors, self.regular = factors, not singular
+        self._factors: list[Any] = []
+        singular = False
+        if spectrum.rank:
+            *self._factors, singular = dgetrf(matrix.T, overwrite_a=True)
+        self.regular = not singular
 
     def solve(self, rhs: Array) -> Array:
         """Solve for one right-hand side. If rounding made the matrix singular, NaN comes out."""

@@ -94,7 +94,7 @@ def substitute(
                 fall = 0.0 if (rate >= 0) | (not present) else abs(rate)
                 bits = np.float64(fall).view(np.int64)
                 fastest = bits if bits > fastest else fastest
-    return np.int64(fastest).view(np.float64)  # type: ignore[return-value]
+    return np.int64(fastest).view(np.float64)
 
 
 @kernel

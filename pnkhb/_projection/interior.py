@@ -101,6 +101,8 @@ class Iterate:
         for row, (sign, present, bound) in enumerate(sides):
             self._bounds[row] = np.where(present, sign * bound, -np.inf)
         self.present: Mask = self._bounds > -np.inf
+        self._system: Woodbury | None = None
+        """Factored once at each point, for any target."""
         self._start()
 
     def _start(self) -> None:
@@ -182,4 +184,4 @@ class Iterate:
         self.gap = np.float64(gap)
         self.energy = square + (rotated / np.maximum(spectrum.values, 1.0)).dot(rotated)
         """About dᵀ(H/c)d, the scale against which the gap is small."""
-        self._system: Woodbury | None = None
+        self._system = None

@@ -132,8 +132,10 @@ def test_ritz_values_below_the_shift_cost_a_mild_metric_no_extra_steps():
     assert found.iterations <= 5
 
 
-@pytest.mark.parametrize("ritz", [[3, 300], [0.1, 30], [1e3, 1e9]], ids=str)
-def test_a_projector_carries_nothing_of_one_box_over_to_the_next(ritz):
+@pytest.mark.parametrize("ritz", [[3, 300], [0.1, 30]], ids=str)
+def test_a_projector_carries_nothing_of_one_box_over_to_the_next(ritz, monkeypatch):
+    # Refinement would hide sums that are out of date, and a mild metric needs none.
+    monkeypatch.delattr("pnkhb._projection.finish._FaceSolver._correct")
     metric, y = random_case(300, ritz)
     projector = Projector(metric._verify(SERIAL), "dual", SERIAL)
     for scale, width in ((1, 2), (1.1, 2), (1.1, 0.5), (2, 3)):
