@@ -6,15 +6,10 @@ In the formulas, ε is the machine epsilon, κ the condition number of the metri
 
 from oracles._audit.run import audit
 from oracles._case import Case
-from oracles._checks.algebra import (
-    check_interior_step,
-    check_lanczos,
-    check_newton_equation,
-    check_orthogonality,
-    check_spectrum,
-    check_woodbury,
-)
+from oracles._checks.algebra import check_newton_equation, check_spectrum, check_woodbury
 from oracles._checks.derivatives import check_derivatives
+from oracles._checks.interior import check_interior_step
+from oracles._checks.lanczos import check_lanczos, check_orthogonality
 from oracles._checks.lemmas import (
     check_armijo,
     check_descent,

@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
+
+from oracles._console import printable, printable_repr
+
+VACUOUS = 1e-2
+"""A relative tolerance above this says too little for a pass."""
 
 
 class Verdict(StrEnum):
@@ -16,6 +21,10 @@ class Verdict(StrEnum):
     FAIL = "fail"
 
 
+_GRAVITY = {verdict: place for place, verdict in enumerate(Verdict)}
+
+
+@printable_repr
 @dataclass(frozen=True, kw_only=True)
 class Finding:
     """A measured violation beside the largest that rounding explains. True only for a pass."""
@@ -39,7 +48,7 @@ class Finding:
         place = "" if self.step is None else f"step {self.step}, "
         place += "" if self.trial is None else f"trial {self.trial}, "
         detail = f" ({self.detail})" if self.detail else ""
-        return (
+        return printable(
             f"{place}{self.check}: {self.verdict}, "
             f"value {self.value:.3g}, tolerance {self.tolerance:.3g}{detail}"
         )
@@ -60,6 +69,26 @@ def judge(
     )
 
 
+def judge_capped(
+    check: str, value: float, tolerance: float, scale: float, detail: str = "", *, why: str
+) -> Finding:
+    """`judge` for a tolerance that may grow until the check could not fail.
+
+    No more than a hundredth of `scale` is granted. A larger value that the full tolerance might
+    explain is inconclusive, for the reason `why`.
+    """
+    finding = judge(check, value, min(tolerance, VACUOUS * scale), scale, detail)
+    if finding or not value <= tolerance or value == math.inf:
+        return finding
+    detail = f"{detail}: {why}" if detail else why
+    return replace(finding, verdict=Verdict.INCONCLUSIVE, detail=detail)
+
+
+def require(check: str, holds: object, fault: str) -> Finding:
+    """A statement with no tolerance. `fault` says what is wrong if it does not hold."""
+    return judge(check, 0.0, 0.0) if holds else judge(check, 1.0, 0.0, detail=fault)
+
+
 def worst(findings: Iterable[Finding]) -> Finding:
     """The finding with the gravest verdict that uses most of its tolerance."""
 
@@ -68,6 +97,6 @@ def worst(findings: Iterable[Finding]) -> Finding:
             used = finding.value / finding.tolerance
         else:
             used = 0.0 if finding else math.inf
-        return list(Verdict).index(finding.verdict), used
+        return _GRAVITY[finding.verdict], used
 
     return max(findings, key=gravity)

@@ -8,17 +8,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from oracles._console import printable, printable_repr
 from oracles._finding import Finding, Verdict, worst
 
 STATEMENTS = {
     "records": "the records match f, g, the box and each other",
     "feasible": "f is evaluated only inside the box",
+    "calls": "derivatives are taken where fun was last called",
+    "held": "the held variables are those of active_set",
+    "model": "the curvature model and its size follow the options",
     "orthogonality": "VᵀV = I",
     "lanczos": "VᵀGV = T on the Krylov space of g",
+    "metric": "H is what its pairs, Lanczos run or Hessian give",
     "spectrum": "H has T's eigenvalues and the shift, all > 0",
     "newton_equation": "H(y − x) = −μg",
     "clipped": "held or Euclidean variables are clip(y)",
     "projection": "z matches an independent projection",
+    "interior_step": "each interior step solves the full KKT system",
+    "woodbury": "its Δz matches an independent solve",
+    "interior_path": "interior iterates stay inside, and the gap falls",
     "kkt": "H(z − y) = λ_lower − λ_upper",
     "variational_inequality": "(y − z)ᵀH(w − z) ≤ 0 on the box",
     "nonexpansive": "‖z − x‖_H ≤ ‖y − x‖_H",
@@ -27,12 +35,15 @@ STATEMENTS = {
     "fixed_if_stationary": "Lemma 3: a stationary point is fixed",
     "armijo": "accepted trials meet Armijo's condition",
     "rejection": "each rejected trial deserved it",
+    "search": "each μ follows from the trials before it",
     "halving": "the paper preset's μ: carried over, halved, ×1.5",
     "monotone": "Theorem: f never rises",
     "vanishing_steps": "Theorem: αΣdᵀHd/μ ≤ f(x₀) − f(x)",
-    "result": "the result is the run's best point, with its f",
+    "result": "the result is the run's best point, with its fields",
+    "counts": "the counts are those of the calls and the steps",
+    "status": "the status is the reason that the run ended",
     "stationarity": "success means ‖x − clip(x − g)‖∞ ≤ gtol",
-    "gradient": "f(x + hv) − f − h·gᵀv is O(h²)",
+    "gradient": "g is the derivative of f along a line",
     "hessian": "g(x + hv) − g − h·Gv is O(h²)",
     "symmetry": "uᵀGv = vᵀGu",
     "semidefinite": "vᵀGv ≥ 0",
@@ -40,6 +51,7 @@ STATEMENTS = {
 _LISTED = 10
 
 
+@printable_repr
 @dataclass(frozen=True, kw_only=True)
 class Row:
     """All findings of one check."""
@@ -145,7 +157,7 @@ class Report:
         if self.saved:
             path = shlex.quote(str(self.saved))
             lines.append(f"Replay the first fault with: python -m validation replay {path}")
-        return "\n".join([*lines, f"Verdict: {self._summary()}."])
+        return printable("\n".join([*lines, f"Verdict: {self._summary()}."]))
 
     def _summary(self) -> str:
         counts = Counter(finding.verdict for finding in self.findings)

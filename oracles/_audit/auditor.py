@@ -1,4 +1,4 @@
-"""Follows a run step by step. It keeps a few vectors of the latest point, and findings."""
+"""Follows a run step by step, and hands each record to the checks that it calls for."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,197 +8,187 @@ from typing import Any
 import numpy as np
 
 import pnkhb
-from oracles._audit.evaluations import Point, Witness
-from oracles._audit.trial_checks import Geometry
+from oracles._audit.acceptance import AcceptanceAudit
+from oracles._audit.curvature import CurvatureAudit, check_held_scale
+from oracles._audit.endings import EndingAudit
+from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.journal import Search, summarise
+from oracles._audit.result import ResultAudit
+from oracles._audit.settings import is_native
+from oracles._audit.step_sizes import StepSizeAudit
+from oracles._audit.trial_checks import ScaledStep
+from oracles._audit.user_gradient import GradientAudit
 from oracles._case import Case
-from oracles._checks import lemmas
-from oracles._checks.algebra import check_lanczos
-from oracles._finding import Finding, judge, worst
+from oracles._finding import Finding, judge, require, worst
 from oracles._inputs.arguments import real
-from oracles._inputs.operator import EPS
-from oracles._inputs.reductions import Array
+from pnkhb import Status
 
 _UNDERFLOW = 1e-150
+_CUT_SHORT = (Status.MAXFEV, Status.MAX_TIME, Status.INTERRUPTED)
 _EUCLIDEAN = (
     "Some steps were clipped, not projected in their metric (PNCG). The lemmas promise nothing "
     "for those,\nso only the direction, the clipping and the line search were checked."
 )
-_NO_GRADIENT = "No gradient was given: the solver's differences were checked against our own."
-_NO_HESSIAN = "No Hessian was given, so Lanczos runs were checked for orthogonality only."
+_NO_GRADIENT = "No gradient was given: the solver's differences were checked against values of f."
+_NO_INTERIOR = "The interior-point iterates were not recorded, so only their answers were checked."
 
 
 class Auditor:
-    def __init__(self, witness: Witness, referee: str) -> None:
-        self.witness, self.referee = witness, referee
-        self.team, self.options = witness.team, witness.options
+    def __init__(self, evaluator: Evaluator, referee: str) -> None:
+        self.evaluator, self.referee = evaluator, referee
+        self.team, self.settings = evaluator.team, evaluator.settings
         self.findings: list[Finding] = []
-        self.notes: dict[str, None] = {}
-        if not witness.objective.has_gradient:
-            self.notes[_NO_GRADIENT] = None
+        self.notes: dict[str, None] = (
+            {} if evaluator.objective.has_gradient else {_NO_GRADIENT: None}
+        )
+        self.searches: list[Search] = []
         self.steps = 0
         self.offender: Callable[[Case], None] | None = None
         """Called with the first projection that does not pass."""
-        self._values: list[float] = []
-        self._energies: list[float] = []
-        self._armijo, self._noise = 1.0, 0.0
-        self._step_size = 1.0 if self.options.get("resume") is None else None
+        self._start: Point | None = None
+        self._accepted = 0
+        self._capacity = 0
 
     def observe(self, step: pnkhb.Step) -> list[Finding]:
         """Check one line search."""
-        with np.errstate(all="ignore"):
+        with self.evaluator.borrowing():
+            self._begin()
             found = [replace(finding, step=step.iteration) for finding in self._check_step(step)]
+        if samples := self.evaluator.log.samples:
+            samples.next_search()
         self.findings += found
         self.steps += 1
         return found
 
-    def finish(self, result: Any) -> None:
+    def finish(self, result: Any, seconds: float) -> None:
         """Check the whole run and its result."""
-        with np.errstate(all="ignore"):
-            self.findings += self._check_result(result)
+        with self.evaluator.borrowing():
+            self._begin()
+            self.findings += self._check_result(result, seconds)
+
+    def _begin(self) -> None:
+        """The options are read only now, when the solver has had its chance to refuse them."""
+        if self._start is None:
+            evaluator = self.evaluator
+            self._start = evaluator.at(evaluator.start)
+            evaluator.move_to(self._start)
+            self._curvature = CurvatureAudit(evaluator, self.notes)
+            self._acceptance, self._gradient = AcceptanceAudit(evaluator), GradientAudit(evaluator)
+            self._step_sizes = StepSizeAudit(evaluator)
 
     def _check_step(self, step: pnkhb.Step) -> Iterator[Finding]:
+        evaluator, team = self.evaluator, self.team
         # A rejected trial whose aim overflowed or underflowed had nothing to project.
         trials = {
             index: trial
             for index, trial in enumerate(step.trials)
             if trial.accepted
-            or not (trial.step_size < _UNDERFLOW or self.team.count(~np.isfinite(trial.y)))
+            or not (trial.step_size < _UNDERFLOW or team.count(~np.isfinite(trial.y)))
         }
-        yield self.witness.check_inside(step.x, *(trial.x for trial in trials.values()))
-        point = self.witness.at(step.x)
-        yield self._check_records(step, point)
-        self.witness.move_to(point)
+        yield evaluator.check_inside(step.x, *(trial.x for trial in trials.values()))
+        point = evaluator.at(step.x)
+        value = evaluator.check_value(point, step.fun, "records")
+        start = step.fun if value else point.value
+        gradient = evaluator.check_gradient(point, step.gradient, start, "records")
+        yield worst([value, gradient, *self._check_sequence(step)])
+        if is_native(step):
+            yield self._check_order()
+        evaluator.move_to(point)
+        self.searches.append(search := summarise(step, start, team))
+        self._accepted += search.accepted is not None
         try:
-            geometry = Geometry(step, self.team, self.referee)
+            scaled = ScaledStep(step, team, self.referee)
         except ValueError as error:
             yield judge("spectrum", math.inf, 0, detail=str(error))
             return
-        if self.team.count(~np.isfinite(step.x + step.gradient)):
+        if team.count(~np.isfinite(step.x + step.gradient)):
             return
-        yield from geometry.check_metric()
-        yield from self._check_lanczos(step)
+        yield from self._gradient.check_step(point, search)
+        yield from _by_check([*scaled.check_metric(), *self._check_source(step, point, scaled)])
+        for index, trial in trials.items():
+            yield from self._check_trial(scaled, index, trial)
+        yield from self._acceptance.check(step, point, scaled.energy)
+        yield from self._step_sizes.check(search)
+        self._curvature.searched(step)
+
+    def _check_sequence(self, step: pnkhb.Step) -> Iterator[Finding]:
+        """The record goes on from the last one, in the user's box."""
+        evaluator, log = self.evaluator, self.evaluator.log
+        assert evaluator.latest is not None
+        lower, upper = evaluator.box
+        strays = (step.x != evaluator.latest.x) | (step.lower != lower) | (step.upper != upper)
+        yield judge("records", self.team.count(strays), 0, detail="entries of x or the box")
+        taken = sum(trial.accepted for trial in step.trials)
+        yield judge("records", max(taken - 1, 0), 0, detail="extra accepted trials")
+        if is_native(step):
+            yield require("records", step.iteration == self._accepted, "the iteration's number")
+            asked = self.settings["projection"] == "euclidean"
+            yield require("records", step.euclidean == asked, "projection was not obeyed")
+            wrong = any(not np.array_equal(x, step.x) for x in log.called_back)
+            yield require(
+                "records", not self.team.sum(int(wrong)), "the callback got another point"
+            )
+        log.called_back.clear()
+
+    def _check_order(self) -> Finding:
+        names = sorted(set().union(*self.team.gather(self.evaluator.log.out_of_order)))
+        self.evaluator.log.out_of_order.clear()
+        return require(
+            "calls", not names, f"{', '.join(names)} at a point that fun did not last see"
+        )
+
+    def _check_source(
+        self, step: pnkhb.Step, point: Point, scaled: ScaledStep
+    ) -> Iterator[Finding]:
+        yield from self._curvature.check(step, point, scaled.H)
         if step.euclidean and not step.escape:
             self.notes[_EUCLIDEAN] = None
-        for index, trial in trials.items():
-            for finding in geometry.check_trial(trial):
-                yield replace(finding, trial=index)
-                if self.offender and finding.check in ("projection", "kkt") and not finding:
-                    note = str(replace(finding, step=step.iteration, trial=index))
-                    self.offender(geometry.case(trial, note))
-                    self.offender = None
-        yield from self._check_search(step, point, geometry.energy)
-        if self.options.get("preset") == "paper" and step.trials and not step.escape:
-            yield self._check_halving(step)
+        if is_native(step):
+            self._capacity = step.capacity
+            if step.trials:
+                yield check_held_scale(step, scaled.H)
 
-    def _check_records(self, step: pnkhb.Step, point: Point) -> Finding:
-        witness, (lower, upper) = self.witness, self.witness.box
-        if witness.latest is not None:
-            expected = witness.latest.x
-        else:
-            resumed = self.options.get("resume") is not None
-            expected = step.x if resumed else np.clip(witness.start, lower, upper)
-        strays = (step.x != expected) | (step.lower != lower) | (step.upper != upper)
-        taken = sum(trial.accepted for trial in step.trials)
-        return worst(
-            [
-                witness.check_value(point, step.fun, "records"),
-                witness.check_gradient(point, step.gradient),
-                judge("records", self.team.count(strays), 0, detail="entries of x or the box"),
-                judge("records", max(taken - 1, 0), 0, detail="extra accepted trials"),
-            ]
-        )
-
-    def _check_halving(self, step: pnkhb.Step) -> Finding:
-        """μ starts where it last passed, times 1.5 (up to 1) if that was at the first trial."""
-        sizes = np.array([trial.step_size for trial in step.trials])
-        expected = (self._step_size or sizes[0]) * 0.5 ** np.arange(sizes.size)
-        if step.trials[-1].accepted:
-            self._step_size = min(1.0, 1.5 * sizes[0]) if sizes.size == 1 else sizes[-1]
-        return judge("halving", np.abs(sizes / expected - 1).max(), 4 * EPS)
-
-    def _check_lanczos(self, step: pnkhb.Step) -> Iterator[Finding]:
-        if step.lanczos is None:
-            return
-        if not self.witness.objective.has_hessian:
-            self.notes[_NO_HESSIAN] = None
-            return
-        free = ~step.held
-        product = self.witness.objective.hessian(np.clip(step.x, *self.witness.box))
-
-        def restricted(vector: Array) -> Array:
-            whole = np.zeros(step.x.size)
-            whole[free] = vector
-            return product(whole)[free]
-
-        # Products are dear: take the last column, where errors have piled up, and one in turn.
-        rank, comm = len(step.lanczos.tridiagonal), self.team.comm
-        columns = sorted({rank - 1, self.steps % max(rank - 1, 1)})
-        gradient = step.gradient[free]
-        yield check_lanczos(step.lanczos, restricted, gradient, columns=columns, comm=comm)
-
-    def _check_search(self, step: pnkhb.Step, start: Point, energy: float) -> Iterator[Finding]:
-        best = min((trial.fun for trial in step.trials if trial.accepted), default=math.inf)
-        for index, trial in enumerate(step.trials):
-            skipped = trial.fun == math.inf and not trial.accepted
-            if skipped or self.team.count(~np.isfinite(trial.x)):
-                continue
-            point = self.witness.at(trial.x)
-            yield replace(self.witness.check_value(point, trial.fun, "records"), trial=index)
-            noise = self.witness.allowed_noise(step)
-            finding = self._check_armijo(step, trial, start, point, noise)
-            if not trial.accepted:
-                # It may pass and still lose, narrowly or to a trial that went lower.
-                surplus = min(-finding.value, min(best, start.value) - point.value)
-                rejection = judge("rejection", max(surplus, 0.0), finding.tolerance + noise)
-                yield replace(rejection, trial=index)
-                continue
+    def _check_trial(self, scaled: ScaledStep, index: int, trial: pnkhb.Trial) -> Iterator[Finding]:
+        for finding in scaled.check_trial(trial):
             yield replace(finding, trial=index)
-            noise = noise if trial.by_slope else self.witness.scatter
-            yield lemmas.check_monotone([start.value, point.value], noise=noise)
-            self._values += [point.value] if self._values else [start.value, point.value]
-            self._energies.append(energy)
-            self._armijo = min(self._armijo, step.armijo)
-            self._noise += noise + (step.armijo * energy if trial.by_slope else 0.0)
-            self.witness.move_to(point)
+            if self.offender and finding.check in ("projection", "kkt") and not finding:
+                note = str(replace(finding, step=scaled.step.iteration, trial=index))
+                self.offender(scaled.case(trial, note))
+                self.offender = None
+        found, recorded = trial.projection, len(getattr(trial, "interior", ()))
+        if found.method == "ipm" and found.iterations and not recorded:
+            self.notes[_NO_INTERIOR] = None
+        elif found.method == "ipm" and found.iterations != recorded:
+            yield replace(require("interior_path", False, "steps are missing"), trial=index)
 
-    def _check_armijo(
-        self, step: pnkhb.Step, trial: pnkhb.Trial, start: Point, point: Point, noise: float
-    ) -> Finding:
-        armijo = self.options.get("armijo") or step.armijo
-        before, after, allowed = start.value, point.value, self.witness.scatter
-        by_slope = trial.by_slope and abs(after - before) <= noise
-        if by_slope:
-            d = trial.x - step.x
-            slope, error = self.witness.slope(point, d, step.gradient)
-            before, after = 0.0, (self.team.dot(step.gradient, d) + slope) / 2
-            allowed = error + 8 * EPS * self.team.dot(np.abs(step.gradient), np.abs(d))
-        finding = lemmas.check_armijo(
-            step.x,
-            step.gradient,
-            trial.x,
-            before=before,
-            after=after,
-            armijo=0.0 if step.escape else armijo,
-            noise=allowed,
-            comm=self.team.comm,
-        )
-        return replace(finding, detail="by slope") if by_slope else finding
-
-    def _check_result(self, result: Any) -> Iterator[Finding]:
-        x, last = real(result.x, "result.x"), self.witness.latest
-        yield self.witness.check_inside(x)
-        if self._energies:
-            noise = self._noise / len(self._energies)
-            yield lemmas.check_vanishing_steps(
-                self._values, self._energies, armijo=self._armijo, noise=noise
-            )
+    def _check_result(self, result: Any, seconds: float) -> Iterator[Finding]:
+        evaluator, x = self.evaluator, real(result.x, "result.x")
+        last = evaluator.latest
+        assert last is not None and self._start is not None  # noqa: PT018
+        yield evaluator.check_inside(x)
+        yield from self._acceptance.check_theorem()
         if self.team.count(~np.isfinite(x)):
             return
-        point = self.witness.at(x)
-        claims = [self.witness.check_value(point, result.fun, "result")]
-        if last is not None:
-            rise = lemmas.check_monotone([last.value, point.value], noise=self._noise)
-            claims.append(replace(rise, check="result", detail="f is above the last iterate's"))
-        yield worst(claims)
+        point = evaluator.at(x)
+        fields = ResultAudit(result, point, self.searches, evaluator)
+        cut_short = getattr(result, "status", None) in _CUT_SHORT
+        found = [
+            *fields.check_point(last, self._acceptance.noise, cut_short),
+            *fields.check_fields(),
+        ]
+        if not cut_short and getattr(result, "status", None) != Status.CALLBACK:
+            found += fields.check_pairs(self._curvature.secant.candidates, self._capacity)
+        found += fields.check_counts()
+        found += EndingAudit(point, self._start, self.searches, evaluator).check(result, seconds)
+        yield from _by_check(found)
+        if any(search.native for search in self.searches):
+            yield self._check_order()
         if result.success:
-            yield self.witness.check_success(point)
+            yield fields.check_success()
+        yield from self._gradient.check_end(point)
+
+
+def _by_check(findings: list[Finding]) -> Iterator[Finding]:
+    """One finding for each check: its worst."""
+    for check in dict.fromkeys(finding.check for finding in findings):
+        yield worst(finding for finding in findings if finding.check == check)

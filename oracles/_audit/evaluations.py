@@ -1,6 +1,8 @@
 """An audit's own evaluations of f and g, and their comparison with what the solver claims."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,17 +10,21 @@ from typing import Any
 import numpy as np
 
 import pnkhb
-from oracles._checks import lemmas
+from oracles._audit.calls import CallLog
+from oracles._audit.samples import is_a_difference
+from oracles._audit.settings import Settings
 from oracles._checks.optimality import check_feasible
 from oracles._finding import Finding, judge
 from oracles._inputs.arguments import real, scipy_box
-from oracles._inputs.objective import Differences, Objective
+from oracles._inputs.differences import Differences, estimate_gradient, estimate_noise
+from oracles._inputs.objective import Objective
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, Team
 
-_DEFAULT_GTOL = 1e-6
 _REPEATS = 8
 """Evaluations that measure the scatter of a function that does not repeat itself."""
+_STEEPEST = 1e100
+"""What the manual says that an infinite slope becomes where it presses on a bound."""
 
 
 @dataclass(eq=False)
@@ -28,20 +34,24 @@ class Point:
     x: Array
     value: float
     gradient: Array | None = None
+    confirmed: Array | None = None
+    """The latest gradient that the solver claimed here and that passed."""
 
 
-class Witness:
-    """Knows the problem as the user gave it, and the latest iterate."""
+class Evaluator:
+    """Knows the problem as the user gave it, the solver's calls, and the latest iterate."""
 
-    def __init__(self, objective: Objective, x0: Any, bounds: Any, options: dict[str, Any]) -> None:
-        self.objective, self.options = objective, options
-        self.team = Team(options.get("comm"))
+    def __init__(
+        self, objective: Objective, x0: Any, bounds: Any, settings: Settings, team: Team
+    ) -> None:
+        self.objective, self.settings, self.team = objective, settings, team
+        self.log = CallLog(objective, lambda: self.box)
         self.latest: Point | None = None
         self.scatter = 0.0
         """The allowance for an f that gives different values at one point."""
-        self._x0, self._bounds = x0, bounds
-        self._outside = 0.0
-        self._largest_value = 0.0
+        self.largest_value = self.believed_noise = 0.0
+        self._x0, self._bounds = x0.copy() if isinstance(x0, np.ndarray) else x0, bounds
+        self._measured_noise = 0.0
 
     @cached_property
     def start(self) -> Array:
@@ -52,108 +62,163 @@ class Witness:
     def box(self) -> tuple[Array, Array]:
         return scipy_box(self._bounds, self.start.size)
 
-    @property
-    def _width(self) -> Array:
-        return self.box[1] - self.box[0]
+    @cached_property
+    def movable(self) -> Array:
+        return self.box[0] < self.box[1]
 
-    def watched(self, function: Any) -> Any:
-        """`function`, noting how far outside the box the solver calls it."""
-        if not callable(function):
-            return function
+    @cached_property
+    def size(self) -> int:
+        return int(self.team.sum(self.start.size))
 
-        def call(x: Array, *args: Any) -> Any:
-            self._outside = max(self._outside, check_feasible(x, *self.box).value)
-            return function(x, *args)
-
-        return call
+    @contextmanager
+    def borrowing(self) -> Iterator[None]:
+        """Use the user's functions, and leave them in the state in which the solver left them."""
+        point, differentiated = self.log.point, self.log.differentiated
+        self.objective.assume_state(point, differentiated)
+        with np.errstate(all="ignore"):
+            yield
+            if point is not None and check_feasible(point, *self.box, comm=self.team.comm):
+                self.objective.visit(point, differentiate=differentiated)
 
     def check_inside(self, *points: Array) -> Finding:
-        outside = np.array([self._outside, *(check_feasible(x, *self.box).value for x in points)])
-        self._outside = 0.0
-        return judge("feasible", self.team.max(outside), 0.0)
+        outside = [self.log.outside, *(check_feasible(x, *self.box).value for x in points)]
+        self.log.outside = 0.0
+        return judge("feasible", self.team.max(np.array(outside)), 0.0)
 
     def at(self, x: Array) -> Point:
         if self.latest is not None and not self.team.count(x != self.latest.x):
             return self.latest
         x = np.clip(x, *self.box)
-        return Point(x, self._value(x))
+        return Point(x, self._shared(self.objective.value(x)))
 
     def move_to(self, point: Point) -> None:
         self.latest = point
-        self._largest_value = max(self._largest_value, abs(point.value))
+        self.largest_value = max(self.largest_value, abs(point.value))
 
-    def allowed_noise(self, step: pnkhb.Step) -> float:
-        """The solver's allowance, if it leaves half the digits of the largest f of the run."""
-        believable = math.sqrt(self._precision("fun", "jac")) * self._largest_value
-        return min(step.noise, believable) + self.scatter
+    def probe(self, x: Array) -> float:
+        """f at a point that the solver did not ask for; infinite if there is none."""
+        return self._shared(self.objective.probe(np.clip(x, *self.box)))
+
+    def noise(self, point: Point) -> float:
+        """The error in one value of f near the point."""
+        found = estimate_noise(self.probe, point.x, self.box, self.team)
+        return max(found, self.precision("fun") * abs(point.value))
+
+    def allowed_noise(self, step: pnkhb.Step, point: Point) -> float:
+        """The solver's allowance, up to half the digits of the largest f, or f's own noise."""
+        believable = math.sqrt(self.precision("fun", "jac")) * self.largest_value
+        if step.noise > max(believable, self._measured_noise):
+            self._measured_noise = max(self._measured_noise, 30 * self.noise(point))
+        self.believed_noise = min(step.noise, max(believable, self._measured_noise))
+        return self.believed_noise + self.scatter
+
+    def gradient(self, point: Point) -> Array:
+        """The user's gradient, with the entries that cannot matter made finite."""
+        if point.gradient is None:
+            point.gradient = g = self.objective.gradient(point.x)
+            if not np.isfinite(g).all():
+                g[~self.movable & ~np.isfinite(g)] = 0.0
+                g[(point.x == self.box[0]) & (g == np.inf)] = _STEEPEST
+                g[(point.x == self.box[1]) & (g == -np.inf)] = -_STEEPEST
+        return point.gradient
+
+    def differences(self, point: Point, wanted: float, axes: Any = None) -> Differences:
+        arguments = self.objective.probe, point.x, point.value, self.box, self.precision("fun")
+        return estimate_gradient(*arguments, wanted=wanted, axes=axes)
 
     def slope(self, point: Point, d: Array, nearby: Array) -> tuple[float, float]:
         """gᵀd at the point, and its error. `nearby` serves where differences have no room."""
-        if self.objective.has_gradient:
-            gradient = self._gradient(point)
-            error = 8 * EPS * np.abs(gradient)
+        if point.confirmed is not None or self.objective.has_gradient:
+            gradient = self.gradient(point) if point.confirmed is None else point.confirmed
+            gradient = np.where(self.movable, gradient, 0.0)
+            error = 4 * self.precision("jac") * np.abs(gradient)
         else:
-            found = self._differences(point)
+            found = self.differences(point, 0.0)
             known = np.isfinite(found.error)
             gradient = np.where(known, found.gradient, nearby)
-            error = np.where(known, found.forward_error, np.abs(nearby))
+            error = np.where(known, self._difference_error(point, found), np.abs(nearby))
         return self.team.dot(gradient, d), self.team.dot(error, np.abs(d))
 
     def check_value(self, point: Point, claimed: float, check: str) -> Finding:
         error = 0.0 if claimed == point.value else abs(claimed - point.value)
-        rounding = 4 * self._precision("fun") * abs(point.value)
+        rounding = 4 * self.precision("fun") * abs(point.value)
         if math.inf > error > rounding + self.scatter:
-            again = [point.value, *(self._value(point.x) for _ in range(_REPEATS))]
-            self.scatter = max(self.scatter, 10 * float(np.ptp(again)))
+            again = [self._shared(self.objective.value(point.x)) for _ in range(_REPEATS)]
+            self.scatter = max(self.scatter, 10 * float(np.ptp([point.value, *again])))
         return judge(check, error, rounding + self.scatter, abs(point.value), "f")
 
-    def check_gradient(self, point: Point, claimed: Array) -> Finding:
-        team, movable = self.team, self._width > 0
-        if not self.objective.has_gradient:
-            found = self._differences(point)
-            known = movable & np.isfinite(found.error)
-            error = team.norm((claimed - found.gradient)[known])
-            tolerance = team.norm(found.forward_error[known])
-            return judge("records", error, tolerance, team.norm(claimed) + tolerance, "g")
-        gradient = self._gradient(point)
-        error, size = team.norm((claimed - gradient)[movable]), team.norm(gradient[movable])
-        tolerance = 4 * self._precision("jac") * size
+    def check_gradient(self, point: Point, claimed: Array, value: float, check: str) -> Finding:
+        """`value` is the solver's own f at the point, from which its differences start."""
+        if point.confirmed is not None and not self.team.count(claimed != point.confirmed):
+            return judge(check, 0.0, 0.0, detail="g")
+        if self.objective.has_gradient:
+            finding = self._check_given(point, claimed, check)
+        else:
+            finding = self._check_differenced(point, claimed, value, check)
+        point.confirmed = claimed if finding else None
+        return finding
+
+    def hessian_by_differences(self, point: Point) -> Callable[[Array], Array]:
+        """Products from the gradient nearby. Entries with no room ahead step backward."""
+        team, x, base = self.team, point.x, self.gradient(point)
+        reach = math.sqrt(self.precision("fun", "jac")) * max(team.max(np.abs(x)), 1.0)
+
+        def product(v: Array) -> Array:
+            step, image = reach / (team.max(np.abs(v)) or 1.0), np.zeros(x.size)
+            ahead = np.clip(x + step * v, *self.box) == x + step * v
+            for part, length in (v * ahead, step), (v * ~ahead, -step):
+                if team.count(part != 0):
+                    there = np.clip(x + length * part, *self.box)
+                    image += (self.objective.gradient(there) - base) / length
+            return image
+
+        return product
+
+    def precision(self, *names: str) -> float:
+        return self.team.max(np.array([self.objective.precision[name] for name in names]))
+
+    def _check_given(self, point: Point, claimed: Array, check: str) -> Finding:
+        team, gradient = self.team, self.gradient(point)
+        # A slope that stands for infinity would swamp the norm of the others.
+        compared = self.movable & ~((claimed == gradient) & (np.abs(gradient) == _STEEPEST))
+        error, size = team.norm((claimed - gradient)[compared]), team.norm(gradient[compared])
+        tolerance = 4 * self.precision("jac") * size
         if error > tolerance:
             again = (self.objective.gradient(point.x) - gradient for _ in range(_REPEATS))
-            tolerance += 10 * max(team.norm(change[movable]) for change in again)
-        return judge("records", error, tolerance, size, "g")
+            tolerance += 10 * max(team.norm(change[compared]) for change in again)
+        return judge(check, error, tolerance, size, "g")
 
-    def check_success(self, point: Point) -> Finding:
-        given = (self.options.get("gtol"), self.options.get("tol"), _DEFAULT_GTOL)
-        gtol = float(next(value for value in given if value is not None))
-        if self.objective.has_gradient:
-            gradient, error = self._gradient(point), 0.0
-        else:
-            found = self._differences(point)
-            gradient, error = found.gradient, self.team.max(np.minimum(found.error, self._width))
-        if self.team.count(~np.isfinite(gradient)):
-            return judge("stationarity", math.inf, gtol, detail="the gradient is not finite")
-        # The slack is for a solver that rounds x − g before it clips.
-        slack = error + 2 * EPS * self.team.max(np.abs(point.x))
-        slack = slack if error else min(slack, gtol)
-        comm = self.team.comm
-        return lemmas.check_stationarity(point.x, gradient, *self.box, gtol=gtol + slack, comm=comm)
+    def _check_differenced(self, point: Point, claimed: Array, value: float, check: str) -> Finding:
+        """Each entry is a difference of the solver's own values, or else is near our own."""
+        assert self.log.samples is not None
+        samples, x = self.log.samples.around(point.x), point.x
+        axes = [
+            i
+            for i in np.flatnonzero(self.movable)
+            if not is_a_difference(float(claimed[i]), float(x[i]), value, samples[i])
+        ]
+        if not axes:
+            return judge(check, 0.0, 0.0, detail="g")
+        size = self.team.norm(claimed)
+        found = self.differences(point, 1e-6 * size, axes)
+        allowed = self._difference_error(point, found)[axes]
+        known = np.isfinite(allowed)
+        error, tolerance = (
+            self.team.norm(a[known]) for a in ((claimed - found.gradient)[axes], allowed)
+        )
+        return judge(check, error, tolerance, size + tolerance, "g")
 
-    def _value(self, x: Array) -> float:
-        """f(x), the same on every rank; infinite if it is not finite."""
-        value = self.objective.value(x)
-        return self.team.max(np.array(value if math.isfinite(value) else math.inf), -math.inf)
-
-    def _gradient(self, point: Point) -> Array:
-        if point.gradient is None:
-            point.gradient = self.objective.gradient(point.x)
-        return point.gradient
-
-    def _differences(self, point: Point) -> Differences:
-        step, relative = self.options.get("eps"), self.options.get("finite_diff_rel_step")
+    def _difference_error(self, point: Point, found: Differences) -> Array:
+        """Our own error, and that of a forward difference with the user's step or a usual one."""
+        step, relative = self.settings["eps"], self.settings["finite_diff_rel_step"]
         if step is None:
-            step = 0.0 if relative is None else relative * np.maximum(np.abs(point.x), 1)
-        return self.objective.differences(point.x, point.value, self.box, step)
+            relative = math.sqrt(self.precision("fun")) if relative is None else relative
+            step = relative * np.maximum(np.abs(point.x), 1)
+        step = np.minimum(step, (self.box[1] - self.box[0]) / 2)
+        noise = found.noise + EPS * np.abs(found.gradient) @ np.abs(point.x)
+        forward = found.curvature * step + 10 * noise / step
+        return np.where(self.movable, 10 * found.error + forward, 0.0)
 
-    def _precision(self, *names: str) -> float:
-        return self.team.max(np.array([self.objective.precision[name] for name in names]))
+    def _shared(self, value: float) -> float:
+        """The same on every rank; infinite if it is not finite."""
+        return self.team.max(np.array(value if math.isfinite(value) else math.inf), -math.inf)

@@ -1,19 +1,28 @@
 """Run the solver and check every step of the run."""
 
+import inspect
 import os
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import pnkhb
 from oracles._audit.auditor import Auditor
-from oracles._audit.evaluations import Witness
+from oracles._audit.evaluations import Evaluator
+from oracles._audit.settings import Settings
 from oracles._case import Case
 from oracles._finding import Finding
 from oracles._inputs.objective import Objective
+from oracles._inputs.reductions import Team
 from oracles._referees.choice import REFEREES, require_referee
 from oracles._report import Report
+
+_MOST_RECORDED = 200_000
+"""The interior-point iterates of one trial take about 1,600 bytes a variable."""
 
 
 def audit(
@@ -35,8 +44,9 @@ def audit(
 ) -> Report:
     """Call `pnkhb.minimize` with these arguments, and check each step as it is taken.
 
-    The audit evaluates f and its derivatives itself, and solves every projection again, rejected
-    trials included. It keeps no step's n×l data. Your `callback` and `observer` are still called.
+    The audit evaluates f and its derivatives itself, tests the gradient, ties each metric to its
+    source, and solves every projection again, rejected trials included. It leaves your functions at
+    the point where the solver left them. Your `callback` and `observer` are still called.
 
     Parameters
     ----------
@@ -57,8 +67,11 @@ def audit(
     if save is not None and Path(save).is_dir():
         raise ValueError(f"save must name a file, but {save} is a folder")
 
-    witness = Witness(Objective(fun, args, jac, hess, hessp), x0, bounds, options | {"tol": tol})
-    auditor = Auditor(witness, referee)
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    team = Team(comm)
+    objective = Objective(fun, args, jac, hess, hessp, team)
+    evaluator = Evaluator(objective, x0, bounds, Settings(options | {"tol": tol}), team)
+    auditor, log = Auditor(evaluator, referee), evaluator.log
     saved: list[Path] = []
 
     def keep(case: Case) -> None:
@@ -68,29 +81,43 @@ def audit(
             auditor.notes[f"Could not save the projection to {save}: {error.strerror}."] = None
 
     def observe(step: pnkhb.Step) -> None:
-        findings = auditor.observe(step)
-        if callable(progress):
-            progress(step, findings)
-        elif progress and auditor.team.rank == 0:
-            print(_progress_line(step, findings), file=sys.stderr, flush=True)
-        if observer is not None:
-            observer(step)
+        try:
+            findings = auditor.observe(step)
+            if callable(progress):
+                progress(step, findings)
+            elif progress and team.rank == 0:
+                print(_progress_line(step, findings), file=sys.stderr, flush=True)
+            if observer is not None:
+                observer(step)
+        except StopIteration:
+            log.stop_requested = True
+            raise
+        except BaseException as error:
+            log.interruption = log.interruption or error
+            raise
 
     auditor.offender = None if save is None else keep
+    if options.get("precond") is not None:
+        options["precond"] = log.watch_preconditioner(options["precond"], products=solver is None)
+    if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
+        options.setdefault("record_interior", True)
+    functions = {"jac": jac, "hess": hess, "hessp": hessp}
+    began = time.perf_counter()
     result = (solver or pnkhb.minimize)(
-        witness.watched(fun),
+        log.watch("fun", fun),
         x0,
         args=args,
-        jac=witness.watched(jac),
-        hess=hess,
-        hessp=hessp,
+        **{name: log.watch(name, function) for name, function in functions.items()},
         bounds=bounds,
         tol=tol,
-        callback=callback,
+        callback=log.watch_callback(callback),
         observer=observe,
         **options,
     )
-    auditor.finish(result)
+    # A solver that swallows Ctrl-C, or an error in a check, has left a step unchecked.
+    if log.interruption is not None:
+        raise log.interruption
+    auditor.finish(result, time.perf_counter() - began)
     return Report(
         findings=tuple(auditor.findings),
         result=result,
@@ -98,6 +125,23 @@ def audit(
         notes=tuple(auditor.notes),
         saved=saved[0] if saved else None,
     )
+
+
+def _takes_options(solver: Callable[..., Any] | None) -> bool:
+    """Whether the solver can be given `record_interior`, which it may not know of."""
+    try:
+        inspect.signature(solver or pnkhb.minimize).bind_partial(record_interior=True)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _size(x0: Any) -> int:
+    """0 for an x0 that is no array, which is for the solver to refuse."""
+    try:
+        return int(np.size(x0))
+    except (TypeError, ValueError, RuntimeError):
+        return 0
 
 
 def _progress_line(step: pnkhb.Step, findings: Sequence[Finding]) -> str:

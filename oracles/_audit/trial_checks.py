@@ -8,24 +8,29 @@ import numpy as np
 
 import pnkhb
 from oracles._case import Case
-from oracles._checks import algebra, lemmas, optimality
-from oracles._finding import Finding, judge, worst
-from oracles._inputs.operator import EPS, Operator
+from oracles._checks import algebra, interior, lemmas, optimality
+from oracles._checks.lanczos import check_orthogonality
+from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
+from oracles._inputs.matrix import MatrixOperator, read_metric
+from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, Team
 from oracles._referees.choice import check_projection
+from oracles._referees.model_step import check_model_step
 
-_COMPACT_FORM = 1e7 * EPS
+_COMPACT_FORM = 1e8 * EPS
 """A quasi-Newton direction comes from the pairs themselves, not from an orthonormal basis, and the
-solver lets that form magnify rounding by up to 1e7."""
+solver lets that form magnify rounding by up to 1e7, by an estimate that may be tenfold low."""
+_LOOSEST = 0.5
+"""The largest error, as a fraction of the step, that a loose projection in a matrix may claim."""
 
 
-class Geometry:
-    """A step's free variables in its scaled coordinates, where the metric is plain low rank."""
+class ScaledStep:
+    """A step's free variables in its scaled coordinates, where the metric has no scaling left."""
 
     def __init__(self, step: pnkhb.Step, team: Team, referee: str) -> None:
         self.step, self.team, self.referee = step, team, referee
         self.free = ~step.held
-        self.H = Operator(step.metric, team)
+        self.H = read_metric(step.metric, team)
         if step.lanczos is None and self.H.rank:
             self.H.direction_error += _COMPACT_FORM
         self.x, self.lower, self.upper = map(self.scaled, (step.x, step.lower, step.upper))
@@ -41,11 +46,9 @@ class Geometry:
         return Case(self.step.metric, y, self.lower, self.upper, z, trial.projection.method, note)
 
     def check_metric(self) -> Iterator[Finding]:
-        step, comm = self.step, self.team.comm
-        bases = [algebra.check_orthogonality(step.metric.V, comm=comm)]
-        if run := step.lanczos:
-            bases.append(algebra.check_orthogonality(run.basis, run.images, comm=comm))
-        yield worst(bases)
+        step = self.step
+        if not isinstance(self.H, MatrixOperator):
+            yield check_orthogonality(step.metric.V, comm=self.team.comm)
         scales = np.append(step.scaling, step.held_scale)
         unfit = self.team.count(~((scales > 0) & (scales < np.inf)))
         detail = "ν or a scaling is not a positive number"
@@ -66,35 +69,108 @@ class Geometry:
         held = step.held & (step.lower < step.upper)
         aim = step.x[held] - size / step.held_scale * step.gradient[held]
         tolerance = 4 * EPS * (team.norm(aim) + team.norm(step.x[held]))
-        yield worst(
-            [
-                algebra.check_newton_equation(H, self.x, self.gradient, y, size),
-                judge("newton_equation", team.norm(trial.y[held] - aim), tolerance, detail="held"),
-            ]
-        )
-        if not clips and not team.count(~np.isfinite(y)):
+        equations = [judge("newton_equation", team.norm(trial.y[held] - aim), tolerance, 1, "held")]
+        # A projection in a matrix is posed with g, so there only a clipped step rests on y.
+        if clips or not isinstance(H, MatrixOperator):
+            equations.append(algebra.check_newton_equation(H, self.x, self.gradient, y, size))
+        yield worst(equations)
+        if clips:
+            return
+        if isinstance(H, MatrixOperator):
+            yield from self._check_model_step(H, trial, z)
+        elif not team.count(~np.isfinite(y)):
             yield from self._check_projection(trial, y, z)
 
     def _check_projection(self, trial: pnkhb.Trial, y: Array, z: Array) -> Iterator[Finding]:
         H, team, box = self.H, self.team, (self.lower, self.upper)
-        # The record holds y and z as rounded sums x + d, which projecting can magnify by √κ.
-        magnified = min(H.condition, 1 / EPS) ** 0.5
-        delta = H.allowance(y, z) + 2 * EPS * magnified * (team.norm(y) + team.norm(self.x))
-        finding = check_projection(H, y, *box, z, referee=self.referee, accuracy=delta)
+        finding, delta = self._judge_projection(trial, y, z)
         if finding:
             delta = max(delta, finding.tolerance * H.span(y, z))
         elif not trial.projection.converged:
             finding = replace(finding, detail=f"{finding.detail or 'wrong'}; converged=False")
         yield finding
+        if steps := getattr(trial, "interior", ()):
+            yield from interior.check_interior_run(H, y, box, steps, self.x)
+            if trial.projection.converged and trial.projection.method != "dual":
+                yield interior.check_gap(H, y, z, steps, delta)
         allowed: dict[str, Any] = {"accuracy": delta}
         multipliers = trial.projection.lower_multipliers, trial.projection.upper_multipliers
         yield optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)
         yield optimality.check_variational_inequality(H, y, *box, z, **allowed)
         yield optimality.check_nonexpansive(H, y, z, self.x, self.x, **allowed)
-        move = lemmas.Move(H, self.x, self.gradient, z, trial.step_size, delta)
+        yield from self._check_lemmas(trial, z, delta, exact=True)
+
+    def _judge_projection(self, trial: pnkhb.Trial, y: Array, z: Array) -> tuple[Finding, float]:
+        """The referee's finding, and the error that z is allowed beside the recorded y."""
+        H, team, x = self.H, self.team, self.x
+
+        def judged(y: Array, origin: Array | float, accuracy: float) -> Finding:
+            problem = y, self.lower - origin, self.upper - origin, z - origin
+            return check_projection(H, *problem, referee=self.referee, accuracy=accuracy)
+
+        # The record holds y and z as rounded sums x + d, which projecting can magnify by √κ.
+        stored = 2 * EPS * (team.norm(y) + team.norm(x))
+        full = H.allowance(y, z) + stored * min(H.condition, 1 / EPS) ** 0.5
+        capped = min(full, H.allowance(y, z) + 4 * stored + VACUOUS * team.norm(z - x))
+        finding = judged(y, 0.0, capped)
+        if finding or capped == full or not judged(y, 0.0, full):
+            return finding, capped
+        # Measured from x, a very short step has no such rounding.
+        if again := judged(-trial.step_size * H.solve(self.gradient), x, capped):
+            return again, full
+        detail = "the step is too short to tell from the rounding in y"
+        return replace(finding, verdict=Verdict.INCONCLUSIVE, detail=detail), full
+
+    def _check_model_step(
+        self, H: MatrixOperator, trial: pnkhb.Trial, z: Array
+    ) -> Iterator[Finding]:
+        found, box = trial.projection, (self.lower, self.upper)
+        slope, multipliers = (
+            trial.step_size * self.gradient,
+            (
+                found.lower_multipliers,
+                found.upper_multipliers,
+            ),
+        )
+        loose = None if found.converged else (min(found.error, _LOOSEST), *multipliers)
+        finding = check_model_step(H, self.x, slope, box, z, referee=self.referee, loose=loose)
+        yield finding
+        if self.team.count(~np.isfinite(z)):
+            return
+        delta = H.allowance(self.x, z) + 4 * EPS * self.team.norm(self.x)
+        if found.converged:
+            delta = max(delta, finding.tolerance * H.span(self.x, z)) if finding else delta
+            yield _check_balance(H, self.x, slope, box, z, multipliers)
+        yield from self._check_lemmas(trial, z, delta, exact=found.converged)
+
+    def _check_lemmas(
+        self, trial: pnkhb.Trial, z: Array, delta: float, *, exact: bool
+    ) -> Iterator[Finding]:
+        """Lemma 1 holds for a loose projection too, since the solver shortens it until it does."""
+        move = lemmas.Move(self.H, self.x, self.gradient, z, trial.step_size, delta)
+        if isinstance(self.H, MatrixOperator):
+            move.solved = move.stored = 0.0  # The step was found from g, with no y between.
         yield move.descent()
-        yield move.stationary_if_fixed(*box)
-        yield move.fixed_if_stationary(*box)
+        if exact:
+            yield move.stationary_if_fixed(self.lower, self.upper)
+            yield move.fixed_if_stationary(self.lower, self.upper)
         if trial.accepted:
             _, energy, tolerance = move.descent_terms
             self.energy = max(energy - tolerance, 0.0)
+
+
+def _check_balance(
+    H: MatrixOperator, x: Array, slope: Array, box: tuple[Array, Array], z: Array, multipliers: Any
+) -> Finding:
+    """Hd + μg = λ_lower − λ_upper for d = z − x, with each λ ≥ 0 and zero off its bound."""
+    below, above = multipliers
+    misplaced = (
+        (below < 0) | (above < 0) | (below != 0) & (z != box[0]) | (above != 0) & (z != box[1])
+    )
+    if misplaced.any():
+        return require("kkt", False, "a multiplier is negative, or is off its bound")
+    norm, absolute = H.team.norm, abs(H.matrix)
+    terms = norm((absolute @ np.abs(z - x) + np.abs(slope)) / H.scales)
+    stored = 4 * EPS * norm(absolute @ (np.abs(x) + np.abs(z)) / H.scales)
+    error = norm((H @ (z - x) + slope - below + above) / H.scales)
+    return judge("kkt", error, 1e-8 * terms + stored, terms + stored)

@@ -7,17 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from oracles._finding import Finding, Verdict, judge
+from oracles._checks.lanczos import krylov_projection, nonlinearity, restricted
+from oracles._finding import VACUOUS, Finding, Verdict, judge
 from oracles._inputs.arguments import real, scipy_box, vector
+from oracles._inputs.differences import inward_direction
 from oracles._inputs.objective import Objective
 from oracles._inputs.operator import EPS
-from oracles._inputs.reductions import Array, norm
+from oracles._inputs.reductions import Array, Team, norm
 from oracles._report import Report
 
 _LEVELS, _RATIO = 16, 4
 """Steps are h = 1/4, 1/16, ... of the direction."""
-_VACUOUS = 1e-2
 _KRYLOV = 20
+_SINGLE_PRODUCT, _NOISIEST_PRODUCT = 1e-6, 3e-4
+"""A product may pass through single precision whatever type it returns. These are eight units in
+that last place, and half of its digits."""
 
 
 def check_derivatives(
@@ -37,7 +41,8 @@ def check_derivatives(
     Along a random direction v into the box, f(x + hv) − f − h·gᵀv and g(x + hv) − g − h·Gv must
     be O(h²): their terms of order h are found by extrapolation, and must vanish. G must also be
     symmetric. With `gauss_newton`, G is not the true Hessian, and must only be symmetric and
-    positive semidefinite. No function is called outside the box.
+    positive semidefinite. No function is called outside the box, and a derivative only at the
+    point that `fun` last saw.
     """
     objective = Objective(fun, args, jac, hess, hessp)
     for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):
@@ -49,7 +54,7 @@ def check_derivatives(
     lower, upper = scipy_box(bounds, x0.size)
     x0, rng = np.clip(x0, lower, upper), np.random.default_rng(seed)
     # Many mistakes vanish at a round starting point such as 0, hence the second one.
-    nearby = np.clip(x0 + _direction(x0, lower, upper, rng), lower, upper)
+    nearby = np.clip(x0 + inward_direction(x0, lower, upper, rng), lower, upper)
     findings, notes = [], []
     for place, x in (("at x0", x0), ("near x0", nearby)):
         if not math.isfinite(objective.value(x)):
@@ -62,15 +67,6 @@ def check_derivatives(
     return Report(findings=tuple(findings), notes=tuple(notes))
 
 
-def _direction(x: Array, lower: Array, upper: Array, rng: np.random.Generator) -> Array:
-    """A random v with x + v in the box, about a tenth of x's size where there is room."""
-    typical = np.abs(x).mean() if x.any() else 1.0
-    length = 0.1 * np.maximum(np.abs(x), typical)
-    below, above = np.minimum(length, (x - lower) / 2), np.minimum(length, (upper - x) / 2)
-    upward = rng.random(x.size) * (below + above) < above
-    return np.where(upward, above, -below) * rng.uniform(0.5, 1, x.size)
-
-
 def _check_point(
     objective: Objective,
     x: Array,
@@ -78,7 +74,7 @@ def _check_point(
     gauss_newton: bool,
     rng: np.random.Generator,
 ) -> Iterator[Finding]:
-    v, movable, precision = _direction(x, *box, rng), box[0] < box[1], objective.precision
+    v, movable, precision = inward_direction(x, *box, rng), box[0] < box[1], objective.precision
 
     def value(h: float) -> Array:
         return np.array([objective.value(np.clip(x + h * v, *box))])
@@ -93,24 +89,21 @@ def _check_point(
     yield _taylor("gradient", value, terms.sum(keepdims=True), norm(terms), blur, inexact)
     if not objective.has_hessian:
         return
-    hessian = objective.hessian(x)
-
-    def product(w: Array) -> Array:
-        whole = np.zeros(x.size)
-        whole[movable] = w
-        return hessian(whole)[movable]
-
+    product = restricted(objective.hessian(x), movable)
     image = product(v[movable])
     inexact = max(precision["jac"], precision["hessp"])
+    noise = nonlinearity(product, v[movable], image, Team()) / (norm(image) or 1.0)
+    # No more noise is believed than single precision explains, or a wrong product could hide.
+    relative = max(math.sqrt(inexact), _SINGLE_PRODUCT, min(10 * noise, _NOISIEST_PRODUCT))
     if not gauss_newton:
         blur = EPS * norm(image) * norm(x[movable]) / (norm(v) or 1.0)
-        yield _taylor("hessian", gradient, image, norm(image), blur, inexact)
+        yield _taylor("hessian", gradient, image, norm(image), blur, inexact, relative)
     first, second = rng.normal(size=(2, image.size))
     there, back = first * product(second), second * product(first)
     size = norm(there) + norm(back)
-    yield judge("symmetry", abs(there.sum() - back.sum()), math.sqrt(inexact) * size, size)
+    yield judge("symmetry", abs(there.sum() - back.sum()), relative * size, size)
     if gauss_newton:
-        yield _semidefinite(product, first, math.sqrt(inexact))
+        yield _semidefinite(product, first, relative)
 
 
 def _taylor(
@@ -120,6 +113,7 @@ def _taylor(
     size: float,
     blur: float,
     precision: float,
+    relative: float = 0.0,
 ) -> Finding:
     """Compare `claimed` with the derivative of `function` at 0, from values at h > 0.
 
@@ -156,12 +150,12 @@ def _taylor(
                 break
     # The bend keeps the scale meaningful where the derivative is zero.
     scale = max(size, norm(best), bend)
-    tolerance = 10 * uncertainty + math.sqrt(precision) * scale
+    tolerance = 10 * uncertainty + max(math.sqrt(precision), relative) * scale
     finding = judge(check, norm(best - claimed), tolerance, scale)
     if finding.verdict is Verdict.FAIL:
         entry = f", most in movable entry {np.abs(best - claimed).argmax()}" * (claimed.size > 1)
         return replace(finding, detail=f": the remainder has order {order:.1f}, not 2{entry}")
-    if tolerance > _VACUOUS * scale > 0 or uncertainty == math.inf:
+    if tolerance > VACUOUS * scale > 0 or uncertainty == math.inf:
         detail = ": the function is too noisy or too rough to tell"
         return replace(finding, verdict=Verdict.INCONCLUSIVE, detail=detail)
     return finding
@@ -169,17 +163,7 @@ def _taylor(
 
 def _semidefinite(product: Callable[[Array], Array], start: Array, relative: float) -> Finding:
     """Search a Krylov space for negative curvature, which one random vector would miss."""
-    count = min(_KRYLOV, start.size)
-    basis, images, candidate = np.zeros((count, start.size)), np.zeros((count, start.size)), start
-    for k in range(count):
-        length = norm(candidate)
-        for _ in range(2):
-            candidate = candidate - basis @ candidate @ basis
-        if norm(candidate) <= 1e3 * EPS * length:
-            break
-        basis[k] = candidate / norm(candidate)
-        images[k] = candidate = product(basis[k])
-    projected = basis @ images.T
+    projected = krylov_projection(product, start, min(_KRYLOV, start.size), Team())[1]
     if not np.isfinite(projected).all():
         return judge("semidefinite", math.inf, 0.0, detail=": the product is not finite")
     curvatures = np.linalg.eigvalsh((projected + projected.T) / 2)

@@ -13,7 +13,8 @@ import numpy as np
 
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import box, positive, vector
-from oracles._inputs.operator import EPS, Operator
+from oracles._inputs.matrix import read_metric
+from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Team
 
 
@@ -23,7 +24,7 @@ class Move:
     def __init__(
         self, metric: Any, x: Any, gradient: Any, z: Any, step_size: float, accuracy: float | None
     ) -> None:
-        self.H = H = Operator.of(metric)
+        self.H = H = read_metric(metric)
         self.x, self.g = vector(x, "x", H.size), vector(gradient, "gradient", H.size)
         z, self.step_size = vector(z, "z", H.size, finite=False), positive(step_size, "step_size")
         self.d = z - self.x

@@ -59,6 +59,8 @@ def scipy_box(bounds: Any, size: int) -> tuple[Array, Array]:
         return box(None, None, size)
     if isinstance(bounds, Bounds):
         pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).reshape(-1, 2)
+    elif isinstance(bounds, np.ndarray) and bounds.ndim == 2 and bounds.shape[1] == 2:
+        pairs = np.asarray(bounds)
     else:
         try:
             pairs = np.array([[np.asarray(end).item() for end in pair] for pair in bounds])

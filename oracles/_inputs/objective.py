@@ -1,109 +1,139 @@
 """The user's functions, called by the oracles themselves and only inside the box."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from oracles._inputs.arguments import real
 from oracles._inputs.operator import EPS
-from oracles._inputs.reductions import Array
-
-
-@dataclass(frozen=True)
-class Differences:
-    """A gradient from values of f, with a bound for each entry."""
-
-    gradient: Array
-    error: Array
-    """On the error of any second-order difference."""
-    forward_error: Array
-    """On the error of a forward difference."""
+from oracles._inputs.reductions import Array, Team
 
 
 class Objective:
-    """f, g and Hessian products in any of `minimize`'s spellings."""
+    """f, g and Hessian products in any of `minimize`'s spellings.
 
-    def __init__(self, fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> None:
-        self._paired = isinstance(jac, bool | np.bool_) and bool(jac)
-        self.has_gradient = self._paired or callable(jac)
+    Adjoint codes keep the state of their last forward and backward runs. So a gradient is taken
+    only at the point that `fun` last saw, and a product only after the gradient there.
+    """
+
+    def __init__(
+        self, fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, team: Team | None = None
+    ) -> None:
+        self.paired = isinstance(jac, bool | np.bool_) and bool(jac)
+        self.has_gradient = self.paired or callable(jac)
         self.has_hessian = callable(hess) or callable(hessp)
+        self.has_matrix = callable(hess)
         self._fun, self._jac, self._hess, self._hessp = fun, jac, hess, hessp
         self._args = args if isinstance(args, tuple) else (args,)
-        self._latest: tuple[Array, Array] | None = None
-        self.precision = dict.fromkeys(("fun", "jac", "hessp"), EPS)
+        self._team = team or Team()
+        self._point: Array | None = None
+        self._differentiated = False
+        self._paired_gradient: Any = None
+        self._largest: dict[str, float] = {}
+        self.precision = dict.fromkeys(("fun", "jac", "hessp", "precond"), EPS)
         """The machine epsilon of the type that each function returns."""
 
     def value(self, x: Array) -> float:
+        self._point = None
         result = self._fun(x.copy(), *self._args)
-        if self._paired:
+        if self.paired:
             try:
-                result, gradient = result
+                result, self._paired_gradient = result[:2] if type(result) is tuple else result
             except (TypeError, ValueError):
                 raise ValueError("with jac=True, fun must return the pair (f, gradient)") from None
-            self._latest = x, gradient
-        return float(self._read(result, "fun", 1)[0])
+        self._point, self._differentiated = x.copy(), self.paired
+        return self.read_value(result)
+
+    def probe(self, x: Array) -> float:
+        """f at a point of the oracles' own choice, or NaN if the user's code fails there."""
+        try:
+            return self.value(x)
+        except Exception:
+            if self._team.comm is not None:
+                raise  # The other ranks may be waiting inside the function.
+            return math.nan
 
     def gradient(self, x: Array) -> Array:
-        if not self._paired:
-            return self._read(self._jac(x.copy(), *self._args), "jac", x.size)
-        if self._latest is None or self._latest[0] is not x:
+        if not self._is_at(x) or (self.paired and self._paired_gradient is None):
             self.value(x)
-        assert self._latest is not None
-        gradient, self._latest = self._latest[1], None
+        self._differentiated = True
+        if not self.paired:
+            return self._read(self._jac(x.copy(), *self._args), "jac", x.size)
+        gradient, self._paired_gradient = self._paired_gradient, None
         return self._read(gradient, "jac", x.size)
 
     def hessian(self, x: Array) -> Callable[[Array], Array]:
-        if not callable(self._hess):
-            return lambda v: self._read(
-                self._hessp(x.copy(), v.copy(), *self._args), "hessp", x.size
-            )
+        if not self.has_matrix:
+            return self.operator(x, lambda v: self._hessp(x.copy(), v, *self._args), "hessp")
+        matrix = self.hessian_matrix(x)
+        return self.operator(x, getattr(matrix, "__matmul__", matrix), "hessp")
+
+    def hessian_matrix(self, x: Array) -> Any:
+        """What `hess` returns at x: an array, a sparse matrix or an operator."""
+        self.visit(x)
         matrix = self._hess(x.copy(), *self._args)
         if isinstance(matrix, list | tuple | np.ndarray | float | int):
             matrix = np.atleast_2d(np.array(matrix))
         if getattr(matrix, "shape", (x.size, x.size)) != (x.size, x.size):
             raise ValueError(f"hess must have shape {(x.size, x.size)}, not {matrix.shape}")
-        apply = getattr(matrix, "__matmul__", matrix)
-        return lambda v: self._read(apply(v.copy()), "hessp", x.size)
+        return matrix
 
-    def differences(
-        self, x: Array, value: float, box: tuple[Array, Array], step: Any
-    ) -> Differences:
-        """Fit a cubic through four values along each axis. `step` is the solver's own, or 0."""
-        precision, size = self.precision["fun"], np.maximum(np.abs(x), 1)
-        below, above = x - box[0], box[1] - x
-        room = np.maximum(below, above)
-        wanted = np.maximum(precision ** (1 / 3) * size, step)
-        steps = np.where(above >= below, 1, -1) * np.minimum(wanted, room / 3)
-        rises, probe = np.zeros((3, x.size)), x.copy()
-        usable = np.abs(steps) > 100 * EPS * np.abs(x)
-        for i in np.flatnonzero(usable):
-            steps[i] = x[i] + steps[i] - x[i]
-            for k in range(3):
-                probe[i] = np.clip(x[i] + (k + 1) * steps[i], box[0][i], box[1][i])
-                rises[k, i] = self.value(probe) - value
-            probe[i] = x[i]
-        usable &= np.isfinite(rises).all(axis=0)
-        rises, steps = np.where(usable, rises, 0), np.where(usable, steps, 1)
-        first, second, third = np.array([[1, 0, 0], [-2, 1, 0], [3, -3, 1]]) @ rises
-        gradient, length = (first - second / 2 + third / 3) / steps, np.abs(steps)
-        terms = abs(value) + np.abs(gradient) @ np.abs(x) + np.abs(rises[-1])
-        noise = precision * terms + np.abs(third)
-        shortest = np.where(np.asarray(step) > 0, step, precision**0.5 * size)
-        unknown = np.where(usable | (room == 0), 0, np.inf)
-        error = 10 * noise / length + unknown
-        forward = np.abs(second) / length + 10 * noise / np.minimum(shortest, length)
-        return Differences(gradient, error, error + forward)
+    def operator(
+        self, x: Array, apply: Callable[[Array], Any], name: str
+    ) -> Callable[[Array], Array]:
+        """A product that belongs to the point x, and so may rely on the state there."""
+
+        def product(v: Array) -> Array:
+            self.visit(x)
+            return self._read(apply(v.copy()), name, x.size)
+
+        return product
+
+    def visit(self, x: Array, *, differentiate: bool = True) -> None:
+        """Leave the user's code in the state that belongs to x."""
+        if not self._is_at(x):
+            self.value(x)
+        if differentiate and self.has_gradient and not self._differentiated:
+            self.gradient(x)
+
+    def assume_state(self, x: Array | None, differentiated: bool) -> None:
+        """Take note of the calls that somebody else has made."""
+        self._point, self._differentiated = x, differentiated or self.paired
+        self._paired_gradient = None
+
+    def read_value(self, result: Any) -> float:
+        return float(result if isinstance(result, float) else self._read(result, "fun", 1)[0])
+
+    def _is_at(self, x: Array) -> bool:
+        moved = self._point is None or not np.array_equal(x, self._point)
+        return not self._team.sum(int(moved))
 
     def _read(self, result: Any, name: str, size: int) -> Array:
-        array = np.asarray(result)
+        array = np.asarray(result.toarray() if scipy.sparse.issparse(result) else result)
         if result is None or array.size != size:
             found = "None" if result is None else f"shape {array.shape}"
             wanted = "one number" if name == "fun" else f"shape ({size},)"
             raise ValueError(f"{name} must return {wanted}, not {found}")
-        if array.dtype.kind == "c":
-            array = np.where(array.imag == 0, array.real, np.nan)
-        if array.dtype.kind == "f":
+        if array.dtype.kind in "fc":
             self.precision[name] = max(self.precision[name], float(np.finfo(array.dtype).eps))
+        if isinstance(result, np.ma.MaskedArray):
+            array = np.where(np.ma.getmaskarray(result), np.nan, array)
+        if array.dtype.kind == "c":
+            array = self._real_part(array, name)
         return real(array, f"{name}'s result").flatten()
+
+    def _real_part(self, array: Array, name: str) -> Array:
+        """An imaginary part that is more than rounding leaves no value, as the manual says."""
+        size = np.abs(array.real).max(
+            initial=self._largest.get(name, 1.0), where=np.isfinite(array)
+        )
+        precision = self.precision[name]
+        rounding = np.abs(array.imag) <= size * (
+            1e4 * precision if name == "fun" else precision**0.5
+        )
+        if rounding.all():
+            self._largest[name] = float(size)
+        return np.where(rounding, array.real, np.nan)

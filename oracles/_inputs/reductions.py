@@ -38,6 +38,11 @@ class Team:
         """The 2-norm, without overflow or underflow."""
         return math.hypot(*self.gather(norm(vector)))
 
+    def triangle(self, rows: Array) -> Array:
+        """The R of `qr` alone."""
+        r = np.linalg.qr(rows, mode="r")
+        return r if self.comm is None else np.linalg.qr(np.vstack(self.gather(r)), mode="r")
+
     def qr(self, rows: Array) -> tuple[Array, Array]:
         """This rank's rows of Q, and R, for the matrix that stacks every rank's rows."""
         q, r = np.linalg.qr(rows)

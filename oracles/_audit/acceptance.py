@@ -1,0 +1,85 @@
+"""Which trials a search had to accept and which to reject, by the audit's own values of f."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+import pnkhb
+from oracles._audit.evaluations import Evaluator, Point
+from oracles._checks import lemmas
+from oracles._finding import Finding, judge, worst
+from oracles._inputs.operator import EPS
+
+
+class AcceptanceAudit:
+    """Follows the accepted points, and keeps the sums that the theorem is about."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._team = evaluator, evaluator.team
+        self._values: list[float] = []
+        self._energies: list[float] = []
+        self._armijo = 1.0
+        self.noise = 0.0
+        """The most that f may have risen over all steps, by noise or by a test on slopes."""
+
+    def check(self, step: pnkhb.Step, start: Point, energy: float) -> Iterator[Finding]:
+        evaluator = self._evaluator
+        best = min((trial.fun for trial in step.trials if trial.accepted), default=math.inf)
+        for index, trial in enumerate(step.trials):
+            skipped = trial.fun == math.inf and not trial.accepted
+            if skipped or self._team.count(~np.isfinite(trial.x)):
+                continue
+            point = evaluator.at(trial.x)
+            claims = [evaluator.check_value(point, trial.fun, "records")]
+            if (gradient := getattr(trial, "gradient", None)) is not None:
+                claims.append(evaluator.check_gradient(point, gradient, trial.fun, "records"))
+            yield replace(worst(claims), trial=index)
+            noise = evaluator.allowed_noise(step, start)
+            finding = self._check_armijo(step, trial, start, point, noise)
+            if not trial.accepted:
+                # It may pass and still lose, narrowly or to a trial that went lower.
+                surplus = min(-finding.value, min(best, start.value) - point.value)
+                rejection = judge("rejection", max(surplus, 0.0), finding.tolerance + noise)
+                yield replace(rejection, trial=index)
+                continue
+            yield replace(finding, trial=index)
+            noise = noise if trial.by_slope else evaluator.scatter
+            yield lemmas.check_monotone([start.value, point.value], noise=noise)
+            self._values += [point.value] if self._values else [start.value, point.value]
+            self._energies.append(energy)
+            self._armijo = min(self._armijo, step.armijo)
+            self.noise += noise + (step.armijo * energy if trial.by_slope else 0.0)
+            evaluator.move_to(point)
+
+    def check_theorem(self) -> Iterator[Finding]:
+        if self._energies:
+            noise = self.noise / len(self._energies)
+            yield lemmas.check_vanishing_steps(
+                self._values, self._energies, armijo=self._armijo, noise=noise
+            )
+
+    def _check_armijo(
+        self, step: pnkhb.Step, trial: pnkhb.Trial, start: Point, point: Point, noise: float
+    ) -> Finding:
+        evaluator, team = self._evaluator, self._team
+        armijo = evaluator.settings.binding("armijo", step) or step.armijo
+        before, after, allowed = start.value, point.value, evaluator.scatter
+        by_slope = trial.by_slope and abs(after - before) <= noise
+        if by_slope:
+            d = trial.x - step.x
+            slope, error = evaluator.slope(point, d, step.gradient)
+            before, after = 0.0, (team.dot(step.gradient, d) + slope) / 2
+            allowed = error + 8 * EPS * team.dot(np.abs(step.gradient), np.abs(d))
+        finding = lemmas.check_armijo(
+            step.x,
+            step.gradient,
+            trial.x,
+            before=before,
+            after=after,
+            armijo=0.0 if step.escape else armijo,
+            noise=allowed,
+            comm=team.comm,
+        )
+        return replace(finding, detail="by slope") if by_slope else finding

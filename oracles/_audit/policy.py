@@ -1,0 +1,112 @@
+"""The manual's rules for which curvature model makes a step, and with how much memory."""
+
+import math
+
+import numpy as np
+
+import pnkhb
+from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.krylov import COMPLETE
+from oracles._audit.preconditioner import Preconditioner
+from oracles._finding import Finding, require, worst
+
+_EVEN_MEMORY, _UNEVEN_MEMORY, _LEAST_PAIRS, _MOST_PAIRS = 2400, 7200, 5, 50
+_ALWAYS_UNEVEN = 2000
+_CLEARLY_EVEN, _CLEARLY_UNEVEN = 1.5, 1.7
+"""The solver's probe decides at 1.55, with another random vector than ours."""
+
+
+class PolicyAudit:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._settings = evaluator, evaluator.settings
+        state = self._settings.state
+        self._secant_steps = int(state.get("secant_steps", 0))
+        self._pairs_failed = bool(state.get("pairs_failed"))
+        self._capacity = int(state.get("capacity", 0))
+        """That of the pairs which are being kept; 0 if none are."""
+        self._latest: str | None = None
+        self._failed = False
+        self.recovering = False
+        """A failed search has changed the model, and no step has been accepted since."""
+
+    @property
+    def may_switch(self) -> bool:
+        return self._settings["curvature"] == "auto" and self._evaluator.objective.has_hessian
+
+    def check(self, step: pnkhb.Step, point: Point, given: Preconditioner | None) -> Finding:
+        findings = [self._check_model(step, given)]
+        kind = (
+            "lanczos" if step.lanczos else "hessian" if hasattr(step.metric, "matrix") else "lbfgs"
+        )
+        findings.append(require("model", step.curvature == kind, "the record names another model"))
+        if step.curvature == "lbfgs":
+            findings += self._check_memory(step, point, given)
+        self._capacity, self._latest = step.capacity, step.curvature
+        return worst(findings)
+
+    def searched(self, step: pnkhb.Step, accepted: bool) -> None:
+        self._failed = not accepted
+        if accepted:
+            self.recovering = False
+            self._secant_steps += step.lanczos is None
+
+    def forget_pairs(self) -> None:
+        self._capacity = 0
+
+    def _check_model(self, step: pnkhb.Step, given: Preconditioner | None) -> Finding:
+        option, model = self._settings["curvature"], step.curvature
+        if not self.may_switch:
+            wanted = "lbfgs" if option == "auto" else option
+        elif "hessian" in (model, self._latest):
+            return require("model", self._evaluator.objective.has_matrix, "there is no matrix")
+        elif self._failed and model != self._latest and not self.recovering:
+            self.recovering, self._secant_steps = True, 0
+            wanted, self._pairs_failed = model, model == "lanczos"
+        elif self.recovering:
+            wanted = self._latest
+        else:
+            free = self._evaluator.team.count(~step.held)
+            slow = self._secant_steps > 2 * free + 20 or self._pairs_failed
+            wanted = (
+                "lanczos" if (slow and free <= COMPLETE) or (given and given.product) else "lbfgs"
+            )
+        return require("model", model == wanted, f"the model is {model}, not {wanted}")
+
+    def _check_memory(
+        self, step: pnkhb.Step, point: Point, given: Preconditioner | None
+    ) -> list[Finding]:
+        size, learning = self._evaluator.size, step.diagonal_pairs is not None
+        memory = (_UNEVEN_MEMORY if learning else _EVEN_MEMORY) / math.sqrt(size)
+        chosen = self._capacity or min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS)
+        capacity = min(self._settings["rank"] or chosen, max(size, _MOST_PAIRS))
+        wanted = learning
+        if given is not None or not self._settings["diagonal"]:
+            wanted = False
+        elif size <= _ALWAYS_UNEVEN or not self._evaluator.objective.has_gradient:
+            wanted = True
+        elif not self._capacity:
+            spread = self._spread_of_rows(point)
+            wanted = spread > _CLEARLY_UNEVEN or (learning and not spread < _CLEARLY_EVEN)
+        return [
+            require(
+                "model",
+                step.capacity == capacity,
+                f"room for {step.capacity} pairs, not {capacity}",
+            ),
+            require("model", learning == wanted, f"a diagonal is{' not' * wanted} being learnt"),
+        ]
+
+    def _spread_of_rows(self, point: Point) -> float:
+        """Of the Hessian times random signs: its root mean square over its squared mean root."""
+        evaluator, team = self._evaluator, self._evaluator.team
+        if evaluator.objective.has_hessian:
+            product = evaluator.objective.hessian(point.x)
+        else:
+            product = evaluator.hessian_by_differences(point)
+        signs = np.random.default_rng(team.rank).choice([-1.0, 1.0], point.x.size)
+        image = np.abs(product(signs * evaluator.movable)[evaluator.movable])
+        count = team.sum(image.size)
+        if count < _ALWAYS_UNEVEN:
+            return math.nan
+        roots = np.float64(team.sum(np.sqrt(image).sum())) / count
+        return float(team.norm(image) / math.sqrt(count) / roots**2)

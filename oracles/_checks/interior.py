@@ -1,0 +1,206 @@
+"""The interior-point method behind a projection: each Newton step, and the path that they make."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from oracles._finding import VACUOUS, Finding, judge, judge_capped, require, worst
+from oracles._inputs.arguments import box, vector
+from oracles._inputs.operator import EPS, Operator
+from oracles._inputs.reductions import Array
+
+_CENTRING, _TO_BOUNDARY = 0.1, 0.995
+"""The paper's σ and τ."""
+_BATCH = 2**20
+"""Steps are checked together, in arrays of about this many numbers."""
+
+
+def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) -> Finding:
+    """A `pnkhb.InteriorStep` solves the full KKT system, and stays in the interior:
+
+        HΔz − KᵀΔλ = Kᵀλ − H(z − y),   KΔz − Δw = w + b − Kz,   λ∘Δw + w∘Δλ = target − w∘λ.
+
+    Each block's residual is a fraction of the size of its terms. The tolerance is γ for each row
+    of the last two. The first comes from a Woodbury solve, and has γκ, plus the rounding
+    4ε‖λ∘KΔz/w‖ from eliminating Δλ.
+    """
+    H = Operator.of(metric)
+    y = vector(y, "y", H.size)
+    return NewtonSteps(H, y, box(lower, upper, H.size), [step], np.abs(y)).check_equations()
+
+
+def check_interior_run(
+    H: Operator, y: Array, bounds: tuple[Array, Array], steps: Sequence[Any], origin: Array
+) -> list[Finding]:
+    """The equations, the direction and the path of all the steps of one projection.
+
+    The solver measures its points from `origin`, and so rounds them when it adds that back.
+    """
+    batch = max(1, _BATCH // (1 + H.total_size * (4 + H.rank)))
+    terms = np.abs(y) + np.abs(origin)
+    found: list[tuple[Finding, ...]] = []
+    for start in range(0, len(steps), batch):
+        newton = NewtonSteps(H, y, bounds, steps[start : start + batch], terms)
+        following = steps[start + batch : start + batch + 1]
+        found.append(
+            (newton.check_equations(), newton.check_direction(), newton.check_path(following))
+        )
+    return [worst(kind) for kind in zip(*found, strict=True)]
+
+
+def check_gap(H: Operator, y: Array, z: Array, steps: Sequence[Any], accuracy: float) -> Finding:
+    """On the way to the answer z the gap wᵀλ has halved, or is small beside ‖z − y‖²_H.
+
+    A single step may raise it, by ΔwᵀΔλ. Where the method stops is its own choice, since the
+    solve on the face that follows is checked as the projection.
+    """
+    team, last = H.team, steps[-1]
+    gaps = team.sum(np.array([step.slack @ step.multipliers for step in steps]))
+    slack = last.slack + last.length * last.dslack
+    final = team.dot(slack, last.multipliers + last.length * last.dmultipliers)
+    energy = team.dot(z - y, H @ (z - y)) + H.largest * accuracy**2
+    allowed = max(gaps.max() / 2, VACUOUS * energy)
+    return judge("interior_path", final, allowed, max(gaps.max(), energy), "the fall of the gap")
+
+
+class NewtonSteps:
+    """Consecutive steps of one projection, one in each row of these arrays."""
+
+    def __init__(
+        self, H: Operator, y: Array, bounds: tuple[Array, Array], steps: Sequence[Any], terms: Array
+    ) -> None:
+        self.H, self.team, self.steps = H, H.team, steps
+        self.below, self.above = steps[0].lower_rows, steps[0].upper_rows
+        self.z, self.dz, self.w, self.dw, self.lam, self.dlam = (
+            np.array([getattr(step, name) for step in steps], dtype=float)
+            for name in ("z", "dz", "slack", "dslack", "multipliers", "dmultipliers")
+        )
+        self.length = np.array([[step.length] for step in steps], dtype=float)
+        self.target = np.array([[step.target] for step in steps], dtype=float)
+        self.corrected = getattr(steps[0], "correction", None) is not None
+        self.correction = np.array([s.correction for s in steps]) if self.corrected else 0.0
+        self.y, (lower, upper) = y, bounds
+        self.terms = terms + np.abs(self.z)
+        """The size of the numbers whose rounding is in each entry of z."""
+        self.b = np.concatenate([lower[self.below], -upper[self.above]])
+        # A box narrower than the rounding of bound − y may count as a pair of equal bounds.
+        roomy = upper - lower > 4 * EPS * (np.abs(np.clip(y, lower, upper) - y) + terms)
+        self.moving = self.below | self.above | roomy
+        finite = np.isfinite(lower), np.isfinite(upper)
+        self.lost = self.moving & ((self.below != finite[0]) | (self.above != finite[1]))
+
+        reach = self.z - y + self.dz
+        core = H.T - H.shift * np.eye(H.rank)
+        force = self.team.sum(reach @ H.V) @ core @ H.V.T + H.shift * reach
+        self.dual = (force - self._gather(self.lam + self.dlam)) * self.moving
+        self.primal = self._rows(self.z) - self.b - self.w + self._rows(self.dz) - self.dw
+        self.products = self.lam * self.dw, self.w * self.dlam, self.w * self.lam
+        self.centring = sum(self.products) - self.target + self.correction
+
+    def check_equations(self) -> Finding:
+        H, size = self.H, self._size
+        dual_size = H.largest * size(self.z - self.y, self.dz) + size(self.lam, self.dlam)
+        relative = min(H.direction_error * H.condition, VACUOUS)
+        eliminated = self.lam / self.w * self._rows(self.dz)
+        dual_size += 4 * EPS * (H.largest * size(self.terms) + size(eliminated)) / relative
+        # Row by row, since a bound of 1e15 would swamp every other row of a norm.
+        primal_size = np.abs(self._rows(self.terms + np.abs(self.dz))) + np.abs(self.b)
+        primal_size += self.w + np.abs(self.dw)
+        centring_size = sum(map(np.abs, (*self.products, self.target, self.correction)))
+        reached = [self.w + self.length * self.dw, self.lam + self.length * self.dlam]
+        outside = sum(self.team.count(~(part > 0)) for part in (*reached, self.w, self.lam))
+        return worst(
+            [
+                self._block("dual rows", size(self.dual), dual_size, relative),
+                self._block("primal rows", self.primal, primal_size, H.rounding),
+                self._block("complementarity rows", self.centring, centring_size, H.rounding),
+                judge("interior_step", outside, 0, detail="entries not positive"),
+            ]
+        )
+
+    def check_direction(self) -> Finding:
+        """Solve the KKT system for the residuals of all three blocks, which gives Δz's error.
+
+        A residual is measured against ‖H‖, and so says little of the soft directions. The error
+        itself is allowed γκ of the distance that the iterate has from y.
+        """
+        H, ratio = self.H, self.lam / self.w
+        rhs = self.dual + self._gather(self.centring / self.w + ratio * self.primal)
+        inverse = self.moving / (H.shift + self._gather(ratio, 1))
+        values, vectors = H.ritz_values - H.shift, H.V @ H.ritz_vectors
+        gram = (vectors.T * inverse[:, None, :]) @ vectors
+        gram = np.array([self.team.sum(each) for each in gram]) if self.team.comm else gram
+        # Each row is scaled to order one, so that stiff directions do not swamp the pivots.
+        rows = 1 / np.maximum(np.abs(values), H.shift)
+        small = np.diag(rows) + (rows * values)[:, None] * gram
+        pull = rows * values * self.team.sum((inverse * rhs) @ vectors)
+        try:
+            force = np.linalg.solve(small, pull[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            force = np.zeros_like(pull)
+        error = self._size(inverse * (rhs - force @ vectors.T))
+        condition = min(H.condition, 1 / EPS**2)
+        stored = 8 * EPS * math.sqrt(condition) * self._size(self.terms)
+        scale = self._size(self.z - self.y, self.dz) + stored / VACUOUS
+        tolerance = H.direction_error * condition * scale + stored
+        k = int(np.argmax(error / np.minimum(tolerance, VACUOUS * scale)))
+        why = "too ill-conditioned to tell"
+        return judge_capped("woodbury", error[k], tolerance[k], scale[k], why=why)
+
+    def check_path(self, following: Sequence[Any]) -> Finding:
+        """Each step aims at the centre, goes τ of the way to the boundary, and is then taken."""
+        team = self.team
+        rates = np.minimum(self.dw / self.w, self.dlam / self.lam).min(axis=1, initial=0.0)
+        fastest = -np.min(team.gather(rates), axis=0)
+        length = 1 / np.maximum(1.0, fastest / _TO_BOUNDARY)
+        mean = team.sum(self.products[2].sum(axis=1)) / max(team.sum(self.b.size), 1)
+        share = self.target[:, 0] / mean
+        # Mehrotra's method chooses its own σ, from 0 to 1.
+        off_centre = np.abs(share - (np.clip(share, 0, 1) if self.corrected else _CENTRING))
+        later, jumps = [*self.steps[1:], *following], [0.0]
+        for name, now, change, terms in (
+            ("z", self.z, self.dz, self.terms),
+            ("slack", self.w, self.dw, self.w),
+            ("multipliers", self.lam, self.dlam, self.lam),
+        ):
+            count = len(later)
+            found = np.array([getattr(step, name) for step in later]).reshape(now[:count].shape)
+            error = found - (now + self.length * change)[:count]
+            jumps.append(self._worst_share(error, (terms + np.abs(change))[:count]))
+        rounding, off_length = self.H.rounding, np.abs(self.length[:, 0] / length - 1).max()
+        return worst(
+            [
+                require("interior_path", not team.count(self.lost), "a finite bound has no row"),
+                judge("interior_path", off_length, rounding, detail="the step to the boundary"),
+                judge("interior_path", off_centre.max(), rounding, detail="the centring target"),
+                judge("interior_path", np.max(jumps), rounding, detail="the next iterate"),
+            ]
+        )
+
+    def _block(self, name: str, residual: Array, size: Array, relative: float) -> Finding:
+        return judge("interior_step", self._worst_share(residual, size), relative, detail=name)
+
+    def _worst_share(self, residual: Array, size: Array) -> float:
+        return self.team.max(np.abs(residual) / np.where(size == 0, 1.0, size))
+
+    def _size(self, *parts: Array) -> Array:
+        """The sum of the parts' 2-norms, for each step."""
+        largest = np.array([np.abs(part).max(axis=1, initial=0.0) for part in parts])
+        units = np.max(self.team.gather(largest), axis=0)
+        units = np.where(units > 0, units, 1.0)
+        scaled = (part / unit[:, None] for part, unit in zip(parts, units, strict=True))
+        squares = self.team.sum(np.array([np.einsum("ij,ij->i", a, a) for a in scaled]))
+        return (units * np.sqrt(squares)).sum(axis=0)
+
+    def _rows(self, v: Array) -> Array:
+        """Kv."""
+        return np.concatenate([v[:, self.below], -v[:, self.above]], axis=1)
+
+    def _gather(self, values: Array, upper_sign: int = -1) -> Array:
+        """Kᵀvalues, or with upper_sign = 1 the diagonal of Kᵀdiag(values)K."""
+        total, count = np.zeros(self.z.shape), np.count_nonzero(self.below)
+        total[:, self.below] = values[:, :count]
+        total[:, self.above] += upper_sign * values[:, count:]
+        return total
