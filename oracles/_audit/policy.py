@@ -10,7 +10,9 @@ from oracles._audit.krylov import COMPLETE
 from oracles._audit.preconditioner import Preconditioner
 from oracles._finding import Finding, require, worst
 
-_EVEN_MEMORY, _UNEVEN_MEMORY, _LEAST_PAIRS, _MOST_PAIRS = 2400, 7200, 5, 50
+_LEAST_PAIRS, _ENOUGH_PAIRS = 3, 50
+"""The default number of pairs is tuning, from the first up. A `rank` above both n and the second
+may be cut down."""
 _ALWAYS_UNEVEN = 2000
 _CLEARLY_EVEN, _CLEARLY_UNEVEN = 1.5, 1.7
 """The solver's probe decides at 1.55, with another random vector than ours."""
@@ -76,9 +78,10 @@ class PolicyAudit:
         self, step: pnkhb.Step, point: Point, given: Preconditioner | None
     ) -> list[Finding]:
         size, learning = self._evaluator.size, step.diagonal_pairs is not None
-        memory = (_UNEVEN_MEMORY if learning else _EVEN_MEMORY) / math.sqrt(size)
-        chosen = self._capacity or min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS)
-        capacity = min(self._settings["rank"] or chosen, max(size, _MOST_PAIRS))
+        rank = self._settings["rank"]
+        fits = step.capacity >= _LEAST_PAIRS
+        if rank is not None:
+            fits = min(rank, max(size, _ENOUGH_PAIRS)) <= step.capacity <= rank
         wanted = learning
         if given is not None or not self._settings["diagonal"]:
             wanted = False
@@ -88,11 +91,7 @@ class PolicyAudit:
             spread = self._spread_of_rows(point)
             wanted = spread > _CLEARLY_UNEVEN or (learning and not spread < _CLEARLY_EVEN)
         return [
-            require(
-                "model",
-                step.capacity == capacity,
-                f"room for {step.capacity} pairs, not {capacity}",
-            ),
+            require("model", fits, f"room for {step.capacity} pairs, with rank={rank}"),
             require("model", learning == wanted, f"a diagonal is{' not' * wanted} being learnt"),
         ]
 

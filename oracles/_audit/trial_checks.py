@@ -82,7 +82,7 @@ class ScaledStep:
             yield from self._check_projection(trial, y, z)
 
     def _check_projection(self, trial: pnkhb.Trial, y: Array, z: Array) -> Iterator[Finding]:
-        H, team, box = self.H, self.team, (self.lower, self.upper)
+        H, box = self.H, (self.lower, self.upper)
         finding, delta = self._judge_projection(trial, y, z)
         if finding:
             delta = max(delta, finding.tolerance * H.span(y, z))
