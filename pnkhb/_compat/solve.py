@@ -1,0 +1,168 @@
+"""One run of our solver, in the place of SciPy's `_minimize_lbfgsb`."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
+from scipy.optimize._optimize import _call_callback_maybe_halt
+
+from pnkhb._arrays import Array
+from pnkhb._compat.call import Call, by_name
+from pnkhb._compat.functions import Differenced
+from pnkhb._compat.stopping import Contract
+from pnkhb._loop import Loop
+from pnkhb._output.reporter import Reporter
+from pnkhb._parallel.reducer import SERIAL, largest
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._search.trials import Outcome
+from pnkhb._status import Status, Stop
+
+_MESSAGES = {
+    Status.CONVERGED: "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL",
+    Status.FTOL: "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH",
+    Status.MAXITER: "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT",
+    Status.MAXFEV: "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT",
+    Status.CALLBACK: "STOP: CALLBACK REQUESTED HALT",
+}
+_ABNORMAL = "ABNORMAL: "
+_USUAL_PAIRS, _SMALL = range(10, 21), 10_000
+"""Up to this size, a `maxcor` near its default gives way to our own longer memory, which takes at
+most a few megabytes and saves 3% of the evaluations in the libraries' tests."""
+_ENDLESS = 2**31
+"""Stands for a count that was given as infinity."""
+_DOUBLINGS = 20
+"""The trials of a step out of a start where f is not finite, as many as in L-BFGS-B's search."""
+
+
+def solve(*args: Any, **given: Any) -> OptimizeResult:
+    """It takes the arguments of the installed SciPy's `_minimize_lbfgsb`."""
+    call = Call(by_name(args, given))
+    functions, box, size = call.functions, call.box, len(call.start)
+    pairs = int(min(max(call.maxcor, 1), _ENDLESS))
+    rank = None if pairs in _USUAL_PAIRS and size <= _SMALL else pairs
+    options = _options(rank, math.ceil(min(call.maxls, _ENDLESS)))
+    objective = Objective(functions.value, (), functions.gradient, None, None, box, options, SERIAL)
+    objective.costly_gradient = isinstance(functions, Differenced)
+    first = _evaluate(call.start, objective, call)
+    if (error := call.error()) is not None:
+        return _unmoved(call, first, Status.STALLED, f"ERROR: {error}")
+    start = first if _is_finite(first) else _finite_start(first, objective, call)
+    if start is None:
+        return _unmoved(call, first, Status.NOT_FINITE, None)
+    reporter = _Callback(call.callback)
+    loop = _Loop(start, objective, box, options, reporter, SERIAL, partial(Contract, call))  # type: ignore[arg-type]
+    try:
+        status = loop.run()
+    except Stop as stop:
+        status = stop.status
+    optimality, state = loop.stationarity.optimality, loop.state(final=True)
+    inverse = LbfgsInvHessProduct(state["steps"][-pairs:], state["changes"][-pairs:])
+    message = _MESSAGES.get(status, _ABNORMAL)
+    return _result(call, loop.point, reporter.count, inverse, message, status, optimality)
+
+
+@lru_cache(maxsize=16)
+def _options(rank: int | None, maxls: int) -> Options:
+    # A learnt diagonal would take the steps out of the span of the gradients, and so lose the
+    # answer of least norm. `Contract` holds the tolerances and the limits.
+    return Options(diagonal=False, rank=rank, maxls=maxls)
+
+
+class _Loop(Loop):
+    stopping: Contract
+
+    def _recover(self, outcome: Outcome) -> bool:
+        return self.stopping.ends_level(self.point, outcome) or super()._recover(outcome)
+
+
+class _Callback(Reporter):
+    """Keeps no history. SciPy has already wrapped the callback to take a result."""
+
+    def __init__(self, callback: Any) -> None:
+        self._callback, self.count = callback, 0
+
+    def searched(self, *_: Any) -> None:
+        """L-BFGS-B tells nothing of a search."""
+
+    def reached(self, *_: Any) -> None:
+        """A step is told of in `call_back`, and the start not at all."""
+
+    def call_back(self, point: Point, *_: Any) -> None:
+        self.count += 1
+        if self._callback is not None:
+            latest = OptimizeResult(x=point.x.copy(), fun=np.float64(point.fun))
+            if _call_callback_maybe_halt(self._callback, latest):
+                raise Stop(Status.CALLBACK)
+
+
+def _evaluate(x: Array, objective: Objective, call: Call) -> Point:
+    value = objective.value(x)
+    if value == math.inf:
+        # The result tells NaN from infinity, as the objective does not.
+        value = float(np.real(call.functions.latest))
+        value = value if not math.isfinite(value) else math.nan
+        if objective.costly_gradient:
+            return Point(x, value, np.full(len(x), np.nan))
+    gradient = objective.gradient(x, value)
+    objective.replace_infinite_slopes(x, gradient)
+    return Point(x, value, gradient)
+
+
+def _is_finite(point: Point) -> bool:
+    return math.isfinite(point.fun + largest(point.gradient) + largest(point.x))
+
+
+def _finite_start(first: Point, objective: Objective, call: Call) -> Point | None:
+    """Where f is not finite but the gradient is, L-BFGS-B follows the gradient until f is."""
+    slope = largest(call.box.residual(first.x, first.gradient))
+    if not (max(call.gtol, 0.0) < slope < math.inf and np.isfinite(first.gradient).all()):
+        return None
+    direction = first.gradient / largest(first.gradient)
+    for trial in range(_DOUBLINGS):
+        point = _evaluate(call.box.clip(first.x - 2.0**trial * direction), objective, call)
+        if _is_finite(point):
+            return point
+    return None
+
+
+def _unmoved(call: Call, first: Point, status: Status, message: str | None) -> OptimizeResult:
+    """The result of a run that could not start."""
+    with np.errstate(invalid="ignore"):
+        optimality = largest(call.box.residual(first.x, first.gradient))
+    if message is None:
+        # L-BFGS-B tests the gradient alone, and callers that return (inf, 0) expect its success.
+        passes = optimality <= call.gtol and np.isfinite(first.gradient).all()
+        message = _MESSAGES[Status.CONVERGED] if passes else _ABNORMAL
+    none = np.empty((0, len(first.x)))
+    return _result(call, first, 0, LbfgsInvHessProduct(none, none), message, status, optimality)
+
+
+def _result(
+    call: Call,
+    point: Point,
+    steps: int,
+    inverse: LbfgsInvHessProduct,
+    message: str,
+    status: Status,
+    optimality: float,
+) -> OptimizeResult:
+    success = message.startswith("CONVERGENCE")
+    if status in (Status.MAXITER, Status.MAXFEV) and optimality <= call.gtol:
+        status = Status.CONVERGED  # L-BFGS-B reports the limit, although the point passes.
+    return OptimizeResult(
+        fun=np.float64(point.fun),
+        jac=point.gradient,
+        nfev=call.functions.nfev,
+        njev=call.functions.njev,
+        nit=steps,
+        status=0 if success else 2 if call.spent(steps) is None else 1,
+        message=message,
+        x=point.x,
+        success=success,
+        hess_inv=inverse,
+        pnkhb_status=status,
+        optimality=optimality,
+    )

@@ -1,0 +1,92 @@
+"""L-BFGS-B's reasons to end a run, in its order, with more evidence asked before `ftol`."""
+
+import math
+from typing import Any
+
+from pnkhb._compat.call import Call
+from pnkhb._problem.objective import Point
+from pnkhb._problem.stationarity import Stationarity
+from pnkhb._search.trials import Attempt, Outcome
+from pnkhb._status import Status
+from pnkhb._stopping import Stopping
+
+# These were set on the calls of `python -m validation clients`, where together they cost 1.5% more
+# evaluations than L-BFGS-B's own rule, and on badly scaled fits with a large constant added to f.
+_FLAT_STEPS = 3
+"""This many flat steps in a row end a run, ..."""
+_NEAR = 10
+"""... or one, if the gradient is within this factor of gtol."""
+_SHARE = 1e-4
+"""A step that makes more than this share of the whole run's gain shows a run still under way."""
+_MOST_FLAT_STEPS = 100
+"""Even a run that is under way ends after this many, as the caller has asked for no more."""
+_WOLFE = 0.9
+"""A step is short if this share of its slope remains. L-BFGS-B's search would have gone on."""
+_PROMISE = 4
+"""A step was cut short if the full one had this many times the slope that `ftol` tolerates."""
+
+
+class Contract(Stopping):
+    """A step is flat if it passes L-BFGS-B's `ftol` test. One such step is enough for L-BFGS-B,
+    but it may only have been short, so we go on until the gains have died away."""
+
+    strict = False
+
+    def __init__(self, call: Call, *run: Any) -> None:
+        super().__init__(*run)
+        self._call = call
+        self._flat = 0
+        self._last_gain = self._whole_gain = 0.0
+
+    def test(self, point: Point, stationarity: Stationarity) -> Status | None:
+        # L-BFGS-B looks at its limits only after a step, and then before anything else.
+        if self.steps and (spent := self._call.spent(self.steps)) is not None:
+            return spent
+        return Status.CONVERGED if stationarity.optimality <= self._call.gtol else self.pending
+
+    def note_step(
+        self,
+        before: Point,
+        point: Point,
+        step: Attempt,
+        outcome: Outcome,
+        stationarity: Stationarity,
+    ) -> None:
+        super().note_step(before, point, step, outcome, stationarity)
+        call, gain = self._call, before.fun - point.fun
+        last_gain, self._last_gain = self._last_gain, gain
+        self._whole_gain += gain
+        little = call.ftol * max(abs(before.fun), abs(point.fun), 1.0)
+        self._flat = self._flat + 1 if gain <= little else 0
+        if not self._flat or self.pending is Status.UNBOUNDED:
+            return
+        under_way = gain > min(last_gain, max(_SHARE, call.ftol) * self._whole_gain)
+        if under_way and gain > outcome.noise and self._flat < _MOST_FLAT_STEPS:
+            return
+        cut = -outcome.attempts[0].slope > _PROMISE * little
+        if cut or step.end_slope < _WOLFE * step.slope:
+            needed = _FLAT_STEPS + 1
+        else:
+            needed = 1 if stationarity.optimality <= _NEAR * call.gtol else _FLAT_STEPS
+        if self._flat >= needed or self.pending is Status.STALLED:
+            self.pending = Status.FTOL
+
+    def ends_level(self, point: Point, outcome: Outcome) -> bool:
+        """End the run on `ftol` if a search has failed because there was nothing left to gain.
+
+        With a wrong gradient, the trials promise gains that f does not give, and the run fails.
+        """
+        little = max(self._call.ftol * max(abs(point.fun), 1.0), outcome.noise)
+        gains = [
+            _deepest(attempt.slope, attempt.fun - point.fun)
+            for attempt in outcome.attempts
+            if attempt.slope < 0 and attempt.fun < math.inf
+        ]
+        if self._flat or max(gains, default=math.inf) <= little:
+            self.pending = Status.FTOL
+        return self.pending is Status.FTOL
+
+
+def _deepest(slope: float, change: float) -> float:
+    """The depth of the parabola that starts with `slope` and ends at `change`, up to −slope."""
+    return -slope * (-slope / max(4 * (change - slope), -slope))
