@@ -140,7 +140,7 @@ class Auditor:
     def _check_source(
         self, step: pnkhb.Step, point: Point, scaled: ScaledStep
     ) -> Iterator[Finding]:
-        yield from self._curvature.check(step, point, scaled.H)
+        yield from self._curvature.check(step, point, scaled)
         if step.euclidean and not step.escape:
             self.notes[_EUCLIDEAN] = None
         if is_native(step):

@@ -16,6 +16,7 @@ from oracles._audit.policy import PolicyAudit
 from oracles._audit.preconditioner import Preconditioner
 from oracles._audit.secant import SecantAudit
 from oracles._audit.settings import is_native
+from oracles._audit.trial_checks import ScaledStep
 from oracles._finding import Finding, judge, require
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
@@ -41,7 +42,8 @@ class CurvatureAudit:
         self._dropped = False
         """The run has given up its preconditioner."""
 
-    def check(self, step: pnkhb.Step, point: Point, H: Operator) -> Iterator[Finding]:
+    def check(self, step: pnkhb.Step, point: Point, scaled: ScaledStep) -> Iterator[Finding]:
+        H = scaled.H
         self.catch_up(step.x, step.gradient)
         if step.escape:
             return
@@ -59,7 +61,7 @@ class CurvatureAudit:
         elif step.lanczos is not None:
             self.secant.release()
             krylov = KrylovAudit(step, point, self._evaluator, given)
-            yield from krylov.check(H)
+            yield from krylov.check(scaled)
             if krylov.untied:
                 self._notes[UNTIED] = None
         else:

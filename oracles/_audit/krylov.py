@@ -10,6 +10,7 @@ import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.preconditioner import Preconditioner
 from oracles._audit.settings import is_native
+from oracles._audit.trial_checks import ScaledStep
 from oracles._checks.lanczos import (
     NOISE_MARGIN,
     SEMIORTHOGONAL,
@@ -53,16 +54,18 @@ class KrylovAudit:
         self.untied = False
         """No product was good enough to check the run against."""
 
-    def check(self, H: Operator) -> Iterator[Finding]:
-        yield self._check_basis(H)
+    def check(self, scaled: ScaledStep) -> Iterator[Finding]:
+        yield self._check_basis()
         findings, coupling, blur = self._check_products()
         yield worst([*self.relations.check_form(self.gradient), *findings])
         if not np.isfinite(self.relations.T).all():
             return
-        yield self._check_metric(H)
+        yield self._check_metric(scaled.H)
+        if self._defect:
+            scaled.allow_slip(self._slip(scaled.H))
         yield self._check_length(coupling, blur)
 
-    def _check_basis(self, H: Operator) -> Finding:
+    def _check_basis(self) -> Finding:
         """The images are M times the basis, and the two are orthonormal as far as M is exact."""
         team, V, W, given = self.team, self.relations.V, self.relations.W, self.given
         finding = check_orthogonality(V, W, comm=team.comm)
@@ -82,12 +85,21 @@ class KrylovAudit:
         finding = judge_capped("orthogonality", finding.value, allowed, 1.0, why=_NOISY)
         if given and given.product and finding:
             self._defect = finding.value
-            # Hs = −g holds only as well as VᵀW = I does.
-            step = np.linalg.lstsq(self.relations.T, team.sum(V.T @ self.gradient))[0]
-            slip = W @ (self.relations.T @ (team.sum(W.T @ V) @ step - step))
-            H.direction_error += 2 * team.norm(slip) / (H.largest * team.norm(V @ step) or 1.0)
         tied = judge_capped("orthogonality", error, allowed * size, size, detail, why=_NOISY)
         return worst([finding, tied])
+
+    def _slip(self, H: Operator) -> Array:
+        """−Hs − g for the Lanczos step s, which vanishes only as far as VᵀW = I holds."""
+        team, V, W, T = (
+            self.team,
+            self.relations.V,
+            self.relations.W,
+            self._made_definite(H.shift)[0],
+        )
+        weights = np.zeros(self.length)
+        weights[0] = team.dot(V[:, 0], self.gradient)
+        weights = np.linalg.lstsq(T, weights, rcond=0)[0]
+        return W @ (T @ (team.sum(W.T @ V) @ weights - weights))
 
     def _precondition(self) -> Callable[[Array], Array]:
         given = self.given

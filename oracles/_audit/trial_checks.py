@@ -41,6 +41,11 @@ class ScaledStep:
     def scaled(self, vector: Array) -> Array:
         return vector[self.free] * self.step.scaling
 
+    def allow_slip(self, slip: Array) -> None:
+        """An inexact preconditioner makes the step the Newton step for g + slip, to which the
+        equation and the lemmas then apply."""
+        self.gradient = self.gradient + slip / self.step.scaling
+
     def case(self, trial: pnkhb.Trial, note: str) -> Case:
         y, z = self.scaled(trial.y), self.scaled(trial.x)
         return Case(self.step.metric, y, self.lower, self.upper, z, trial.projection.method, note)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.journal import Search
 from oracles._checks.integral import check_line_integral
@@ -12,6 +14,7 @@ _AT_START, _LATER = 1e-5, 1e-3
 harmless beside them is a larger share of what is left."""
 _FIRST_REPEAT, _SPACING = 4, 4
 _FAILED_SEARCHES = 2
+_UNEVEN = 1e-3
 
 
 class GradientAudit:
@@ -46,11 +49,14 @@ class GradientAudit:
             return
         accuracy = _AT_START if self._tested is None else _LATER
         self._tested = point
-        finding = check_line_integral(
-            evaluator.objective, point.x, evaluator.box, evaluator.team, accuracy, self._searches
-        )
-        if finding.verdict is Verdict.INCONCLUSIVE:
-            self._undecided = finding
-        else:
-            self._decided = True
-            yield finding
+        team, sizes = evaluator.team, np.abs(point.x[point.x != 0])
+        # A small entry may be a small unit or an accident, and each calls for its own line.
+        uneven = team.count(sizes < _UNEVEN * team.max(sizes))
+        for own_units in (False, True) if uneven else (False,):
+            place = evaluator.objective, point.x, evaluator.box, team
+            finding = check_line_integral(*place, accuracy, self._searches, own_units=own_units)
+            if finding.verdict is Verdict.INCONCLUSIVE:
+                self._undecided = finding
+            else:
+                self._decided = True
+                yield finding

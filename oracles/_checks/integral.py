@@ -35,16 +35,24 @@ class _Line(NamedTuple):
 
 
 def check_line_integral(
-    objective: Objective, x: Array, box: tuple[Array, Array], team: Team, accuracy: float, seed: int
+    objective: Objective,
+    x: Array,
+    box: tuple[Array, Array],
+    team: Team,
+    accuracy: float,
+    seed: int,
+    *,
+    own_units: bool = False,
 ) -> Finding:
     """The gradient is right to the relative `accuracy` on a random line near x, inside the box.
 
     It fails on a mismatch that stays in proportion as the line shrinks, which neither noise nor a
-    jump in f does.
+    jump in f does. With `own_units`, a variable far smaller than the others moves as little.
     """
     size = team.max(np.abs(x)) or 1.0
     # Where noise hides the change in f, the line grows. Near 0, x says nothing of f's scale.
-    for least in 0.0, *(scale for scale in _SCALES if scale > size), 10 * max(size, 1.0):
+    longer = [*(scale for scale in _SCALES if scale > size), 10 * max(size, 1.0)]
+    for least in [0.0] if own_units else [None, *longer]:
         rng = np.random.default_rng([seed, team.rank])
         lines = _Lines(objective, x, inward_direction(x, *box, rng, least), box, team)
         first = lines.measure(_FIRST)
@@ -57,7 +65,7 @@ def check_line_integral(
             return finding
     if first is not None and first.mismatch == first.scale == 0:
         return judge("gradient", 0.0, 0.0, detail="f is constant")
-    detail = "f is too noisy or too rough to test its gradient to 1%"
+    detail = "f is too noisy, too rough or not finite nearby, so its gradient is not tested to 1%"
     return replace(judge("gradient", 0.0, VACUOUS, 1, detail), verdict=Verdict.INCONCLUSIVE)
 
 

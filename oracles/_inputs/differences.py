@@ -41,11 +41,15 @@ class _Slope(NamedTuple):
 
 
 def inward_direction(
-    x: Array, lower: Array, upper: Array, rng: np.random.Generator, least: float = 0.0
+    x: Array, lower: Array, upper: Array, rng: np.random.Generator, least: float | None = None
 ) -> Array:
-    """A random v with x + v in the box, a tenth of x's size or of `least` where there is room."""
+    """A random v with x + v in the box, where there is room a tenth of each entry's size.
+
+    No size counts as below `least`, by default the mean. With 0, variables keep their own units.
+    """
     typical = np.abs(x).mean() if x.any() else 1.0
-    length = 0.1 * np.maximum(np.abs(x), max(typical, least))
+    length = 0.1 * np.maximum(np.abs(x), typical if least is None else least)
+    length[length == 0] = 0.1 * typical
     below, above = np.minimum(length, (x - lower) / 2), np.minimum(length, (upper - x) / 2)
     upward = rng.random(x.size) * (below + above) < above
     return np.where(upward, above, -below) * rng.uniform(0.5, 1, x.size)
@@ -59,7 +63,7 @@ def estimate_noise(
     Fourth differences on a short line leave only the noise (Moré and Wild). The line is the
     shortest on which f changes from point to point, so that a staircase shows its steps.
     """
-    direction = inward_direction(x, *box, np.random.default_rng(team.rank))
+    direction = inward_direction(x, *box, np.random.default_rng(team.rank), 0.0)
     size = team.max(np.abs(direction))
     noise = 0.0
     for length in 10.0 ** np.arange(-10, 20, 1.25):
@@ -89,13 +93,15 @@ def estimate_gradient(
     *,
     wanted: float = 0.0,
     axes: Iterable[int] | None = None,
+    noise: float | None = None,
 ) -> Differences:
     """The gradient at x, where fun(x) = `value`, to the accuracy `wanted` or the best there is.
 
     A fixed variable, or one that is not in `axes`, gets 0. A slope that cannot be measured has an
-    infinite error.
+    infinite error. The `noise` in f is measured unless it is given.
     """
-    noise = max(precision * abs(value), estimate_noise(fun, x, box, Team()))
+    noise = estimate_noise(fun, x, box, Team()) if noise is None else noise
+    noise = max(precision * abs(value), noise)
     found = np.zeros((3, x.size))
     for i in range(x.size) if axes is None else axes:
         rooms = sorted((box[1][i] - x[i], box[0][i] - x[i]), key=abs, reverse=True)
