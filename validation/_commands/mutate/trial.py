@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from validation._commands.mutate.forked import Tell, allow, forked
 from validation._commands.mutate.mutations import Mutant
 from validation._commands.mutate.snapshot import Snapshot
 from validation._commands.regress.comparison import compare, differences
+from validation._commands.regress.jitter import Jitter
 from validation._commands.regress.record import Record
 from validation._commands.regress.rounding import Case, with_rounding
 from validation._commands.regress.variety import Small
@@ -20,7 +22,7 @@ from validation._output.errors import UsageError
 
 Verdict = dict[str, Any]
 _Value = TypeVar("_Value")
-_IMPORT_SECONDS, _LEAST_SECONDS, _SLOWER = 10, 0.5, 30
+_IMPORT_SECONDS, _LEAST_SECONDS, _SLOWER = 10, 2, 30
 """A run hangs if it takes the least time plus this many times what it takes unchanged."""
 _INNER = ("projection_iterations", "residual")
 """These describe a step's inner work. With `record_interior`, the gap stands for its iterates."""
@@ -117,15 +119,14 @@ class Court:
         """A mutant changes a result if any run returns another, even if other runs raise."""
         changed: list[str] = []
         note(outcome="same", changed=changed)
-        for name, run in self._runs.items():
-            self._begin("run", name, note)
+        for name, unlimited in self._runs.items():
+            run = _Limited(unlimited, partial(self._begin, "run", name, note))
             stored = self._records[name]
             try:
                 found = run.measure()
                 moved = compare(_outer(stored), _outer(found))
                 if moved and not changed:
-                    self._begin("run", name, note, repeats=8)
-                    moved = differences(_outer(stored), _outer(found), _Outer(run))
+                    moved = differences(_outer(stored), _outer(found), replace(run, view=_outer))
             except Exception as error:
                 if not changed and verdict["outcome"] != "crash":
                     note(outcome="crash", detail=f"{name}: {_cause(error)}")
@@ -163,8 +164,8 @@ class Court:
 
     def _regress(self, verdict: Verdict, note: Tell) -> None:
         note(regress="missed")
-        for name, case in self._suite.items():
-            self._begin("regress", name, note, repeats=4)
+        for name, unlimited in self._suite.items():
+            case = _Limited(unlimited, partial(self._begin, "regress", name, note))
             try:
                 if moved := differences(self._baseline[name], case.measure(), case):
                     return note(regress="caught", regress_detail=f"{name}: {moved[0]}")
@@ -200,17 +201,22 @@ class Court:
         self._seconds[stage, name] = time.process_time() - start
         return value
 
-    def _begin(self, stage: str, name: str, note: Tell, repeats: int = 1) -> None:
+    def _begin(self, stage: str, name: str, note: Tell) -> None:
         note(where=name)
-        allow(_LEAST_SECONDS + repeats * _SLOWER * self._seconds[stage, name])
+        allow(_LEAST_SECONDS + _SLOWER * self._seconds[stage, name])
 
 
-class _Outer:
-    def __init__(self, run: Small) -> None:
-        self._run = run
+@dataclass(frozen=True)
+class _Limited:
+    """A case that gets its time afresh for each repeat."""
 
-    def measure(self, jitter: Any = None) -> Record:
-        return _outer(self._run.measure(jitter))
+    case: Case
+    begin: Callable[[], None]
+    view: Callable[[Record], Record] = lambda record: record
+
+    def measure(self, jitter: Jitter | None = None) -> Record:
+        self.begin()
+        return self.view(self.case.measure(jitter))
 
 
 def _outer(record: Record) -> Record:

@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from validation._commands.regress.jitter import Jitter
 from validation._commands.regress.record import Record, Rounding
-from validation._commands.regress.rounding import Case, Jitter
+from validation._commands.regress.rounding import Case
 
 EARLY = 8
 """Without measured rounding, iterations up to this one are compared tightly."""

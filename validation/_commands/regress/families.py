@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 from scipy.optimize import Bounds, rosen, rosen_der, rosen_hess
+from scipy.special import xlogy
 
 Arguments = dict[str, Any]
 
@@ -29,6 +30,11 @@ def stiff(rng: Generator, size: int) -> Arguments:
     )
 
 
+def rigid(rng: Generator, size: int) -> Arguments:
+    """So ill conditioned that the quick ways to a projection give up."""
+    return _quartic(_spectrum(rng, size, 1e9), rng.standard_normal(size), 0.0) | _box(rng, size)
+
+
 def uneven(rng: Generator, size: int) -> Arguments:
     scales = rng.permutation(np.geomspace(0.1, 30, size))
     matrix = _spectrum(rng, size, 5) * scales * scales[:, None]
@@ -43,6 +49,15 @@ def chain(rng: Generator, size: int) -> Arguments:
     return _quartic(matrix, rng.standard_normal(size), 0.5) | _box(rng, size)
 
 
+def network(rng: Generator, size: int) -> Arguments:
+    """A sparse Hessian that no ordering makes banded."""
+    ends = rng.integers(size, size=(2, 2 * size))
+    links = sparse.csr_array((rng.uniform(1, 30, 2 * size), tuple(ends)), shape=(size, size))
+    links = links + links.T
+    matrix = (sparse.diags_array(links.sum(axis=0) + 0.3) - links).tocsr()
+    return _quartic(matrix, rng.standard_normal(size), 0.5) | _box(rng, size)
+
+
 def distant(rng: Generator, size: int) -> Arguments:
     """The first trials are far too short."""
     problem = _quartic(1e-3 * _spectrum(rng, size, 10), 3e3 * rng.standard_normal(size), 0.0)
@@ -53,6 +68,23 @@ def offset(rng: Generator, size: int) -> Arguments:
     """The last changes in f are lost in its rounding."""
     problem = coupled(rng, size)
     return problem | {"fun": lambda x: problem["fun"](x) + 1e11}
+
+
+def rounded(rng: Generator, size: int) -> Arguments:
+    """f has few digits, as if it were read from a file."""
+    problem = coupled(rng, size)
+    return problem | {"fun": lambda x: float(f"{problem['fun'](x):.8e}")}
+
+
+def entropy(rng: Generator, size: int) -> Arguments:
+    """The slope is infinite on the lower bound."""
+    costs = rng.uniform(0, 3, size)
+    return {
+        "fun": lambda x: costs @ x + xlogy(x, x).sum(),
+        "jac": lambda x: costs + 1 + xlogy(1, x),
+        "x0": rng.uniform(0.3, 0.6, size),
+        "bounds": Bounds(np.zeros(size), 1),
+    }
 
 
 def valley(rng: Generator, size: int) -> Arguments:
@@ -87,7 +119,8 @@ def barrier(rng: Generator, size: int) -> Arguments:
 def slope(rng: Generator, size: int) -> Arguments:
     costs = rng.uniform(0.5, 2, size)
     bounds = Bounds(np.append(-np.inf, -np.ones(size - 1)), np.inf)
-    return {"fun": costs.dot, "jac": lambda x: costs, "x0": np.zeros(size), "bounds": bounds}
+    flat = _functions(costs.dot, lambda x: costs, lambda x: np.zeros((size, size)))
+    return flat | {"x0": np.zeros(size), "bounds": bounds}
 
 
 def kink(rng: Generator, size: int) -> Arguments:

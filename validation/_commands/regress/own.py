@@ -1,24 +1,46 @@
 """Regression tests for a user's own problem files."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from validation._commands.regress.jitter import Jitter, limits
+from validation._commands.regress.noise import Noise, measure_noise
 from validation._commands.regress.outcome import Outcome, judge
 from validation._commands.regress.record import Record, solve
-from validation._commands.regress.rounding import Jitter
 from validation._output.errors import UsageError
 from validation._problem_file import open_problem
 
 
-@dataclass(frozen=True)
 class _Own:
-    arguments: dict[str, Any]
+    """A user's problem. Its first measure is without jitter."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self._arguments = arguments
+        self._end: Any = None
 
     def measure(self, jitter: Jitter | None = None) -> Record:
-        return solve(jitter.around(self.arguments) if jitter else self.arguments)
+        if jitter is not None:
+            return solve(jitter.around(self._arguments, self._noise))[0]
+        record, self._end = solve(self._arguments)
+        return record
+
+    @cached_property
+    def _noise(self) -> dict[str, Noise]:
+        try:
+            x0 = np.array(self._arguments["x0"], dtype=float).ravel()
+            start = np.clip(x0, *limits(self._arguments.get("bounds")))
+            return measure_noise(self._arguments, start, self._end)
+        except Exception as error:
+            # The run never asked for these points, so a failure at one must not fail the run.
+            warnings.warn(f"The noise in fun could not be measured: {error!r}", stacklevel=1)
+            return {}
 
 
 def judge_files(
@@ -39,4 +61,4 @@ def judge_files(
             outcome = judge(name, _Own(problem.arguments), stored.get(name), update)
         if update and outcome.record["status"] == "MAX_TIME":
             raise UsageError(f"{file}: a run that max_time ends cannot be repeated; use maxiter")
-        yield outcome
+        yield replace(outcome, changes=[]) if update and name not in stored else outcome

@@ -1,5 +1,6 @@
 """What is kept of one run, and how it is taken from `pnkhb.minimize`."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
@@ -41,8 +42,11 @@ class Record(TypedDict):
     """Version 1 of the baseline has none."""
 
 
-def solve(arguments: Mapping[str, Any]) -> Record:
-    """Run the solver. As in an audit, the option `solver` stands in for `pnkhb.minimize`."""
+def solve(arguments: Mapping[str, Any]) -> tuple[Record, Any]:
+    """The record of a run, and its last point.
+
+    As in an audit, the option `solver` stands in for `pnkhb.minimize`.
+    """
     arguments = dict(arguments)
     solver, observer = arguments.pop("solver", pnkhb.minimize), arguments.get("observer")
     gaps: dict[int, float] = {}
@@ -56,12 +60,12 @@ def solve(arguments: Mapping[str, Any]) -> Record:
 
     if arguments.get("record_interior"):
         arguments["observer"] = note_gap
-    result = solver(arguments.pop("fun"), np.copy(arguments.pop("x0")), **arguments)
+    result = solver(arguments.pop("fun"), copy.copy(arguments.pop("x0")), **arguments)
     history = {key: [entry[key] for entry in result.history] for key in _HISTORY}
     if arguments.get("record_interior"):
         history["gap"] = [gaps.get(row, 0.0) for row in range(len(result.history))]
     counts = {key: int(result[key]) for key in ("nit", "nfev", "njev", "nhev")}
-    return {
+    record: Record = {
         "status": result.status.name,
         "counts": counts | {"projection_iterations": sum(history["projection_iterations"])},
         "final": {
@@ -72,6 +76,7 @@ def solve(arguments: Mapping[str, Any]) -> Record:
         },
         "history": history,
     }
+    return record, result.x
 
 
 def _digest(vector: Any) -> float:

@@ -9,8 +9,9 @@ import numpy as np
 
 import pnkhb
 from validation._commands.regress.comparison import EARLY
+from validation._commands.regress.jitter import Jitter
 from validation._commands.regress.record import Record, solve
-from validation._commands.regress.rounding import Case, Jitter
+from validation._commands.regress.rounding import Case
 from validation._commands.regress.variety import variety
 from validation.problems import (
     Deblurring,
@@ -33,7 +34,7 @@ class Solve:
     def measure(self, jitter: Jitter | None = None) -> Record:
         problem = self.problem()
         given = {name: getattr(problem, name) for name in ("fun", "x0", "bounds", *self.uses)}
-        return solve({**(jitter.around(given) if jitter else given), **self.options})
+        return solve({**(jitter.around(given) if jitter else given), **self.options})[0]
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import aslinearoperator
 import pnkhb
 from validation._commands.regress import families
 from validation._commands.regress.families import Arguments
+from validation._commands.regress.jitter import Jitter
 from validation._commands.regress.record import Record, solve
-from validation._commands.regress.rounding import Jitter
 
 _STEPS = 14
 """Runs end here unless they say otherwise: later steps add cost, and seldom a new branch."""
@@ -25,7 +25,7 @@ class Small:
     arguments: Callable[[], Arguments]
 
     def measure(self, jitter: Jitter | None = None) -> Record:
-        return solve(jitter.around(self.arguments()) if jitter else self.arguments())
+        return solve(jitter.around(self.arguments()) if jitter else self.arguments())[0]
 
 
 def variety(seed: int) -> dict[str, Small]:
@@ -48,6 +48,8 @@ def variety(seed: int) -> dict[str, Small]:
 
     paper: Arguments = {"preset": "paper", "maxiter": 5}
     inner: Arguments = {"record_interior": True, "maxiter": 3}
+    starved: Arguments = inner | {"preset": "paper", "projection": "auto", "active_set": "none"}
+    matrix: Arguments = {"curvature": "hessian", "maxiter": 8}
     return {
         "pairs": run(families.coupled, 12, "jac", maxiter=60),
         "pairs, short memory": run(families.coupled, 30, "jac", rank=3),
@@ -104,8 +106,26 @@ def variety(seed: int) -> dict[str, Small]:
         ),
         "paper, indefinite": run(families.wells, 8, "jac hessp", **paper, projection="dual"),
         "paper, pairs": run(families.coupled, 8, "jac", **paper, curvature="lbfgs", shift=10.0),
-        "matrix": run(families.coupled, 12, "jac hess"),
-        "matrix, sparse": run(families.chain, 30, "jac hess"),
+        "matrix, by choice": run(families.coupled, 12, "jac hess"),
+        "matrix, dense": run(families.coupled, 14, "jac hess", **matrix),
+        "matrix, stiff": run(families.stiff, 40, "jac hess", **matrix),
+        "matrix, indefinite": run(families.wells, 10, "jac hess", **matrix),
+        "matrix, valley": run(families.valley, 8, "jac hess", **matrix),
+        "matrix, clipping": run(families.capped, 10, "jac hess", **matrix, projection="euclidean"),
+        "matrix, banded": run(families.chain, 300, "jac hess", **matrix),
+        "matrix, sparse": run(families.network, 300, "jac hess", **matrix),
+        "pairs, few digits": run(families.rounded, 8, "jac", maxiter=40),
+        "pairs, infinite slopes": run(families.entropy, 6, "jac"),
+        "pairs, nearly singular": run(families.rigid, 12, "jac", diagonal=False, maxiter=20),
+        "pairs, indefinite": run(families.wells, 10, "jac"),
+        "pairs, singular preconditioner": run(
+            families.coupled, 8, "jac", precond=_singular, maxiter=30
+        ),
+        "Lanczos, no curvature": run(families.slope, 5, "jac hessp", curvature="lanczos"),
+        "paper, few free variables": run(families.rigid, 24, "jac hessp", **starved),
+        "pairs, tiny shift": run(families.coupled, 12, "jac", shift=1e-7, **inner),
+        "paper, unbounded": run(families.slope, 3, "jac hessp", preset="paper", maxiter=40),
+        "paper, domain": run(families.barrier, 5, "jac", **paper),
         "saddle": run(families.saddle, 6, "jac hessp", maxiter=30),
         "saddle, many variables": run(families.saddle, 48, "jac hessp", maxiter=4),
         "no gradient": run(families.coupled, 5, "", maxiter=40),
@@ -132,6 +152,10 @@ def _jacobi(problem: Arguments) -> Callable[[Any], Any]:
 
 def _inverse(problem: Arguments) -> Callable[[Any], Any]:
     return lambda x: aslinearoperator(np.linalg.inv(problem["hess"](x) + 20 * np.eye(len(x))))
+
+
+def _singular(problem: Arguments) -> Callable[[Any], Any]:
+    return lambda x: aslinearoperator(np.diag(np.arange(len(x)) < 1) / 30)
 
 
 def _earlier(problem: Arguments) -> Any:
