@@ -78,8 +78,7 @@ class KrylovAudit:
         allowed, detail = SEMIORTHOGONAL, "the basis is precond times its images"
         if given and given.product and not (finding and error <= allowed * size):
             noise = max(
-                nonlinearity(apply, w, v, team) / team.norm(v)
-                for w, v in zip(W.T, V.T, strict=True)
+                nonlinearity(apply, w, v := apply(w), team) / (team.norm(v) or 1.0) for w in W.T
             )
             allowed += 10 * NOISE_MARGIN * max(noise, _SINGLE / NOISE_MARGIN)
         finding = judge_capped("orthogonality", finding.value, allowed, 1.0, why=_NOISY)

@@ -1,5 +1,6 @@
 """Run the solver and check every step of the run."""
 
+import functools
 import inspect
 import os
 import sys
@@ -70,7 +71,8 @@ def audit(
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     team = Team(comm)
     objective = Objective(fun, args, jac, hess, hessp, team)
-    evaluator = Evaluator(objective, x0, bounds, Settings(options | {"tol": tol}), team)
+    bound = solver.keywords if isinstance(solver, functools.partial) else {}
+    evaluator = Evaluator(objective, x0, bounds, Settings(bound | options | {"tol": tol}), team)
     auditor, log = Auditor(evaluator, referee), evaluator.log
     saved: list[Path] = []
 
@@ -97,8 +99,8 @@ def audit(
             raise
 
     auditor.offender = None if save is None else keep
-    if options.get("precond") is not None:
-        options["precond"] = log.watch_preconditioner(options["precond"], products=solver is None)
+    if (precond := evaluator.settings["precond"]) is not None:
+        options["precond"] = log.watch_preconditioner(precond, products=solver is None)
     if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
         options.setdefault("record_interior", True)
     functions = {"jac": jac, "hess": hess, "hessp": hessp}

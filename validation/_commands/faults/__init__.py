@@ -25,11 +25,7 @@ def examine(fault: Fault, *, planted: bool, referee: str = "auto") -> list[oracl
     # Several faults divide by zero, which is for the checks to notice and not for NumPy.
     with np.errstate(all="ignore"):
         report = oracles.audit(**fault.problem, solver=solver, referee=referee, **options)
-        findings = list(report.findings)
-        if isinstance(solver, Textbook):
-            findings += [oracles.check_woodbury(*solve) for solve in solver.solves]
-            findings += [oracles.check_interior_step(*step) for step in solver.interior_steps]
-    return findings
+    return list(report.findings)
 
 
 def first_failures(findings: Iterable[oracles.Finding]) -> dict[str, oracles.Finding]:

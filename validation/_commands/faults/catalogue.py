@@ -1,4 +1,7 @@
-"""The faults. Each is one change to a solver that is otherwise the same as its control."""
+"""The faults. Each is one change to a solver that is otherwise the same as its control.
+
+They are mistakes of design, such as the paper's errata. Slips in one token are left to `mutate`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -88,7 +91,7 @@ def _relative_step_test(self: Textbook, x: Array, before: Array, optimality: flo
 
 
 def _careless_metric(self: Textbook, run: pnkhb.Lanczos, T: Array) -> Metric:
-    return Metric(np.linalg.qr(run.basis)[0], T, self.shift, self.multiply)
+    return Metric(np.linalg.qr(run.basis)[0], T, self.shift)
 
 
 def _slightly_off(self: Textbook, H: Metric, y: Array, z: Array, free: Any) -> Array:
@@ -128,6 +131,11 @@ def _stall_is_success(fun: Any, x0: Array, **options: Any) -> Any:
     result = pnkhb.minimize(fun, x0, ftol=1e-2, **options)
     result.success = True
     return result
+
+
+def _keeps_old_pairs(fun: Any, x0: Array, **options: Any) -> Any:
+    earlier = pnkhb.minimize(**_OVERSHOOTS, maxiter=3)
+    return pnkhb.minimize(fun, x0, resume=earlier, **options)
 
 
 def _stale_value(fun: Any, x0: Array, **options: Any) -> Any:
@@ -189,36 +197,8 @@ FAULTS = (
         _PLAIN,
         {"preconditioned": True},
     ),
-    Fault(
-        "the direction has its sign flipped",
-        {"direction": lambda self, *args: -Textbook.direction(self, *args)},
-        _PLAIN,
-    ),
-    Fault("Δλ has a sign flipped", {"multiplier_step": lambda self, a, b: a + b}, _PLAIN),
-    Fault(
-        "the multipliers are swapped",
-        {"multipliers": lambda self, *args: Textbook.multipliers(self, *args)[::-1]},
-        _PLAIN,
-    ),
     Fault("the projection is Euclidean", _clips, _PLAIN, _PAPER | {"active_set": "none"}),
-    Fault(
-        "the metric drops its shift",
-        {"multiply": lambda self, H, v: H.V @ (H.T @ (H.V.T @ v))},
-        _PLAIN,
-    ),
-    Fault(
-        "Lanczos loses orthogonality",
-        {"reorthogonalise": lambda self, image, *_: image},
-        _problem(np.append(np.linspace(1, 2, 22), [1e3, 1e4])),
-        {"rank": 10},
-    ),
     Fault("the projection is off by 1e-6 of the step", {"finish": _slightly_off}, _PLAIN),
-    Fault("every trial is accepted", {"accepts": lambda *_: True}, _OVERSHOOTS),
-    Fault(
-        "Armijo's test forgets α",
-        {"accepts": lambda self, change, slope: change <= slope},
-        _PLAIN,
-    ),
     Fault("the Hessian is never refreshed", _stale_hessian, _OVERSHOOTS, _PAPER),
     Fault(
         "differences step outside the box",
@@ -230,5 +210,6 @@ FAULTS = (
         "the gradient passes through float32", _single_precision_gradient, _PLAIN, {"maxiter": 6}
     ),
     Fault("a stall is reported as success", _stall_is_success, _PLAIN),
+    Fault("the secant pairs outlive their run", _keeps_old_pairs, _PLAIN, {"maxiter": 3}),
     Fault("the result holds a stale f", _stale_value, _PLAIN, {"maxiter": 3}),
 )

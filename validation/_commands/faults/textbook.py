@@ -24,10 +24,10 @@ class Metric:
     V: Array
     T: Array
     shift: float
-    multiply: Callable[["Metric", Array], Array]
 
     def __matmul__(self, v: Array) -> Array:
-        return self.multiply(self, v)
+        along = self.V.T @ v
+        return self.V @ (self.T @ along - self.shift * along) + self.shift * v
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -43,7 +43,7 @@ def _restricted(hessp: Any, x: Array, free: Array, v: Array) -> Array:
 
 
 class Textbook:
-    """A solver with `minimize`'s arguments. It keeps the evidence that a `Step` leaves out."""
+    """A solver with `minimize`'s arguments."""
 
     rank, shift, armijo, maxiter = 6, 1.0, 1e-4, 4
     gtol, xtol, margin = 1e-6, 1e-12, 1e-6
@@ -51,16 +51,7 @@ class Textbook:
     """Whether to hold variables by the augmented index."""
     preconditioned = False
 
-    def __init__(self) -> None:
-        self.solves: list[tuple[Metric, Array, Array, Array]] = []
-        """The first Woodbury solve of each projection: metric, rhs, diagonal and solution."""
-        self.interior_steps: list[tuple[Metric, Array, Array, Array, pnkhb.InteriorStep]] = []
-
     # The metric.
-
-    def multiply(self, H: Metric, v: Array) -> Array:
-        along = H.V.T @ v
-        return H.V @ (H.T @ along - H.shift * along) + H.shift * v
 
     def woodbury(self, H: Metric, rhs: Array, diagonal: Array) -> Array:
         """(H + diag(diagonal))⁻¹rhs."""
@@ -110,20 +101,17 @@ class Textbook:
     def metric(self, run: pnkhb.Lanczos, T: Array) -> Metric:
         shift = self.choose_shift(T)
         if not self.preconditioned:
-            return Metric(run.basis, T, shift, self.multiply)
+            return Metric(run.basis, T, shift)
         # W·T·Wᵀ + c(I − P), with P the projector on the basis, keeps Hs = −g.
         V = np.linalg.qr(np.hstack([run.basis, run.images]))[0]
         W = V.T @ run.images
         core = W @ T @ W.T + shift * np.diag(np.arange(V.shape[1]) >= len(T))
-        return Metric(V, (core + core.T) / 2, shift, self.multiply)
+        return Metric(V, (core + core.T) / 2, shift)
 
     # The projection: Algorithm 1, on finite bounds.
 
     def rows(self, lower: Array, upper: Array) -> tuple[Any, Any]:
         return lower < upper, lower < upper
-
-    def multiplier_step(self, pushed: Array, weighted_move: Array) -> Array:
-        return pushed - weighted_move
 
     def interior_done(self, residual: float, gap: float) -> bool:
         return residual < 1e-9 and gap < 1e-13
@@ -134,13 +122,14 @@ class Textbook:
         z[free] -= solve(columns[np.ix_(free, free)], (H @ (z - y))[free])
         return z
 
-    def project(self, H: Metric, y: Array, lower: Array, upper: Array) -> Array:
+    def project(self, H: Metric, y: Array, lower: Array, upper: Array, steps: list[Any]) -> Array:
+        """Each Newton step is added to `steps`."""
         below, above = self.rows(lower, upper)
         K = np.vstack([np.eye(y.size)[below], -np.eye(y.size)[above]])
         b, fixed = np.concatenate([lower[below], -upper[above]]), ~(below | above)
         z = (lower + upper) / 2
         w, lam = K @ z - b, np.ones(len(b))
-        for count in range(100):
+        for _ in range(100):
             r, v = ~fixed * (H @ (z - y) - K.T @ lam), K @ z - b - w
             if not len(b) or self.interior_done(np.abs([*r, *v]).max(), w @ lam / len(b)):
                 break
@@ -150,10 +139,10 @@ class Textbook:
             if not np.isfinite(diagonal).all():
                 return np.full(y.size, np.nan)
             dz = self.woodbury(H, rhs, diagonal)
-            dw, dlam = K @ dz + v, self.multiplier_step(pushed, lam / w * (K @ dz))
-            length = 1 / max(1, np.max(-dw / w) / 0.99, np.max(-dlam / lam) / 0.99)
-            if not count:
-                step = pnkhb.InteriorStep(
+            dw, dlam = K @ dz + v, pushed - lam / w * (K @ dz)
+            length = 1 / max(1, np.max(-dw / w) / 0.995, np.max(-dlam / lam) / 0.995)
+            steps.append(
+                pnkhb.InteriorStep(
                     lower_rows=below,
                     upper_rows=above,
                     z=z,
@@ -165,8 +154,7 @@ class Textbook:
                     dmultipliers=dlam,
                     length=length,
                 )
-                self.solves.append((H, rhs, diagonal, dz))
-                self.interior_steps.append((H, y, lower, upper, step))
+            )
             z, w, lam = z + length * dz, w + length * dw, lam + length * dlam
         side = K.T @ (lam > w)
         return self.finish(H, y, self.snap(z, side, lower, upper), (side == 0) & ~fixed)
@@ -174,22 +162,11 @@ class Textbook:
     def snap(self, z: Array, side: Array, lower: Array, upper: Array) -> Array:
         return np.where(side > 0, lower, np.where(side < 0, upper, z))
 
-    def multipliers(
-        self, force: Array, z: Array, lower: Array, upper: Array
-    ) -> tuple[Array, Array]:
-        return np.maximum(force, 0) * (z == lower), np.maximum(-force, 0) * (z == upper)
-
     # The outer loop: Algorithm 2.
-
-    def direction(self, run: pnkhb.Lanczos, T: Array, g: Array) -> Array:
-        return -run.basis @ solve(T, run.basis.T @ g)
 
     def held_scale(self, held_gradient: Array, direction: Array) -> float:
         pull, reach = np.abs(held_gradient).max(initial=0), np.abs(direction).max(initial=0)
         return pull / reach if pull and reach else 1.0
-
-    def accepts(self, change: float, slope: float) -> bool:
-        return change < 0 and change <= self.armijo * slope
 
     def next_step_size(self, accepted: float, first_passed: bool) -> float:
         return min(1.0, 1.5 * accepted) if first_passed else accepted
@@ -198,18 +175,18 @@ class Textbook:
         return optimality <= self.gtol
 
     def trial(
-        self, H: Metric, y: Array, free: Any, lower: Array, upper: Array
+        self, H: Metric, y: Array, free: Any, lower: Array, upper: Array, steps: list[Any]
     ) -> tuple[Array, Any]:
         x, box = np.clip(y, lower, upper), (lower[free], upper[free])
-        x[free] = z = self.project(H, y[free], *box)
-        below, above = self.multipliers(H @ (z - y[free]), z, *box)
+        x[free] = z = self.project(H, y[free], *box, steps)
+        force = H @ (z - y[free])
         return x, pnkhb.Projection(
             x=z,
-            lower_multipliers=below,
-            upper_multipliers=above,
+            lower_multipliers=np.maximum(force, 0) * (z == box[0]),
+            upper_multipliers=np.maximum(-force, 0) * (z == box[1]),
             residual=0.0,
             error=0.0,
-            iterations=0,
+            iterations=len(steps),
             converged=True,
             method="ipm",
         )
@@ -233,14 +210,15 @@ class Textbook:
             free = np.eye(x.size)[~held]
             run = self.lanczos(partial(_restricted, hessp, x, free), g[~held])
             T = self.definite(run.tridiagonal)
-            H, direction = self.metric(run, T), self.direction(run, T, g[~held])
+            H, direction = self.metric(run, T), -run.basis @ solve(T, run.basis.T @ g[~held])
             held_scale = self.held_scale(g[held], direction)
             trials: list[pnkhb.Trial] = []
             for _ in range(8):
                 y = x + size * (direction @ free - held * g / held_scale)
-                z, projection = self.trial(H, y, ~held, lower, upper)
+                steps: list[pnkhb.InteriorStep] = []
+                z, projection = self.trial(H, y, ~held, lower, upper, steps)
                 value = fun(z) if np.isfinite(z).all() else np.inf
-                passed = self.accepts(value - f, g @ (z - x))
+                passed = value < f and value - f <= self.armijo * g @ (z - x)
                 trials.append(
                     pnkhb.Trial(
                         step_size=size,
@@ -250,6 +228,7 @@ class Textbook:
                         accepted=passed,
                         by_slope=False,
                         projection=projection,
+                        interior=tuple(steps),
                     )
                 )
                 if passed:
