@@ -1,0 +1,163 @@
+"""The user's Hessian matrix as the metric of a step."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pnkhb._arrays import Array, Mask, Operator
+from pnkhb._curvature.model import Model
+from pnkhb._curvature.shift import Shifted, make_definite
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.matrix.arc import MatrixArc
+from pnkhb._projection.matrix.quadratic import Face, Solution
+from pnkhb._projection.matrix.reading import NotAMatrix, Reader, Reading, stored_entries
+from pnkhb._projection.matrix.solve import CHEAP
+from pnkhb._projection.matrix.symmetric import Symmetric
+
+_LOOSE = 0.3
+"""The error of a projection far from the answer. It gives up a tenth of the model's decrease."""
+_TIGHT = 1e-2
+"""Below this error, the exact answer costs little more, and it lands on the bounds."""
+
+
+class HessianModel(Model):
+    """Each step minimises Newton's model over the box, with a shift if that is not convex."""
+
+    def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
+        super().__init__(objective, box, options, reducer)
+        self._reader = Reader(len(box.lower))
+        self._movable = ~box.fixed
+        self._given: tuple[Point, Any] | None = None
+        self._reading: tuple[Point, Reading] | None = None
+        self._hessian: Symmetric | None = None
+        self._shifted: Shifted | None = None
+        self._arc: MatrixArc | None = None
+        self._earlier: Solution | None = None
+        """The projection that gave the last step."""
+        self._shift = self._gained = self._latest_gain = 0.0
+        self._insists = False
+        """A search has failed, so the next projection is exact."""
+
+    def entries(self, point: Point) -> int:
+        """How many numbers `hess` returns. It costs that call alone, which `read` then reuses."""
+        if self._given is None or self._given[0] is not point:
+            self.objective.budget.charge_product()
+            self._given = point, self.objective.hessian_matrix(point)
+        given = self._given[1]
+        if not (count := stored_entries(given, len(point.x))):
+            raise NotAMatrix(
+                'curvature="hessian" needs hess to return a dense array or a sparse matrix, '
+                f"not {type(given).__name__}"
+            )
+        return count
+
+    def read(self, point: Point, held: Mask) -> Reading:
+        if self._reading is None or self._reading[0] is not point:
+            self.entries(point)
+            assert self._given is not None
+            given, self._given = self._given[1], None
+            self._reading = point, self._reader.read(given, held)
+        return self._reading[1]
+
+    def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> MatrixArc:
+        self._arc = None
+        hessian, broken, note = self.read(point, held)
+        if note is not None:
+            self.objective.notes[note] = None
+        with np.errstate(all="ignore"):
+            cheap, constant = hessian.cost < CHEAP, hessian.equals(self._hessian)
+            choices = [~held] if broken else self._choices(point, held, cheap or constant)
+            factorisations = self._factorise(hessian, point, choices, constant)
+            assert self._shifted is not None
+            metric, added = self._shifted.metric, self._shifted.added
+            settled = self._earlier is not None and self._earlier.face is not None
+            self._arc = MatrixArc(
+                point,
+                self.box,
+                self.reducer,
+                metric,
+                added,
+                tolerance=0.0 if cheap or self._insists else self._tolerance(constant),
+                face=self._pressed(point, metric.free) if cheap or settled else None,
+                earlier=self._earlier,
+                euclidean=self.options.projection == "euclidean",
+            )
+        self._arc.iterations += factorisations
+        return self._arc
+
+    def learn(self, before: Point, after: Point, curvature: float) -> None:
+        self._latest_gain = max(before.fun - after.fun, 0.0)
+        self._gained += self._latest_gain
+        self._earlier = None if self._arc is None else self._arc.solution_at(after.x)
+        self._arc, self._insists = None, False
+
+    def reset(self) -> bool:
+        was_loose = self._arc is not None and self._arc.residual > 0 and not self._insists
+        self._insists = True
+        return was_loose
+
+    def release(self) -> None:
+        """Free the matrix and its factors while another model makes the steps."""
+        self._given = self._reading = self._hessian = self._shifted = None
+        self._arc = self._earlier = None
+        self._gained = 0.0
+
+    def state(self, *, final: bool) -> dict[str, Any]:
+        return {"hessian_shift": self._shift}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        shift = state.get("hessian_shift", 0.0)
+        self._shift = float(shift) if np.ndim(shift) == 0 and 0 < shift < math.inf else 0.0
+
+    def _choices(self, point: Point, held: Mask, affordable: bool) -> list[Mask]:
+        """The sets of free variables to try, of which the first that needs no shift serves.
+
+        Holding a variable on its bound would let a contact line retreat by only one cell a step,
+        so all are free if the Hessian allows. Once the bounds have settled, though, holding them
+        lets one factorisation both prove the metric definite and solve on the face.
+        """
+        options, earlier, rest = self.options, self._earlier, ~held
+        if options.active_set != "augmented" or options.projection == "euclidean":
+            return [rest]
+        if not (held & self._movable).any():
+            return [rest]
+        if not affordable and earlier is not None and earlier.face is not None:
+            on_bound = (point.x == self.box.lower) | (point.x == self.box.upper)
+            if not (on_bound & rest).any():
+                return [rest]
+        return [self._movable, rest]
+
+    def _factorise(
+        self, hessian: Symmetric, point: Point, choices: list[Mask], constant: bool
+    ) -> int:
+        """Make the metric, unless the last one serves. Returns the factorisations spent."""
+        kept, self._shifted, self._hessian = self._shifted, None, hessian
+        if constant and kept and not kept.shift and np.array_equal(kept.metric.free, choices[0]):
+            self._shifted = kept
+            return 0
+        del kept
+        self._shifted = make_definite(hessian, point, choices, self._shift)
+        self._shift = self._shifted.shift or self._shift
+        return self._shifted.factorisations
+
+    def _pressed(self, point: Point, free: Mask) -> Face:
+        """The bounds against which the gradient presses."""
+        below = (point.x == self.box.lower) & (point.gradient > 0)
+        above = (point.x == self.box.upper) & (point.gradient < 0)
+        return (above.view(np.int8) - below.view(np.int8)) * free
+
+    def _tolerance(self, constant: bool) -> float:
+        """The error shrinks with the length of the steps, which keeps convergence quadratic.
+
+        On a quadratic, the last projection's error is all that stands between x and the answer.
+        """
+        if not self._gained or self._earlier is None:
+            return _LOOSE
+        shortening = math.sqrt(self._latest_gain / self._gained)
+        if constant:
+            return _TIGHT if shortening * self._earlier.error > _TIGHT else 0.0
+        return min(_LOOSE, shortening) if shortening > _TIGHT else 0.0

@@ -1,0 +1,107 @@
+"""The projected arc in a metric that is a matrix."""
+
+import numpy as np
+
+from pnkhb._arrays import Array, Mask
+from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Point
+from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
+from pnkhb._projection.matrix.metric import MatrixMetric
+from pnkhb._projection.matrix.quadratic import Definite, Face, Quadratic, Solution
+from pnkhb._projection.matrix.solve import minimise
+from pnkhb._projection.project import clipped
+
+_LOOSEST = 0.5
+"""A projection with a larger error has failed, though its point still lies downhill."""
+
+
+class MatrixArc(Arc):
+    """x(μ) minimises gᵀd + dᵀHd/(2μ) over the box, to within `tolerance` of its length.
+
+    The first trial starts from `face` and `earlier`, as `minimise` has it, and each later one
+    from the trial before. Held variables are clipped.
+    """
+
+    curvature = "hessian"
+
+    def __init__(
+        self,
+        point: Point,
+        box: Box,
+        reducer: Reducer,
+        metric: Definite,
+        added: Array,
+        *,
+        tolerance: float,
+        face: Face | None,
+        earlier: Solution | None,
+        euclidean: bool,
+    ) -> None:
+        free = metric.free
+        super().__init__(point, ~free, box, reducer)
+        self.metric, self.added, self.euclidean = metric, added, euclidean
+        self.rank, self.residual = np.count_nonzero(free), 0.0
+        self._trials: list[tuple[Array, float, Solution]] = []
+        self._tolerance, self._face, self._earlier = tolerance, face, earlier
+        self._gradient = np.where(free, point.gradient, 0.0)
+        self._lower = np.where(free, box.lower - point.x, 0.0)
+        self._upper = np.where(free, box.upper - point.x, 0.0)
+        self._direction = -metric.solve(self._gradient)
+        self._moving: Mask | None = None
+        if self.rank < len(free):
+            self._scale_held()
+
+    def _scale_held(self) -> None:
+        """ν gives the held variables a step as long as that of the free ones."""
+        x, gradient, box = self.point.x, self.point.gradient, self.box
+        pull, reach = largest(gradient * (self.held & ~box.fixed)), largest(self._direction)
+        if pull > 0:
+            self.held_scale = float(pull / reach if 0 < reach < np.inf else pull)
+            moving = self.held & (x != np.where(gradient > 0, box.lower, box.upper))
+            self._moving = moving if moving.any() else None
+
+    def step_metric(self) -> StepMetric:
+        free = self.metric.free
+        metric = MatrixMetric(self.metric.symmetric.block(free), self.added[free])
+        return StepMetric(metric, None, self._direction[free])
+
+    @np.errstate(all="ignore")
+    def _project(self, step_size: float) -> ArcPoint:
+        point, box, free = self.point, self.box, self.metric.free
+        problem = Quadratic(self.metric, step_size * self._gradient, self._lower, self._upper)
+        aim, before = step_size * self._direction, self.metric.factorisations
+        solution = None if self.euclidean else self._solve(problem, aim, step_size)
+        iterations = self.metric.factorisations - before
+        self.iterations += iterations
+        x = problem.landed(point.x, problem.clip(aim) if solution is None else solution.move, box)
+        if solution is not None:
+            self._trials.append((x, step_size, solution))
+        if self._moving is not None:
+            descent = box.clip(point.x - (step_size / self.held_scale) * point.gradient)
+            np.copyto(x, descent, where=self._moving)
+
+        def describe() -> Description:
+            y = point.x + np.where(free, aim, -(step_size / self.held_scale) * point.gradient)
+            if solution is None:
+                return Description(y, clipped(y[free], box.take(free), "euclidean"))
+            return Description(y, problem.record(solution, x, iterations))
+
+        return self._point_at(x, describe)
+
+    def _solve(self, problem: Quadratic, aim: Array, step_size: float) -> Solution:
+        face, earlier = self._face, self._earlier
+        if self._trials:
+            _, former_size, former = self._trials[-1]
+            face, earlier = former.face, former.rescaled(step_size / former_size)
+        solution = minimise(problem, self._tolerance, face, earlier, aim)
+        self.unconverged += not solution.error <= _LOOSEST
+        self.residual = solution.error
+        return solution
+
+    def solution_at(self, x: Array) -> Solution | None:
+        """That of the trial at x, with its multipliers in the units of the gradient."""
+        for reached, step_size, solution in self._trials:
+            if reached is x:
+                return solution if step_size == 1 else solution.rescaled(1 / step_size)
+        return None

@@ -1,0 +1,90 @@
+"""A step's matrix as the observer sees it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pnkhb._arrays import Array, finite_array
+from pnkhb._metric import LowRankMetric
+from pnkhb._problem.box import Box
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic
+from pnkhb._projection.matrix.reading import Reader
+from pnkhb._projection.matrix.solve import minimise
+from pnkhb._projection.matrix.symmetric import Symmetric
+from pnkhb._projection.project import clipped
+from pnkhb._records import Projection
+
+_LARGEST_DENSE = 8192
+"""V and T take half a gigabyte each at this size, and are sparse arrays beyond it."""
+
+
+class MatrixMetric(LowRankMetric):
+    """A positive definite matrix, as a metric of full rank: V = I and T = `matrix`.
+
+    `matrix` is the Hessian of the free variables plus diag(`added`), dense or sparse. At full rank
+    `shift` drops out of the metric; it is the least diagonal entry.
+    """
+
+    def __init__(self, matrix: Any, added: Array) -> None:
+        self.matrix, self.added = matrix, added
+        self.shift = float(matrix.diagonal().min()) if len(added) else 1.0
+        self.comm = self._spectrum = None
+
+    @cached_property
+    def V(self) -> Any:  # type: ignore[override]
+        size = self._size
+        return np.eye(size) if size <= _LARGEST_DENSE else sparse.eye_array(size, format="csr")
+
+    @cached_property
+    def T(self) -> Any:  # type: ignore[override]
+        expand = sparse.issparse(self.matrix) and self._size <= _LARGEST_DENSE
+        return self.matrix.toarray() if expand else self.matrix
+
+    @property
+    def _size(self) -> int:
+        return len(self.added)
+
+    def __repr__(self) -> str:
+        return f"MatrixMetric(n={self._size}, largest added={self.added.max(initial=0.0):g})"
+
+    def __matmul__(self, vector: Any) -> Array:
+        return self.matrix @ self._read(vector, "the operand of @", (1, 2))
+
+    def solve(self, rhs: Any, diagonal: Any = None) -> Array:
+        """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, by a new factorisation."""
+        rhs = self._read(rhs, "rhs", (1,))
+        extra = np.zeros(len(rhs)) if diagonal is None else self._read(diagonal, "diagonal", (1,))
+        if (extra < 0).any():
+            raise ValueError("diagonal must not be negative")
+        return _definite(self._symmetric().shifted(extra)).solve(rhs) if len(rhs) else rhs
+
+    def _project(self, y: Array, box: Box) -> Projection:
+        """What `project` does with this metric, whatever method was asked for."""
+        nearest = box.clip(y)
+        if not len(y):
+            return clipped(y, box, "pivoting")
+        metric = _definite(self._symmetric())
+        gradient = metric.matrix @ (nearest - y)
+        problem = Quadratic(metric, gradient, box.lower - nearest, box.upper - nearest)
+        with np.errstate(all="ignore"):
+            solution = minimise(problem, 0.0, np.sign(y - nearest).astype(np.int8))
+            x = problem.landed(nearest, solution.move, box)
+            return problem.record(solution, x, metric.factorisations)
+
+    def _symmetric(self) -> Symmetric:
+        return Reader(self._size).read(self.matrix, np.zeros(self._size, dtype=bool)).matrix
+
+    def _read(self, value: Any, name: str, dimensions: tuple[int, ...]) -> Array:
+        array = finite_array(value, name)
+        if array.ndim not in dimensions or len(array) != self._size:
+            raise ValueError(f"{name} must have length {self._size}, but has shape {array.shape}")
+        return array
+
+
+def _definite(symmetric: Symmetric) -> Definite:
+    free = np.ones(len(symmetric.diagonal), dtype=bool)
+    if (factor := symmetric.factorise(free)) is None:
+        raise ValueError("the metric's matrix is not positive definite")
+    return Definite(symmetric, free, factor)

@@ -1,0 +1,66 @@
+"""The choice between pivoting and the interior-point method."""
+
+import numpy as np
+
+from pnkhb._arrays import Array
+from pnkhb._projection.matrix.interior import InteriorPoint
+from pnkhb._projection.matrix.pivoting import pivot
+from pnkhb._projection.matrix.quadratic import Face, Quadratic, Solution
+
+CHEAP = 5e5
+"""A factorisation of fewer operations is not worth saving: such problems are solved exactly."""
+_FINISH = 1e-8
+"""At this share of the decrease, the gap is small enough for the iterate to show the face.
+Its fourth root suffices for an exact projection whose guess of the face has stopped changing."""
+_CLOSER = 1e-2
+"""After a finish has failed, the gap must fall by this factor before the next is tried."""
+_PATIENCE, _SHRINK = 3, 0.6
+"""Pivoting on a cheap matrix may have three rounds without progress. On a costly one every round
+must cut the violations by this factor, or it is moving a contact line by one cell a round."""
+_MOST_ITERATIONS = 80
+"""Several times what any benchmark needs."""
+
+
+def minimise(
+    problem: Quadratic,
+    tolerance: float,
+    face: Face | None,
+    earlier: Solution | None = None,
+    newton: Array | None = None,
+) -> Solution:
+    """The answer, or a loose solution whose error is within `tolerance` if that comes sooner.
+
+    Pivoting starts from `face` if one is given, and the interior-point method from `earlier`.
+    Should rounding defeat both, the result is a loose solution with a larger error.
+    """
+    metric = problem.metric
+    newton = -metric.solve(problem.gradient) if newton is None else newton
+    if (problem.clip(newton) == newton).all():
+        zeros = np.zeros(len(newton))
+        return Solution(newton, zeros, zeros, zeros.astype(np.int8))
+    patience, shrink = (_PATIENCE, 1.0) if metric.symmetric.cost < CHEAP else (0, _SHRINK)
+    if face is not None and (exact := pivot(problem, face, patience, shrink)):
+        return exact
+
+    path, finish = InteriorPoint(problem, earlier), _FINISH
+    for _ in range(_MOST_ITERATIONS):
+        if not path.step():
+            break
+        gap, decrease = path.gap, path.decrease()
+        if gap <= tolerance**2 * decrease and (loose := path.solution()).error <= tolerance:
+            return loose
+        steady = not tolerance and path.steady and gap <= finish**0.25 * abs(decrease)
+        if steady or gap <= finish * abs(decrease):
+            if exact := pivot(problem, path.face(), patience, shrink):
+                return exact
+            finish = _CLOSER * min(finish, gap / abs(decrease))
+            if not finish > _FINISH**3:
+                break
+    return pivot(problem, path.face(), _PATIENCE, 1.0) or _best_left(problem, path.solution())
+
+
+def _best_left(problem: Quadratic, loose: Solution) -> Solution:
+    """A clipped step along the scaled gradient always leads down, whatever else has failed."""
+    downhill = -problem.gradient / problem.metric.roots**2
+    cauchy = problem.loose(downhill, loose.lower_multipliers, loose.upper_multipliers)
+    return loose if problem.value(loose.move) < problem.value(cauchy.move) else cauchy

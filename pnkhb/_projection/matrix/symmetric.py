@@ -1,0 +1,131 @@
+"""A symmetric matrix, dense or sparse, that can factorise any of its principal blocks."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from pnkhb._arrays import Array, Mask
+from pnkhb._projection.matrix.cholesky import Factor
+from pnkhb._projection.matrix.pattern import Pattern
+
+
+class Symmetric(ABC):
+    matrix: Any
+    """An ndarray or a csr_array, never changed."""
+    values: Array
+    diagonal: Array
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The operations of one factorisation and two solves."""
+
+    @property
+    @abstractmethod
+    def bytes(self) -> float:
+        """The memory of one factor."""
+
+    @abstractmethod
+    def shifted(self, added: Array) -> Self:
+        """This matrix plus diag(added)."""
+
+    @abstractmethod
+    def factorise(self, free: Mask, added: Array | None = None) -> Factor | None:
+        """The factor of the `free` block of this matrix plus diag(added), if that is positive
+        definite. Its solve takes and gives all variables, and gives 0 outside the block."""
+
+    @abstractmethod
+    def block(self, free: Mask) -> Any:
+        """A copy of the `free` rows and columns."""
+
+    def equals(self, other: "Symmetric | None") -> bool:
+        return other is not None and np.array_equal(self.values, other.values)
+
+
+class Dense(Symmetric):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = self.values = matrix
+        self.diagonal = matrix.diagonal()
+
+    @property
+    def cost(self) -> float:
+        size = len(self.matrix)
+        return 3 * size**2 + size**3 / 100
+
+    @property
+    def bytes(self) -> float:
+        return self.matrix.nbytes
+
+    def shifted(self, added: Array) -> Self:
+        matrix = self.matrix.copy()
+        matrix.flat[:: len(matrix) + 1] += added
+        return type(self)(matrix)
+
+    def factorise(self, free: Mask, added: Array | None = None) -> Factor | None:
+        kept = free.nonzero()[0]
+        if not len(kept):
+            return Factor(np.zeros_like, 1.0)
+        whole = len(kept) == len(free)
+        block = self.matrix.copy() if whole else self.matrix.take(kept, 0).take(kept, 1)
+        if added is not None:
+            block.flat[:: len(kept) + 1] += added[kept]
+        diagonal = block.diagonal().copy()
+        root, failed = dpotrf(block.T, lower=1, clean=0, overwrite_a=1)
+        if failed or not (least := (root.diagonal() ** 2 / diagonal).min()) > 0:
+            return None
+
+        def solve(rhs: Array) -> Array:
+            if whole:
+                return dpotrs(root, rhs, lower=1)[0]
+            solution = np.zeros(len(rhs))
+            solution[kept] = dpotrs(root, rhs[kept], lower=1)[0]
+            return solution
+
+        return Factor(solve, least)
+
+    def block(self, free: Mask) -> Array:
+        return self.matrix[np.ix_(free, free)]
+
+
+class Sparse(Symmetric):
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern, self.values = pattern, values
+        self.matrix, self.diagonal = pattern.matrix(values), values[pattern.diagonal]
+
+    @property
+    def cost(self) -> float:
+        return self.pattern.cholesky.cost + 5 * len(self.values)
+
+    @property
+    def bytes(self) -> float:
+        return self.pattern.cholesky.bytes
+
+    def shifted(self, added: Array) -> Self:
+        values = self.values.copy()
+        values[self.pattern.diagonal] += added
+        return type(self)(self.pattern, values)
+
+    def factorise(self, free: Mask, added: Array | None = None) -> Factor | None:
+        # The other rows become those of the identity, so one analysis serves every block.
+        pattern = self.pattern
+        diagonal = np.where(free, self.diagonal if added is None else self.diagonal + added, 1.0)
+        if not diagonal.min() > 0:
+            return None
+        weights = free / np.sqrt(diagonal)
+        values = self.values[pattern.upper]
+        values *= weights[pattern.upper_rows]
+        values *= weights[pattern.upper_columns]
+        values[pattern.upper_diagonal] = 1.0
+        unit = pattern.cholesky.factorise(values)
+        if unit is None or not unit.least_pivot > 0:
+            return None
+        return Factor(lambda rhs: weights * unit.solve(weights * rhs), unit.least_pivot)
+
+    def block(self, free: Mask) -> Any:
+        kept = np.flatnonzero(free)
+        return self.matrix[kept][:, kept]
+
+    def equals(self, other: Symmetric | None) -> bool:
+        return isinstance(other, Sparse) and other.pattern is self.pattern and super().equals(other)

@@ -1,0 +1,103 @@
+"""Quadratic problems from elsewhere, with their Hessians assembled as sparse matrices."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds
+
+from validation._commands.bench import _s2mpj
+from validation.problems import JournalBearing, Torsion
+from validation.problems._grid import diffusion
+from validation.problems._problem import Array
+from validation.problems._stiff import SparseQuadratic
+
+CUTEST = (
+    *(f"TORSION{member}" for member in "123456ABCDEF"),
+    *(f"OBSTCL{member}" for member in ("AE", "AL", "BL", "BM", "BU")),
+    *(f"JNLBRNG{member}" for member in "12AB"),
+    "NOBNDTOR",
+)
+
+
+class AssembledTorsion(Torsion):
+    def __init__(self, *, side: int) -> None:
+        super().__init__(side=side)
+        self._matrix, self.precond = diffusion(side, 2), None
+
+    def hess(self, x: Array) -> sparse.csr_array:
+        return self._matrix
+
+
+class AssembledBearing(JournalBearing):
+    def __init__(self, *, side: int) -> None:
+        super().__init__(side=side)
+        self._matrix = sparse.csr_array(self._stiffness)
+
+    def hess(self, x: Array) -> sparse.csr_array:
+        return self._matrix
+
+
+class CutestQuadratic(SparseQuadratic):
+    """One of `CUTEST` on a grid of side × side nodes, assembled once from S2MPJ's elements.
+
+    Each is a weighted sum of linear terms and quadratic elements, read here at x = 0.
+    """
+
+    def __init__(self, name: str, *, side: int) -> None:
+        self.name = name
+        halved = name.startswith(("TORSION", "NOBNDTOR"))
+        self.source = source = _build(name, *([side // 2] if halved else [side, side]))
+        source.getglobs()
+        if any(kind not in (None, "TRIVIAL") for kind in getattr(source, "grftype", ())):
+            raise ValueError(f"{name} has group functions, so it is no plain sum of elements")
+        lower, upper = np.ravel(source.xlower), np.ravel(source.xupper)
+        self.bounds = Bounds(
+            np.where(lower <= -1e20, -np.inf, lower), np.where(upper >= 1e20, np.inf, upper)
+        )
+        self.x0 = np.clip(np.ravel(source.x0), self.bounds.lb, self.bounds.ub).astype(float)
+        self._load = np.zeros(source.n)
+        linear = sparse.coo_array(source.A)
+        scales = np.array([_entry(source, "gscale", group, 1.0) for group in source.objgrps])
+        np.subtract.at(self._load, linear.col, linear.data / scales[linear.row])
+        entries, rows, columns = [], [], []
+        for group, scale in zip(source.objgrps, scales, strict=True):
+            self._offset -= float(np.ravel(_entry(source, "gconst", group, 0.0))[0]) / scale
+            members = _entry(source, "grelt", group, [])
+            weights = _entry(source, "grelw", group, np.ones(len(members)))
+            for element, weight in zip(members, weights / scale, strict=True):
+                variables = source.elvar[element].astype(int)
+                function = getattr(source, source.elftype[element])
+                value, slope, hessian = function(source, 3, np.zeros((len(variables), 1)), element)
+                self._offset += weight * float(np.ravel(value)[0])
+                np.subtract.at(self._load, variables, weight * np.ravel(slope))
+                entries.append(weight * np.ravel(hessian))
+                rows.append(variables.repeat(len(variables)))
+                columns.append(np.tile(variables, len(variables)))
+        where = np.concatenate(rows), np.concatenate(columns)
+        self._matrix = sparse.csr_array((np.concatenate(entries), where), (source.n, source.n))
+
+
+def _entry(source: Any, table: str, group: int, default: Any) -> Any:
+    entries = getattr(source, table, ())
+    return default if group >= len(entries) or entries[group] is None else entries[group]
+
+
+def _build(name: str, *sizes: int) -> Any:
+    """S2MPJ lengthens its tables by one entry at a time, which takes minutes at these sizes."""
+    kind = type(_s2mpj.native(name))
+    kind.__init__.__globals__["arrset"] = _set_with_room
+    return kind(*sizes)
+
+
+def _set_with_room(table: Any, index: Any, value: Any) -> Any:
+    """`table` with `value` at `index`, lengthened if need be as a view of a larger array."""
+    length = int(np.max(index)) + 1
+    if length > len(table):
+        store = getattr(table, "base", None)
+        if store is None or store.dtype != object or len(store) < length:
+            store = np.full(2 * length, None)
+            store[: len(table)] = table
+        table = store[:length]
+    table[index] = value
+    return table
