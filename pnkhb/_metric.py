@@ -1,6 +1,7 @@
 """The low-rank metric H = V(T − cI)Vᵀ + cI."""
 
 import sys
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -137,6 +138,11 @@ class Spectrum:
         self.least = float(min(1.0, least))
         """A lower bound on the eigenvalues of H/shift; not positive if rounding hides them."""
 
+    @cached_property
+    def damping(self) -> Array:
+        """1/max(1, values), which scales the equations along stiff Ritz vectors to unit size."""
+        return 1 / np.maximum(1.0, self.values)
+
 
 class Woodbury:
     """The l×l matrix I + excess·gram, factored.
@@ -147,7 +153,7 @@ class Woodbury:
 
     def __init__(self, spectrum: Spectrum, gram: Array) -> None:
         self._rotation = rotation = spectrum.rotation
-        self._rows = 1 / np.maximum(1.0, spectrum.values)
+        self._rows = spectrum.damping
         # This is the transpose, which is the order that LAPACK wants.
         matrix = rotation.T.dot(gram).dot(rotation)
         matrix *= self._rows * spectrum.values

@@ -15,15 +15,13 @@ from pnkhb._arrays import Array, Index
 from pnkhb._kernels.face import bend
 from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
-from pnkhb._projection.problem import Candidate, Face, Problem
+from pnkhb._projection.problem import STIFF, Candidate, Face, Problem
 
 _PATIENT_STEPS, _HASTY_STEPS, _STARVED_STEPS = 1000, 60, 10
 """Limits on Newton steps: with no fallback, with one, and with one for a starved dual."""
 _STARVED = 2
 """With no more free variables than this many times the rank, a stiff dual is nearly piecewise
 linear, and each Newton step frees only one or two."""
-_STIFF = 1e6
-"""A condition number beyond which rounding eats a noticeable part of the tolerance's margin."""
 _LINE_STEPS = 40
 """Enough for bisection alone to narrow a step's length to 1e-12."""
 _FLAT = 1e-13
@@ -75,12 +73,12 @@ class _Dual:
         values, self.V, self.rank = spectrum.values, spectrum.V, spectrum.rank
         self.concave = int(values.searchsorted(0.0))
         """How many unknowns are concave. They come first."""
-        self.diagonal = np.copysign(1 / np.maximum(values, 1.0), values)
+        self.diagonal = np.copysign(spectrum.damping, values)
         self.scales = np.sqrt(values * self.diagonal)
         self.columns = spectrum.rotation * self.scales
-        self.stiff = values[-1] > _STIFF
-        self.delicate = max(spectrum.ritz[-1], 1.0) > _STIFF * min(spectrum.ritz[0], 1.0)
-        """Rounding matters, so each point is reached from the last, and its gradient is summed
+        self.stiff = values[-1] > STIFF
+        self.delicate = problem.delicate
+        """If so, each point is reached from the last, and its gradient is summed
         afresh. Otherwise it is the other way round, which saves a pass over V at every step."""
 
     @property

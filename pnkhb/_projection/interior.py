@@ -23,8 +23,8 @@ _LIMIT = 200
 _FIRST_GAP, _LAST_GAP = 1e-8, 1e-45
 """The relative gaps at which the face is first tried, and at which trying stops."""
 _DRIFT = 16
-"""V·force is carried from step to step until the force has travelled this many times its own
-length, which bounds the rounding that it gathers to four bits more than a fresh product's."""
+"""Unless the metric is delicate, V·force is carried from step to step until the force has travelled
+this many times its own length. It then has at most four bits more rounding than a fresh product."""
 
 Watcher = Callable[["Iterate", float, float, bool], None]
 """Takes a point with its step, the centring target, the step's length, and whether the step has
@@ -54,7 +54,7 @@ def interior_point(
         target = _predict(point) if mehrotra else _CENTRING * point.gap / point.count
         length = min(1.0, _TO_BOUNDARY * point.find_step(target))
         if not length > 0:
-            point.forget_step()
+            point.forget_step(first=not steps)
             break
         if watcher is not None:
             watcher(point, target, length, mehrotra)
@@ -114,7 +114,7 @@ class Iterate:
         np.minimum(np.maximum(problem.lower, 0.0), problem.upper, out=move)
         self.force = spectrum.excess.dot(self.reducer.sum(move.dot(spectrum.V)))
         self._spread = spectrum.V.dot(self.force)
-        self._travelled = 0.0
+        self._travelled, self._delicate = 0.0, problem.delicate
         push = np.add(move, self._spread, out=self._reached)
         local = move.dot(move), push.dot(push), len(move), np.count_nonzero(self.present)
         square, pushed, size, count = self.reducer.sum(local)
@@ -152,15 +152,15 @@ class Iterate:
         _, square = advance_pair(self.move, self._spread, self.dmove, self._dspread, length)
         self.force = self.force + length * self._dforce
         self._travelled += length * self._dforce.dot(self._dforce) ** 0.5
-        if self._travelled > _DRIFT * self.force.dot(self.force) ** 0.5:
+        if self._delicate or self._travelled > _DRIFT * self.force.dot(self.force) ** 0.5:
             self._spread, self._travelled = self._problem.spectrum.V.dot(self.force), 0.0
         self._measure(*self.reducer.sum((gap, square)))
 
-    def forget_step(self) -> None:
+    def forget_step(self, *, first: bool) -> None:
         """Replace a step that broke down by one that calls a bound active if its multiplier
-        exceeds its slack."""
-        self.dslack.fill(-1.0)
-        self.dmultipliers.fill(-1.0)
+        exceeds its slack. Before the `first` step they say nothing, and no bound is."""
+        self.dslack.fill(0.0 if first else -1.0)
+        self.dmultipliers.fill(0.0 if first else -1.0)
 
     def face(self) -> Face:
         """The face that the latest step points to.
@@ -182,6 +182,6 @@ class Iterate:
         spectrum = self._problem.spectrum
         rotated = self.force.dot(spectrum.rotation)
         self.gap = np.float64(gap)
-        self.energy = square + (rotated / np.maximum(spectrum.values, 1.0)).dot(rotated)
+        self.energy = square + (rotated * spectrum.damping).dot(rotated)
         """About dᵀ(H/c)d, the scale against which the gap is small."""
         self._system = None

@@ -16,6 +16,8 @@ Face = NDArray[np.int8]
 
 TOLERANCE = 1e-9
 """A projection has converged when its error is below this fraction of the move."""
+STIFF = 1e6
+"""The condition number up to which rounding stays well below that tolerance."""
 
 
 class Problem(NamedTuple):
@@ -26,6 +28,12 @@ class Problem(NamedTuple):
     upper: Array
     sums: "FaceSums"
     reducer: Reducer
+
+    @property
+    def delicate(self) -> bool:
+        """The metric is too ill-conditioned for shortcuts that let rounding accumulate."""
+        ritz = self.spectrum.ritz
+        return bool(max(ritz[-1], 1.0) > STIFF * min(ritz[0], 1.0))
 
     def face_of(self, point: Array) -> Face:
         """The face on which clipping puts `point`."""

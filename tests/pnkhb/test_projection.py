@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import pnkhb
+from pnkhb._metric import Woodbury
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import make_box
 from pnkhb._projection.project import Projector
@@ -163,6 +164,23 @@ def test_a_step_that_overflowed_is_never_certified(method, bad):
     found = Projector(metric._verify(SERIAL), method, SERIAL)(y, make_box(-1, None, 20))
     assert (found.converged, found.error) == (False, np.inf)
     assert (np.delete(found.x, 3) >= -1).all()
+
+
+def test_a_newton_step_that_breaks_down_leaves_the_face_to_the_finish(monkeypatch):
+    metric, y = random_case(200, [3, 30])
+    expected, steps = pnkhb.project(metric, y, -1, 1), []
+    solve = Woodbury.solve
+
+    def failing_once(system, rhs):
+        if len(steps) != 6:
+            return solve(system, rhs)
+        steps.append(None)
+        return np.nan * rhs
+
+    monkeypatch.setattr(Woodbury, "solve", failing_once)
+    found = pnkhb.project(metric, y, -1, 1, "ipm", observer=steps.append)
+    assert (found.iterations, found.converged) == (6, True)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-9)
 
 
 def test_a_used_metric_pickles_with_one_copy_of_its_basis():
