@@ -16,7 +16,7 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import Operator
 from oracles._inputs.reductions import Array
 
-FAR = 1e12
+_FAR = 1e6
 """A bound this many steps away is left out. The certificate still holds the answer to it."""
 
 
@@ -46,7 +46,10 @@ def by_highs(operator: Operator, y: Array, lower: Array, upper: Array) -> Attemp
     model = pyo.ConcreteModel()
     model.d = pyo.Var(
         range(y.size),
-        bounds=lambda _, i: (low[i] if low[i] > -FAR else None, high[i] if high[i] < FAR else None),
+        bounds=lambda _, i: (
+            low[i] if low[i] > -_FAR else None,
+            high[i] if high[i] < _FAR else None,
+        ),
     )
     if not isinstance(operator, MatrixOperator):
         model.distance = pyo.Objective(expr=_lifted_energy(pyo, model, operator))

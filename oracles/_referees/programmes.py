@@ -102,6 +102,8 @@ def _run(problem: Any, **settings: Any) -> tuple[Array, Array, Outcome]:
             eps_abs=_TOLERANCE,
             eps_rel=_TOLERANCE,
             check_termination=10,
+            # A huge bound times the rounding in its multiplier would keep that gap open.
+            check_dualgap=False,
             # The box is never empty, and the programme is never unbounded.
             eps_prim_inf=1e-15,
             eps_dual_inf=1e-15,

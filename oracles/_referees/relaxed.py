@@ -19,12 +19,14 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array
 from oracles._referees import programmes
-from oracles._referees.lifted import FAR, Attempt
+from oracles._referees.lifted import Attempt
 from oracles._referees.programmes import Outcome
 
 _WORK, _MATRIX_WORK = 3e8, 3e9
 """Iterations times entries of V, or of a matrix's factors, which are quicker to sweep: a few
 seconds, which is all that a hopeless case costs."""
+_NO_BOUND = 1e25
+"""OSQP itself takes a bound this many steps away for none."""
 _ROUNDS = 4
 """The last one has every bound."""
 
@@ -49,12 +51,12 @@ def by_osqp(
     box, signs = np.array([lower, upper]), np.array([[1.0], [-1.0]])
     with np.errstate(over="ignore"):
         floors = signs * (box - y)
-    near, chosen = floors > -FAR * floors.max(), floors > 0
+    near, chosen = floors > -_NO_BOUND * floors.max(), floors > 0
     if hint is not None:
         chosen |= near & (signs * (box - hint) >= 0)
     seconds = 0.0
     for round_ in range(1, _ROUNDS + 1):
-        if round_ == _ROUNDS or model.wants_all(np.count_nonzero(chosen)):
+        if round_ == _ROUNDS or model.wants_all(int(chosen.sum())):
             chosen = near
         sides, columns = np.nonzero(chosen)
         variables, index = np.unique(columns, return_inverse=True)

@@ -1,16 +1,19 @@
 """The referees are right or say that they cannot tell, and the solver agrees with them."""
 
 import itertools
+import signal
 import subprocess
 import sys
 from fractions import Fraction
 
 import numpy as np
+import osqp
 import pytest
+from scipy.optimize import rosen, rosen_der
 
 import oracles
 import pnkhb
-from oracles._referees import choice
+from oracles._referees import choice, programmes
 from oracles._referees.lifted import Attempt
 
 SOLVERS = ["osqp", "highs", "exact"]
@@ -178,3 +181,73 @@ def test_exact_arithmetic_states_its_limit():
 def test_importing_the_oracles_loads_no_optional_or_slow_library():
     code = "import sys, oracles; print({'cvxpy', 'pyomo', 'hypothesis'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("referee", [*SOLVERS, "certificate"])
+@pytest.mark.parametrize("none", [1e15, 1e20, 1e308])
+def test_a_huge_bound_is_as_good_as_none(referee, none):
+    metric, y, lower, _ = drawn(12, 3, 1e3)
+    z = oracles.project(metric, y, lower, None, referee="exact").x
+    for scale in 1e-6, 1, 1e6:
+        problem = metric, scale * y, scale * lower, none
+        assert oracles.check_projection(*problem, scale * z, referee=referee)
+        assert oracles.check_kkt(*problem, scale * z)
+        assert oracles.check_variational_inequality(*problem, scale * z)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The record of each solve that CVXPY asks of OSQP."""
+    records, solve = [], osqp.OSQP.solve
+
+    def recording(self, *args, **kwargs):
+        records.append(solve(self, *args, **kwargs))
+        return records[-1]
+
+    monkeypatch.setattr(osqp.OSQP, "solve", recording)
+    return records
+
+
+@pytest.mark.parametrize("soft", [False, True])
+@pytest.mark.parametrize("outside", [5, 300])
+def test_osqp_gets_only_the_bounds_that_matter_and_needs_few_iterations(solves, soft, outside):
+    metric, y, _, _ = drawn(5000, 10, 1e2 if soft else 1e9, soft=soft)
+    problem = metric, y, None, np.sort(y)[-outside - 1]
+    finding = oracles.check_projection(*problem, pnkhb.project(*problem).x)
+    assert (finding.verdict, finding.referee, len(solves)) == ("pass", "osqp", 1)
+    assert solves[0].x.size <= 2 * outside
+    assert solves[0].info.iter <= 200
+    assert solves[0].info.status_polish == 0
+
+
+@pytest.mark.parametrize("size", [12, 400])
+def test_osqp_owes_nothing_to_the_answer_under_test(size):
+    metric, y, lower, upper = drawn(size, 4, 1e3, reach=1)
+    right = pnkhb.project(metric, y, lower, upper).x
+    for z in np.zeros(size), np.full(size, lower), np.clip(y, lower, upper):
+        finding = oracles.check_projection(metric, y, lower, upper, z, referee="osqp")
+        error = np.linalg.norm(z - right) / np.linalg.norm(z - y)
+        assert (finding.verdict, finding.value) == ("fail", pytest.approx(error))
+
+
+def test_the_iteration_limit_keeps_osqps_point():
+    outcome = programmes.least_norm_dense(np.array([[1.0, 0], [0.6, 0.8]]), np.ones(2), 2)
+    assert outcome.status == "user_limit"
+    assert outcome.x is not None
+
+
+def test_ctrl_c_that_osqp_takes_ends_the_audit(monkeypatch):
+    solve = osqp.OSQP.solve
+
+    def interrupted(self, *args, **kwargs):
+        record = solve(self, *args, **kwargs)
+        record.info.status_val = osqp.SolverStatus.OSQP_SIGINT
+        return record
+
+    monkeypatch.setattr(osqp.OSQP, "solve", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            oracles.audit(rosen, np.zeros(4), jac=rosen_der, bounds=[(-1, 0.5)] * 4)
+    finally:
+        signal.signal(signal.SIGINT, previous)

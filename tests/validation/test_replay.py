@@ -1,10 +1,14 @@
 """`python -m validation replay` and the files that it reads."""
 
 import os
+import shutil
+import zipfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import oracles
 import pnkhb
@@ -112,3 +116,53 @@ def test_an_interrupted_write_loses_nothing(case, tmp_path, monkeypatch):
         replace(case, note="newer").save(path)
     assert oracles.Case.load(path).note == "why"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_flag_takes_the_exit_status_from_the_saved_answer(case, tmp_path, monkeypatch, capsys):
+    wrong = str(case.save(tmp_path / "wrong"))
+    right = str(replace(case, answer=np.array([-4.0, 3.0])).save(tmp_path / "right"))
+    bare = str(replace(case, answer=None).save(tmp_path / "bare"))
+    assert [_main(["replay", path]) for path in (wrong, right, bare)] == [0, 0, 0]
+    assert [_main(["replay", path, "--saved"]) for path in (wrong, right, bare)] == [1, 0, 2]
+    assert "holds none" in capsys.readouterr().err
+    solve = pnkhb.project
+    monkeypatch.setattr(pnkhb, "project", lambda *a, **k: replace(solve(*a, **k), x=case.answer))
+    assert [_main(["replay", right]), _main(["replay", right, "--saved"])] == [1, 0]
+
+
+def test_a_released_projection_opens_whole(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "released" / "projection.npz", tmp_path)
+    case = oracles.Case.load(path)
+    with np.load(path) as stored, np.load(case.save(tmp_path / "again.npz")) as again:
+        assert set(stored) == set(again)
+        for name in stored:
+            np.testing.assert_array_equal(again[name], stored[name])
+    assert _main(["replay", path]) == 0
+
+
+@pytest.mark.parametrize("container", [np.array, scipy.sparse.dia_array])
+def test_a_matrix_is_saved_and_replayed(case, tmp_path, container):
+    path = replace(case, metric=container(case.metric.T), method="").save(tmp_path / "case.npz")
+    back = oracles.Case.load(path).metric
+    assert scipy.sparse.issparse(back) == (container is not np.array)
+    np.testing.assert_array_equal(back @ np.eye(2), case.metric.T)
+    assert _main(["replay", str(path), "--saved"]) == 1
+
+
+def test_a_sparse_index_out_of_range_is_a_clear_error(case, tmp_path):
+    path = replace(case, metric=scipy.sparse.eye_array(2)).save(tmp_path / "case.npz")
+    with np.load(path) as stored:
+        arrays = dict(stored) | {"indices": np.array([0, 10**6])}
+    np.savez(path, **arrays)
+    with pytest.raises(ValueError, match="holds no valid projection"):
+        oracles.Case.load(path)
+
+
+def test_a_huge_file_is_refused_from_its_headers(case, tmp_path, capsys):
+    path = case.save(tmp_path / "case.npz")
+    assert _main(["replay", str(path), "--max-gib", "1e-7"]) == 2
+    with zipfile.ZipFile(path, "a") as archive, archive.open("matrix.npy", "w") as member:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
+        np.lib.format.write_array_header_1_0(member, header)
+    assert _main(["replay", str(path)]) == 2
+    assert "would take 74.5 GiB, and the limit is 2 GiB" in capsys.readouterr().err
