@@ -27,6 +27,8 @@ from oracles._checks.optimality import (
     check_variational_inequality,
 )
 from oracles._checks.optimum import check_optimum
+from oracles._checks.solution.check import check_solution
+from oracles._checks.solution.judgement import Judgement
 from oracles._finding import Finding, Verdict
 from oracles._referees.choice import Reference, check_projection, project
 from oracles._report import Report, Row
@@ -34,6 +36,7 @@ from oracles._report import Report, Row
 __all__ = [
     "Case",
     "Finding",
+    "Judgement",
     "Reference",
     "Report",
     "Row",
@@ -53,6 +56,7 @@ __all__ = [
     "check_optimum",
     "check_orthogonality",
     "check_projection",
+    "check_solution",
     "check_spectrum",
     "check_stationarity",
     "check_stationary_if_fixed",

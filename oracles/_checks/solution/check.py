@@ -1,0 +1,152 @@
+"""`check_solution`: the arguments in, and the judgement out."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from oracles._checks.derivatives import check_derivatives
+from oracles._checks.solution.examination import Tolerances, examine
+from oracles._checks.solution.judgement import Judgement
+from oracles._checks.solution.problem import Problem
+from oracles._finding import Finding, Verdict, judge
+from oracles._inputs.arguments import positive, real, scipy_box
+from oracles._inputs.objective import Objective
+from oracles._inputs.reductions import Array
+
+_RELAXATION = 1.001e-8
+"""Ipopt widens each bound by 1e-8 of its size, or of 1, and may return a point in that margin."""
+_WORK, _FEWEST_CALLS, _MOST_CALLS = 2e9, 2000, 1_000_000
+"""The default budget is calls times variables: about a minute for a cheap f."""
+
+
+def check_solution(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    *,
+    convex: bool = False,
+    xtol: float = 1e-4,
+    ftol: float = 1e-6,
+    gtol: float | None = None,
+    scale: Any = None,
+    maxfun: int | None = None,
+) -> Judgement:
+    """Judge whether x, from any solver, is a local minimiser of a smooth f on the box.
+
+    `x` is a point or a solver's result; the derivatives and bounds are as for `pnkhb.minimize`.
+    A small gradient is not enough, so Newton's method is followed from x to the minimiser. No
+    function is called outside the box, and derivatives only at the point that `fun` last saw.
+
+    Parameters
+    ----------
+    convex : f is convex on the box. The report then bounds f(x) − min f, where the box allows.
+    xtol : each variable may be this fraction of its size from the minimiser.
+    ftol : f may be able to fall by this fraction of max(min(|f|, s), 1), or by xtol²·s if that is
+        more. s is the change in f from moving every variable by its own magnitude.
+    gtol : if given, ‖x − clip(x − g)‖∞ must be at most this too.
+    scale : a variable's size is the larger of |x| and this, a number or one for each. The default
+        is 1, or the width of the box if that is less.
+    maxfun : about how many values, gradients and products may be used. The default is 2e9/n,
+        within 2,000 to 1,000,000.
+    """
+    for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):
+        spelt_out = name == "hess" and (isinstance(function, str) or hasattr(function, "update"))
+        if not (callable(function) or spelt_out or (function is None and name != "fun")):
+            raise ValueError(f"{name} must be callable, not {type(function).__name__}")
+    if not (jac is None or callable(jac) or isinstance(jac, bool | np.bool_ | str)):
+        raise ValueError(f"jac must be callable, True or None, not {type(jac).__name__}")
+    answer, claims = _read_answer(x)
+    box = scipy_box(bounds, answer.size)
+    tolerances = Tolerances(
+        positive(xtol, "xtol"),
+        positive(ftol, "ftol"),
+        None if gtol is None else positive(gtol, "gtol"),
+    )
+    sizes = _sizes(scale, box)
+    budget = np.clip(_WORK / answer.size, _FEWEST_CALLS, _MOST_CALLS) if maxfun is None else maxfun
+    budget = math.ceil(positive(budget, "maxfun"))
+
+    if (broken := np.flatnonzero(~np.isfinite(answer))).size:
+        finding = judge("feasible", math.inf, 0, detail=f"x[{broken[0]}] is {answer[broken[0]]}")
+        return Judgement(findings=(finding,), x=answer, infeasibility=math.nan)
+    inside = np.clip(answer, *box)
+    findings, notes = [_check_box(answer, inside)], []
+    judgement = Judgement(findings=(), x=inside, infeasibility=float(abs(answer - inside).max()))
+    objective = Objective(fun, args, jac, hess, hessp)
+    with np.errstate(all="ignore"):
+        value = objective.value(inside)
+        if not math.isfinite(value):
+            findings.append(judge("value", math.inf, 0, detail=f"f is {value} at x"))
+            return replace(judgement, findings=tuple(findings), fun=value, calls=1)
+        tests: tuple[Finding, ...] = ()
+        if objective.has_gradient and (box[0] < box[1]).any():
+            hess = hess if callable(hess) else None
+            tests = check_derivatives(fun, inside, args, jac, hess, hessp, Bounds(*box)).findings
+            objective.assume_state(None, False)
+        refuted = {test.check: test for test in tests if test.verdict is Verdict.FAIL}
+        if "gradient" in refuted and np.isfinite(objective.gradient(inside)).all():
+            detail = "jac is not the gradient of fun, so the figures are unreliable"
+            findings.append(replace(refuted["gradient"], detail=detail))
+        problem = Problem(objective, inside, box, sizes, budget)
+        if refuted.keys() - {"gradient"}:
+            problem.use_hessian = False
+            notes.append(
+                "The Hessian given is not the derivative of the gradient (a Gauss-Newton product "
+                "is not), so differences of the gradient were used."
+            )
+        judgement = replace(judgement, fun=value, findings=tuple(findings), notes=tuple(notes))
+        judgement = examine(problem, judgement, answer, tolerances, bool(convex))
+    return replace(judgement, notes=(*judgement.notes, *_compare(claims, judgement, problem)))
+
+
+def _read_answer(x: Any) -> tuple[Array, dict[str, Any]]:
+    """The point, and what the solver said of it."""
+    if isinstance(x, tuple) and len(x) in (2, 3) and isinstance(x[-1], Mapping):
+        x = x[0]  # As cyipopt's `solve` and SciPy's `fmin_l_bfgs_b` return it.
+    claims: dict[str, Any] = {}
+    if isinstance(x, Mapping):
+        if "x" not in x:
+            raise ValueError("x must be a point, or a result that holds one as 'x'")
+        x, claims = x["x"], dict(x)
+    elif hasattr(x, "x") and not hasattr(x, "__array__"):
+        x, claims = x.x, {name: getattr(x, name, None) for name in ("fun", "success")}
+    if x is None:
+        raise ValueError("x must be a point, but is None: the solver returned no answer")
+    if not (point := real(x, "x").flatten()).size:
+        raise ValueError("x must hold at least one number")
+    return point, claims
+
+
+def _sizes(scale: Any, box: tuple[Array, Array]) -> Array:
+    if scale is None:
+        return np.where(box[0] < box[1], np.minimum(box[1] - box[0], 1.0), 1.0)
+    sizes = real(scale, "scale").ravel()
+    if sizes.size not in (1, box[0].size) or not ((sizes > 0) & (sizes < np.inf)).all():
+        raise ValueError(f"scale must be one positive number, or {box[0].size} of them")
+    return np.broadcast_to(sizes, box[0].size)
+
+
+def _check_box(answer: Array, inside: Array) -> Finding:
+    outside, allowed = np.abs(answer - inside), _RELAXATION * np.maximum(np.abs(inside), 1.0)
+    i = np.argmax(outside / allowed)
+    finding = judge("feasible", outside[i], allowed[i])
+    detail = f"x[{i}] = {answer[i]:.8g} is beyond its bound, {inside[i]:.8g}"
+    return finding if finding else replace(finding, detail=detail)
+
+
+def _compare(claims: dict[str, Any], judgement: Judgement, problem: Problem) -> list[str]:
+    notes, value = [], claims.get("fun")
+    allowed = 1e-6 * max(abs(judgement.fun), 1.0) + problem.blur(judgement.fun)
+    if isinstance(value, float | np.floating) and abs(float(value) - judgement.fun) > allowed:
+        notes.append(f"The solver reported f = {value:.12g}, which is not what fun gives at x.")
+    if claims.get("success") and judgement.verdict is Verdict.FAIL:
+        notes.append("The solver reported success.")
+    return notes
