@@ -140,7 +140,7 @@ class HessianModel(Model):
             self._shifted = kept
             return 0
         del kept
-        self._shifted = make_definite(hessian, point, choices, self._shift)
+        self._shifted = make_definite(hessian, point, self.box, choices, self._shift)
         self._shift = self._shifted.shift or self._shift
         return self._shifted.factorisations
 

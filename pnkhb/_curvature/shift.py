@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
+from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Definite
 from pnkhb._projection.matrix.reading import Unusable
 from pnkhb._projection.matrix.solve import CHEAP
@@ -20,8 +22,9 @@ _SINGULAR = 16 * EPS
 _FIRST = 1e-3
 """Where the search for a run's first shift starts."""
 _REACH = 10.0
-"""A shift is large enough to keep the step within about this many times the size of x. It thus
-falls with the gradient, which keeps convergence quadratic on a singular problem."""
+"""A shift is large enough to keep the step within this many times the size of x. On a singular
+problem it thus falls with the gradient, which keeps convergence fast. Set on CUTEst, where a
+radius that adapts as in a trust-region method saved no evaluations."""
 _COARSE, _FINE = 4.0, 1.5
 """The least shift that serves is found to within these factors, the second where that is cheap."""
 _MARGIN = 1.2
@@ -36,7 +39,9 @@ class Shifted(NamedTuple):
     factorisations: int
 
 
-def make_definite(hessian: Symmetric, point: Point, choices: list[Mask], earlier: float) -> Shifted:
+def make_definite(
+    hessian: Symmetric, point: Point, box: Box, choices: list[Mask], earlier: float
+) -> Shifted:
     """The Hessian on the first choice of free variables where it is safely positive definite, or
     else shifted on the last. The search for the shift starts from an `earlier` one."""
     for count, free in enumerate(choices, 1):
@@ -44,13 +49,18 @@ def make_definite(hessian: Symmetric, point: Point, choices: list[Mask], earlier
         if factor is not None and factor.least_pivot > _SINGULAR:
             return Shifted(Definite(hessian, free, factor), np.zeros(len(free)), 0.0, count)
 
-    pull = np.abs(point.gradient) / np.maximum(np.abs(point.x), 1.0) * free
-    scale = np.maximum(np.abs(hessian.diagonal), pull) * free
+    size = np.maximum(np.abs(point.x), 1.0)
+    scale = np.maximum(np.abs(hessian.diagonal), np.abs(point.gradient) / size) * free
     scale[free & (scale == 0)] = scale.max() or 1.0
-    least = max(
-        4 * _SINGULAR,
-        float((np.maximum(pull / _REACH, -hessian.diagonal)[free] / scale[free]).max()),
-    )
+    least = max(4 * _SINGULAR, float((-hessian.diagonal[free] / scale[free]).max()))
+
+    def try_shift(shift: float) -> Factor | None:
+        factor = hessian.factorise(free, shift * scale)
+        if factor is None or not factor.least_pivot > _SINGULAR:
+            return None
+        move = box.clip(point.x - factor.solve(point.gradient * free)) - point.x
+        return factor if np.abs(move / size).max() <= _REACH else None
+
     cheap = hessian.cost < CHEAP
     resolution = stride = _FINE if cheap else _COARSE
     # The bracket opens by ever longer strides, and then closes by bisection.
@@ -59,7 +69,7 @@ def make_definite(hessian: Symmetric, point: Point, choices: list[Mask], earlier
         if not shift < math.inf:
             raise Unusable("hess has entries that are too large to factorise")
         count += 1
-        if (trial := hessian.factorise(free, shift * scale)) and trial.least_pivot > _SINGULAR:
+        if trial := try_shift(shift):
             serves, factor = shift, trial
         else:
             fails = shift
