@@ -9,12 +9,12 @@ import numpy as np
 from oracles._finding import VACUOUS, Finding, judge, judge_capped, require, worst
 from oracles._inputs.arguments import box, vector
 from oracles._inputs.operator import EPS, Operator
-from oracles._inputs.reductions import Array
+from oracles._inputs.reductions import Array, norm
 
 _CENTRING, _TO_BOUNDARY = 0.1, 0.995
 """The paper's σ and τ."""
-_BATCH = 2**20
-"""Steps are checked together, in arrays of about this many numbers."""
+_BATCH = 2**14
+"""Steps are checked together, in arrays of about this many numbers, which stay in cache."""
 
 
 def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) -> Finding:
@@ -38,7 +38,7 @@ def check_interior_run(
 
     The solver measures its points from `origin`, and so rounds them when it adds that back.
     """
-    batch = max(1, _BATCH // (1 + H.total_size * (4 + H.rank)))
+    batch = max(1, _BATCH // (1 + H.total_size))
     terms = np.abs(y) + np.abs(origin)
     found: list[tuple[Finding, ...]] = []
     for start in range(0, len(steps), batch):
@@ -73,6 +73,9 @@ class NewtonSteps:
     ) -> None:
         self.H, self.team, self.steps = H, H.team, steps
         self.below, self.above = steps[0].lower_rows, steps[0].upper_rows
+        self._sides = [
+            slice(None) if side.all() else np.flatnonzero(side) for side in (self.below, self.above)
+        ]
         self.z, self.dz, self.w, self.dw, self.lam, self.dlam = (
             np.array([getattr(step, name) for step in steps], dtype=float)
             for name in ("z", "dz", "slack", "dslack", "multipliers", "dmultipliers")
@@ -91,6 +94,7 @@ class NewtonSteps:
         finite = np.isfinite(lower), np.isfinite(upper)
         self.lost = self.moving & ((self.below != finite[0]) | (self.above != finite[1]))
 
+        self._reach, self._stored = self._size(self.z - y, self.dz), self._size(self.terms)
         reach = self.z - y + self.dz
         core = H.T - H.shift * np.eye(H.rank)
         force = self.team.sum(reach @ H.V) @ core @ H.V.T + H.shift * reach
@@ -101,10 +105,10 @@ class NewtonSteps:
 
     def check_equations(self) -> Finding:
         H, size = self.H, self._size
-        dual_size = H.largest * size(self.z - self.y, self.dz) + size(self.lam, self.dlam)
+        dual_size = H.largest * self._reach + size(self.lam, self.dlam)
         relative = min(H.direction_error * H.condition, VACUOUS)
         eliminated = self.lam / self.w * self._rows(self.dz)
-        dual_size += 4 * EPS * (H.largest * size(self.terms) + size(eliminated)) / relative
+        dual_size += 4 * EPS * (H.largest * self._stored + size(eliminated)) / relative
         # Row by row, since a bound of 1e15 would swamp every other row of a norm.
         primal_size = np.abs(self._rows(self.terms + np.abs(self.dz))) + np.abs(self.b)
         primal_size += self.w + np.abs(self.dw)
@@ -129,21 +133,21 @@ class NewtonSteps:
         H, ratio = self.H, self.lam / self.w
         rhs = self.dual + self._gather(self.centring / self.w + ratio * self.primal)
         inverse = self.moving / (H.shift + self._gather(ratio, 1))
-        values, vectors = H.ritz_values - H.shift, H.V @ H.ritz_vectors
-        gram = (vectors.T * inverse[:, None, :]) @ vectors
-        gram = np.array([self.team.sum(each) for each in gram]) if self.team.comm else gram
+        values, Q = H.ritz_values - H.shift, H.ritz_vectors
+        scaled = (H.V * root[:, None] for root in np.sqrt(np.abs(inverse)))
+        gram = Q.T @ np.array([self.team.sum(part.T @ part) for part in scaled]) @ Q
         # Each row is scaled to order one, so that stiff directions do not swamp the pivots.
         rows = 1 / np.maximum(np.abs(values), H.shift)
         small = np.diag(rows) + (rows * values)[:, None] * gram
-        pull = rows * values * self.team.sum((inverse * rhs) @ vectors)
+        pull = rows * values * (self.team.sum((inverse * rhs) @ H.V) @ Q)
         try:
             force = np.linalg.solve(small, pull[..., None])[..., 0]
         except np.linalg.LinAlgError:
             force = np.zeros_like(pull)
-        error = self._size(inverse * (rhs - force @ vectors.T))
+        error = self._size(inverse * (rhs - force @ Q.T @ H.V.T))
         condition = min(H.condition, 1 / EPS**2)
-        stored = 8 * EPS * math.sqrt(condition) * self._size(self.terms)
-        scale = self._size(self.z - self.y, self.dz) + stored / VACUOUS
+        stored = 8 * EPS * math.sqrt(condition) * self._stored
+        scale = self._reach + stored / VACUOUS
         tolerance = H.direction_error * condition * scale + stored
         k = int(np.argmax(error / np.minimum(tolerance, VACUOUS * scale)))
         why = "too ill-conditioned to tell"
@@ -187,20 +191,16 @@ class NewtonSteps:
 
     def _size(self, *parts: Array) -> Array:
         """The sum of the parts' 2-norms, for each step."""
-        largest = np.array([np.abs(part).max(axis=1, initial=0.0) for part in parts])
-        units = np.max(self.team.gather(largest), axis=0)
-        units = np.where(units > 0, units, 1.0)
-        scaled = (part / unit[:, None] for part, unit in zip(parts, units, strict=True))
-        squares = self.team.sum(np.array([np.einsum("ij,ij->i", a, a) for a in scaled]))
-        return (units * np.sqrt(squares)).sum(axis=0)
+        local = np.array([[norm(row) for row in part] for part in parts])
+        return np.hypot.reduce(self.team.gather(local), axis=0).sum(axis=0)
 
     def _rows(self, v: Array) -> Array:
         """Kv."""
-        return np.concatenate([v[:, self.below], -v[:, self.above]], axis=1)
+        return np.concatenate([v[:, self._sides[0]], -v[:, self._sides[1]]], axis=1)
 
     def _gather(self, values: Array, upper_sign: int = -1) -> Array:
         """Kᵀvalues, or with upper_sign = 1 the diagonal of Kᵀdiag(values)K."""
         total, count = np.zeros(self.z.shape), np.count_nonzero(self.below)
-        total[:, self.below] = values[:, :count]
-        total[:, self.above] += upper_sign * values[:, count:]
+        total[:, self._sides[0]] = values[:, :count]
+        total[:, self._sides[1]] += upper_sign * values[:, count:]
         return total
