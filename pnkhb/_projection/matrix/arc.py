@@ -63,7 +63,7 @@ class MatrixArc(Arc):
 
     def step_metric(self) -> StepMetric:
         free = self.metric.free
-        metric = MatrixMetric(self.metric.symmetric.block(free), self.added[free])
+        metric = MatrixMetric._of_step(self.metric.symmetric.block(free), self.added[free])
         return StepMetric(metric, None, self._direction[free])
 
     @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """A step's matrix as the observer sees it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -23,11 +23,28 @@ _LARGEST_DENSE = 8192
 class MatrixMetric(LowRankMetric):
     """A positive definite matrix, as a metric of full rank: V = I and T = `matrix`.
 
-    `matrix` is the Hessian of the free variables plus diag(`added`), dense or sparse. At full rank
-    `shift` drops out of the metric; it is the least diagonal entry.
+    `matrix` is dense or sparse. In a step's record it is the Hessian of the free variables plus
+    diag(`added`). At full rank `shift` drops out of the metric; it is the least diagonal entry.
     """
 
-    def __init__(self, matrix: Any, added: Array) -> None:
+    matrix: Any
+    added: Array
+
+    def __init__(self, matrix: Any) -> None:
+        shape = np.shape(matrix)
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"matrix must be square, but has shape {shape}")
+        symmetric = _read_matrix(matrix)
+        _definite(symmetric)
+        self._hold(symmetric.matrix, np.zeros(shape[0]))
+
+    @classmethod
+    def _of_step(cls, matrix: Any, added: Array) -> Self:
+        metric = cls.__new__(cls)
+        metric._hold(matrix, added)
+        return metric
+
+    def _hold(self, matrix: Any, added: Array) -> None:
         self.matrix, self.added = matrix, added
         self.shift = float(matrix.diagonal().min()) if len(added) else 1.0
         self.comm = self._spectrum = None
@@ -58,23 +75,20 @@ class MatrixMetric(LowRankMetric):
         extra = np.zeros(len(rhs)) if diagonal is None else self._read(diagonal, "diagonal", (1,))
         if (extra < 0).any():
             raise ValueError("diagonal must not be negative")
-        return _definite(self._symmetric().shifted(extra)).solve(rhs) if len(rhs) else rhs
+        return _definite(_read_matrix(self.matrix).shifted(extra)).solve(rhs) if len(rhs) else rhs
 
     def _project(self, y: Array, box: Box) -> Projection:
         """What `project` does with this metric, whatever method was asked for."""
         nearest = box.clip(y)
         if not len(y):
             return clipped(y, box, "pivoting")
-        metric = _definite(self._symmetric())
+        metric = _definite(_read_matrix(self.matrix))
         gradient = metric.matrix @ (nearest - y)
         problem = Quadratic(metric, gradient, box.lower - nearest, box.upper - nearest)
         with np.errstate(all="ignore"):
             solution = minimise(problem, 0.0, np.sign(y - nearest).astype(np.int8))
             x = problem.landed(nearest, solution.move, box)
             return problem.record(solution, x, metric.factorisations)
-
-    def _symmetric(self) -> Symmetric:
-        return Reader(self._size).read(self.matrix, np.zeros(self._size, dtype=bool)).matrix
 
     def _read(self, value: Any, name: str, dimensions: tuple[int, ...]) -> Array:
         array = finite_array(value, name)
@@ -83,8 +97,16 @@ class MatrixMetric(LowRankMetric):
         return array
 
 
+def _read_matrix(matrix: Any) -> Symmetric:
+    size = np.shape(matrix)[0]
+    try:
+        return Reader(size).read(matrix, np.zeros(size, dtype=bool)).matrix
+    except ValueError as error:
+        raise ValueError(str(error).replace("hess", "matrix", 1)) from None
+
+
 def _definite(symmetric: Symmetric) -> Definite:
     free = np.ones(len(symmetric.diagonal), dtype=bool)
     if (factor := symmetric.factorise(free)) is None:
-        raise ValueError("the metric's matrix is not positive definite")
+        raise ValueError("matrix must be positive definite")
     return Definite(symmetric, free, factor)
