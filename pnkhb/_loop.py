@@ -1,9 +1,12 @@
 """The outer loop: the paper's Algorithm 2."""
 
+import math
 from typing import Any
 
+from pnkhb._curvature.inward import inward_direction
 from pnkhb._curvature.policy import Policy
-from pnkhb._curvature.saddle import escapes, held_sets
+from pnkhb._curvature.saddle import escape_arc, escapes, held_sets
+from pnkhb._curvature.scaling import Scaling
 from pnkhb._output.reporter import Reporter
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
@@ -19,7 +22,7 @@ from pnkhb._stopping import Stopping
 
 
 class Loop:
-    """One run. Whatever ends it, `point` is its latest accepted point."""
+    """One run. Whatever ends it, `point` is an accepted point, as a rule the latest."""
 
     def __init__(
         self,
@@ -37,31 +40,52 @@ class Loop:
         self.search = (Halving if options.preset == "paper" else Interpolating)(objective, options)
         self._move_to(point)
         self.stopping = stopping(point, self.stationarity, objective, box, options, reducer)
+        self.scaling = Scaling(objective, box, options, reducer)
+        self._rescaled_at = -1
 
     def run(self) -> Status:
         self.reporter.reached(self.point, self.stationarity)
         while (status := self._reason_to_stop()) is None:
+            if self.stopping.steps == self.scaling.due and self.stopping.strict:
+                self.curvature = self.scaling.review(self.point) or self.curvature
             arc = self.curvature.arc(self.point, self.stationarity)
             outcome = self.search.along(arc)
             if not (self._accept(arc, outcome) or self._recover(outcome)):
                 self.stopping.note_failure(outcome, self.stationarity)
-            del arc, outcome  # They hold three vectors, and building the next arc needs the room.
         return status
 
     def state(self, *, final: bool = False) -> dict[str, Any]:
         """What another run needs to go on from here. After a `final` state, this one cannot."""
-        return {"step_size": self.search.step_size} | self.curvature.state(final=final)
+        own = {"step_size": self.search.step_size, "gained": self.stopping.aim.gained}
+        return own | self.curvature.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
+        self.stopping.aim.gained = float(state.get("gained", 0.0))
         self.curvature.restore(state)
 
     def _reason_to_stop(self) -> Status | None:
-        """A point that looks stationary must also stand up to a closer look."""
-        while (status := self.stopping.test(self.point, self.stationarity)) is Status.CONVERGED:
-            if not (self._refine_gradient() or self._leave_saddle()):
+        """A reason to stop must stand up to a closer look, which may find a way to go on."""
+        stopping = self.stopping
+        while (status := stopping.test(self.point, self.stationarity)) is not None:
+            if not stopping.strict:
                 break
-            self.stopping.go_on()
+            if stopping.needs_accuracy(status, self.stationarity) and self._refine_gradient():
+                stopping.note_refinement()
+                continue
+            status = stopping.confirm(status, self.point, self.stationarity)
+            if status is None:
+                self._rescale()
+            elif status is Status.CONVERGED:
+                if self._leave_saddle() or self._leave_bound():
+                    continue
+            elif status is Status.STALLED and stopping.may_step and self._rescale():
+                stopping.go_on()
+                return None
+            elif (passing := stopping.last_resort(status, self.point)) is not None:
+                self._move_to(passing)
+                continue
+            break
         return status
 
     def _accept(self, arc: Arc, outcome: Outcome) -> bool:
@@ -72,7 +96,9 @@ class Loop:
             return False
         self._move_to(point)
         self.reporter.reached(point, self.stationarity, arc, step.step_size)
-        if not arc.escape:
+        if arc.escape:
+            self.stopping.go_on()
+        else:
             self.curvature.learn(before, point, step.end_slope - step.slope)
         self.reporter.call_back(point, self.state)
         self.stopping.note_step(before, point, step, outcome, self.stationarity)
@@ -80,14 +106,32 @@ class Loop:
 
     def _recover(self, outcome: Outcome) -> bool:
         """After a failed search, change something so that the next one may pass."""
-        return outcome.worth_repeating or self._refine_gradient() or self.curvature.recover()
+        if outcome.worth_repeating:
+            return True
+        has_values = outcome.failure is not Status.NOT_FINITE
+        return (has_values and self._refine_gradient()) or self.curvature.recover()
+
+    def _refine_gradient(self) -> bool:
+        """Take the gradient again by better differences, if there are any to be had here."""
+        point = self.objective.refine_gradient(self.point)
+        if point is not None:
+            self._move_to(point)
+        return point is not None
+
+    def _rescale(self) -> bool:
+        """Start the metric afresh, if the steps have left some variables behind."""
+        if not self.scaling.allowed or self._rescaled_at == self.stopping.steps:
+            return False
+        self._rescaled_at = self.stopping.steps
+        scaled = self.scaling.renew(self.stopping.aim.remainder(self.point))
+        self.curvature = scaled or self.curvature
+        return scaled is not None
 
     def _leave_saddle(self) -> bool:
         """At a stationary point, follow negative curvature if the Hessian shows any."""
-        options = self.options
-        if options.preset == "paper" or not (self.objective.has_hessian and self.stopping.may_step):
+        if not (self.objective.has_hessian and self._may_escape):
             return False
-        for held in held_sets(self.point, self.box, options.gtol, self.reducer):
+        for held in held_sets(self.point, self.box, self.options.gtol, self.reducer):
             arcs = escapes(self.objective, self.point, held, self.box, self.reducer)
             if not arcs:
                 break
@@ -95,12 +139,20 @@ class Loop:
                 return True
         return False
 
-    def _refine_gradient(self) -> bool:
-        """Take the gradient again by better differences, if it came from rough ones."""
-        point = self.objective.refine_gradient(self.point)
-        if point is not None:
-            self._move_to(point)
-        return point is not None
+    def _leave_bound(self) -> bool:
+        """At a stationary point, move inward if f has a maximum on a bound."""
+        if not self._may_escape:
+            return False
+        point, box, reducer = self.point, self.box, self.reducer
+        direction = inward_direction(self.objective, point, box, self.options.gtol, reducer)
+        if direction is None:
+            return False
+        arc = escape_arc(point, direction == 0, box, direction[direction != 0], reducer)
+        return self._accept(arc, self.search.escape(arc, -math.inf))
+
+    @property
+    def _may_escape(self) -> bool:
+        return self.options.preset != "paper" and self.stopping.may_step
 
     def _move_to(self, point: Point) -> None:
         self.stationarity = measure_stationarity(point, self.box, self.options, self.reducer)

@@ -31,18 +31,18 @@ _MESSAGES = {
     Status.CONVERGED: "Converged: the projected gradient is within gtol.",
     Status.MAXITER: "Reached maxiter iterations. Raise it, or go on with resume=result.",
     Status.STALLED: (
-        "Stalled: the line search finds no lower point, and the projected gradient is above gtol. "
+        "Stalled: no lower point is found, and the test for success is not met. "
         "Rounding or noise in f or its gradient is the usual cause: raise gtol, or test the "
         "gradient with oracles.check_derivatives."
     ),
     Status.MAXFEV: "Reached maxfev evaluations. Raise it, or go on with resume=result.",
     Status.MAX_TIME: "Reached the time limit max_time. Raise it, or go on with resume=result.",
     Status.FTOL: (
-        "A step lowered f by less than ftol, but the projected gradient is above gtol. "
+        "A step lowered f by less than ftol, but the test for success is not met. "
         "Lower ftol to go further."
     ),
     Status.XTOL: (
-        "A step was shorter than xtol, but the projected gradient is above gtol. "
+        "A step was shorter than xtol, but the test for success is not met. "
         "Lower xtol to go further."
     ),
     Status.UNBOUNDED: (
@@ -50,7 +50,7 @@ _MESSAGES = {
         "Add bounds or a regulariser."
     ),
     Status.BAD_GRADIENT: (
-        "f rises where its gradient says that it falls, so the gradient is probably wrong. "
+        "f does not fall where its gradient says that it does, so the gradient is probably wrong. "
         "Test it with oracles.check_derivatives."
     ),
     Status.NOT_FINITE: (

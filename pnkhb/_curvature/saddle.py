@@ -41,7 +41,9 @@ def escapes(
         return []
     direction, curvature = found
     signs = (-1, 1) if reducer.dot(point.gradient[free], direction) > 0 else (1, -1)
-    return [(_arc(point, held, box, sign * direction, reducer), curvature) for sign in signs]
+    size, length = reducer.max((largest(point.x), largest(direction)))
+    direction *= max(size, 1.0) / length
+    return [(escape_arc(point, held, box, sign * direction, reducer), curvature) for sign in signs]
 
 
 def _negative_curvature(
@@ -86,12 +88,12 @@ def _ritz_values(product: Operator, start: Array, steps: int, reducer: Reducer) 
     return eigvalsh_tridiagonal(diagonal, couplings[1 : len(diagonal)]) if diagonal else np.zeros(0)
 
 
-def _arc(point: Point, held: Mask, box: Box, direction: Array, reducer: Reducer) -> MetricArc:
-    size, length = reducer.max((largest(point.x), largest(direction)))
+def escape_arc(point: Point, held: Mask, box: Box, direction: Array, reducer: Reducer) -> MetricArc:
+    """The clipped line along a direction of the free variables."""
     count = int(reducer.sum(len(direction)))
     empty = np.empty((len(direction), 0))
     identity = LowRankMetric._trusted(empty, np.empty((0, 0)), 1.0, count, reducer.comm)
-    shape = StepMetric(identity, None, direction * (max(size, 1.0) / length))
+    shape = StepMetric(identity, None, direction)
     arc = MetricArc(point, held, box, reducer, shape, "dual")
     arc.escape = True
     return arc

@@ -9,10 +9,11 @@ from pnkhb._arrays import Array, Operator
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.budget import Budget
-from pnkhb._problem.differences import Differences, product_by_differences
+from pnkhb._problem.differences import Calibration, Differences, product_by_differences
 from pnkhb._problem.functions import Functions, ShardedFunctions
 from pnkhb._problem.operators import checked_product, read_operator, read_preconditioner
 from pnkhb._problem.options import Options
+from pnkhb._problem.sizes import Sizes
 
 _STEEPEST = 1e100
 """Stands for an infinite slope. Its square is finite."""
@@ -37,6 +38,8 @@ class Objective:
     """f(x), or infinity if it is not finite. The caller leaves x unchanged from then on."""
     gradient: Callable[[Array, float], Array]
     """A fresh gradient at the x of the latest `value` call, given that value. It may hold NaN."""
+    sizes: Sizes
+    """Known once the start has been remembered."""
 
     def __init__(
         self,
@@ -65,9 +68,14 @@ class Objective:
             raise ValueError("jac is needed with comm: differences would cost n global calls")
         kind = ShardedFunctions if reducer.distributed else Functions
         self._functions = kind(fun, self._args, given, len(box.lower), self.budget, reducer)
-        self._differences = (
-            Differences(self._functions, box, options, jac) if given is None else None
-        )
+        self._differences = None
+        if self.differenced:
+            self._differences = Differences(self._functions, box, options, jac, self.notes)
+        self._unrefined: Point | None = None
+        self.costly_gradient = self.differenced
+        """A gradient costs many values, so it is not taken where f alone rejects a trial."""
+        self.calibration: Calibration | None = None
+        """What is known of the errors of a differenced gradient."""
         self.value = self._functions.value
         self.gradient = (self._differences or self._functions).gradient
 
@@ -95,6 +103,11 @@ class Objective:
     def check_time(self) -> None:
         self.budget.check_time()
 
+    def close(self) -> None:
+        """End any worker processes. They also end when nothing refers to the run any more."""
+        if self._differences is not None:
+            self._differences.sampler.close()
+
     def kinds(self) -> dict[str, bool]:
         """Which derivatives were given."""
         paired = self._functions.paired
@@ -102,20 +115,37 @@ class Objective:
 
     def remember(self, point: Point) -> None:
         """Keep the lowest point seen, accepted or not, for a run that ends early."""
-        if self.best is None or point.fun <= self.best.fun:
+        if self.best is None:
+            self.best, self.sizes = point, Sizes(point.x, self._box)
+        elif point.fun <= self.best.fun:
             self.best = point
 
     def refine_gradient(self, point: Point) -> Point | None:
-        """The point with a gradient by central differences, if its own came from forward ones."""
-        if self._differences is None or self._differences.central:
+        """The point with a gradient from intervals fitted to it, unless it has one already."""
+        if self._differences is None or point is self._unrefined or self.is_calibrated(point):
             return None
-        self._differences.central = True
-        gradient = self.gradient(point.x, point.fun)
+        gradient, calibration = self._differences.calibrate(point.x, point.fun)
         if not np.isfinite(gradient).all():
+            self._unrefined = point
             return None
-        point = Point(point.x, point.fun, gradient)
+        point, self.calibration = Point(point.x, point.fun, gradient), calibration
         self.remember(point)
         return point
+
+    def survey_differences(self, point: Point) -> Calibration | None:
+        """Each variable's curvature, with forward differences kept if they are in use."""
+        return self._differences and self._differences.survey(point.x, point.fun)
+
+    def is_calibrated(self, point: Point) -> bool:
+        """Whether `calibration` bounds the errors of this point's gradient."""
+        return self.calibration is not None and self.calibration.holds_at(point.x, point.fun)
+
+    def is_within_intervals(self, x: Array, trial: Array, count: float = 1) -> bool:
+        """Whether a move is too short for forward differences to know which way f slopes."""
+        differences = self._differences
+        if differences is None or not differences.forward:
+            return False
+        return bool((np.abs(trial - x) <= count * differences.intervals(x)).all())
 
     def replace_infinite_slopes(self, x: Array, gradient: Array) -> None:
         """Make finite the entries that cannot matter: those of fixed variables, and infinite
@@ -164,24 +194,27 @@ class Objective:
         return self._hess(point.x.copy(), *self._args)
 
     def preconditioner(self, x: Array) -> Operator | Array | None:
-        """The user's approximate inverse Hessian at x: an operator, or a positive diagonal."""
+        """The user's approximate inverse Hessian at x: an operator, or an unchecked diagonal."""
         if self._options.precond is None:
             return None
         self._functions.visit(x)
         return read_preconditioner(self._options.precond, x, self._reducer)
 
-    def _gradient_at(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
+        """The gradient at a point that only probes f. It is NaN if f has no value there."""
         value = self.value(x)
+        if value == np.inf:
+            return np.full(len(x), np.nan)
         gradient = self.gradient(x, value)
         lowest = self.best is not None and value < self.best.fun
         if lowest and np.isfinite(self._reducer.max(largest(gradient))):
-            self.best = Point(x, value, gradient)
+            self.best = Point(x, value, gradient.copy())
         return gradient
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
         precision = max(self.precision, self._functions.gradients.precision)
         return product_by_differences(
-            self._gradient_at,
+            self.gradient_at,
             point.x,
             point.gradient,
             vector,

@@ -40,7 +40,7 @@ def read_operator(make: Callable[[], Any], name: str, size: int, reducer: Reduce
 def read_preconditioner(
     precond: Callable[..., Any], x: Array, reducer: Reducer
 ) -> Operator | Array:
-    """The user's approximate inverse Hessian at x: an operator, or a positive diagonal."""
+    """The user's approximate inverse Hessian at x: an operator, or an unchecked diagonal."""
     size = len(x)
     made = reducer.call(lambda: precond(x.copy()), lambda: np.ones(size))
     diagonal = not callable(made) and np.ndim(made) <= 1
@@ -48,6 +48,4 @@ def read_preconditioner(
         return read_operator(lambda: made, "precond", size, reducer)
     with reducer.agreeing():
         made = Returned("precond", size).vector(np.full(size, made) if np.ndim(made) == 0 else made)
-        if not (np.isfinite(made) & (made > 0)).all():
-            raise ValueError("precond must return a vector of positive, finite numbers")
     return made

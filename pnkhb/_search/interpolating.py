@@ -1,15 +1,23 @@
 """The default search."""
 
-import numpy as np
+import math
 
 from pnkhb._arrays import Array
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
 from pnkhb._search.trials import Attempt, Outcome, Search, diagnose
+from pnkhb._status import Status
 
 _STEEP = 0.99
 """A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
+_FIRST_CUT, _DEEPEST_CUT = 0.1, 1e-3
+"""A step is cut to no less than the first, then its square, and so on down to the second. One huge
+value, from a penalty or an exponential, says little of where f is least. A parabola does."""
+_PARABOLA = 0.01
+"""f is taken for a parabola along a trial if its cubic term is below this share of its square."""
+_BRACKET = 3.0
+"""A step that is still steep after a cut is lengthened until a failed one is this near."""
 
 
 class Interpolating(Search):
@@ -27,10 +35,11 @@ class Interpolating(Search):
         outcome, start = self._begin(arc), arc.point.fun
         self._largest_fun = max(self._largest_fun, abs(start))
         outcome.noise = max(outcome.noise, self._seen_noise)
-        step_size, shortened, blind, previous = 1.0, False, 0, None
+        step_size, too_long, cuts, blind, previous = 1.0, math.inf, 0, 0, None
+        contradicted = False
         while len(outcome.attempts) < self.options.maxls:
             attempt, x = self._try(arc, step_size, outcome)
-            usable = -np.inf < attempt.slope < 0
+            usable, shortened = -math.inf < attempt.slope < 0, too_long < math.inf
             # Once the arc has run into a corner of the box, μ no longer moves the point.
             cornered = previous is not None and attempt.slope == previous.slope
             if outcome.accepted is not None and (cornered or not usable):
@@ -41,28 +50,44 @@ class Interpolating(Search):
                 step_size *= 1e3
                 continue
             if not usable or cornered:
-                shortened, blind = True, blind + 1
+                too_long, blind = step_size, blind + 1
                 step_size *= 0.5**blind
                 continue
+            if shortened and self.objective.is_within_intervals(arc.point.x, x):
+                break
             previous = attempt
             point, passed = self._judge(arc, attempt, x, outcome.noise)
             steep = attempt.end_slope < _STEEP * attempt.slope
+            if attempt.by_slope and steep and -attempt.end_slope > max(self._largest_fun, 1.0):
+                # No rounding of f hides a fall larger than f itself.
+                contradicted, passed = True, False
+                if outcome.accepted is not None and outcome.accepted.by_slope:
+                    outcome.accepted = outcome.point = None
             if outcome.accepted is not None:
                 passed &= attempt.by_slope or attempt.fun < outcome.accepted.fun
             # A step that is both unmeasurable and short is no evidence of progress.
             if point is not None and passed and not (attempt.by_slope and steep and shortened):
                 outcome.accepted, outcome.point = attempt, point
-                if not steep or shortened:
+                if not steep:
                     break
-                step_size *= _longer(attempt, len(outcome.attempts))
+                if not shortened:
+                    step_size *= _longer(attempt, len(outcome.attempts))
+                    continue
+            elif outcome.accepted is not None and shortened:
+                too_long = step_size
             elif outcome.accepted is not None or passed:
                 break
             else:
                 # With no value to interpolate, each cut is deeper than the last.
-                shortened, blind = True, blind + 1 if attempt.fun == np.inf else 0
-                step_size *= 0.5**blind if blind else _shorter(attempt, start)
+                too_long, cuts = step_size, cuts + 1
+                blind = blind + 1 if attempt.fun == math.inf else 0
+                step_size *= 0.5**blind if blind else _shorter(attempt, start, cuts)
+                continue
+            if too_long <= _BRACKET * outcome.accepted.step_size:
+                break
+            step_size = math.sqrt(too_long * outcome.accepted.step_size)
         if outcome.accepted is None:
-            outcome.failure = diagnose(outcome, start)
+            outcome.failure = Status.BAD_GRADIENT if contradicted else diagnose(outcome, start)
             self._measure_noise(outcome, start)
         return outcome
 
@@ -71,7 +96,7 @@ class Interpolating(Search):
     ) -> tuple[Point | None, bool]:
         attempt.fun = self.objective.value(x)
         change = attempt.fun - arc.point.fun
-        if change == np.inf or (self.objective.differenced and change > noise):
+        if change == math.inf or (self.objective.costly_gradient and change > noise):
             return None, False
         point = self._complete(arc, attempt, x)
         if point is None:
@@ -85,7 +110,7 @@ class Interpolating(Search):
     def _measure_noise(self, outcome: Outcome, start: float) -> None:
         """Cancellation inside f can make it far noisier than its size suggests. A change that
         dwarfs both slopes of its trial is such noise, and later searches allow for it."""
-        ceiling = np.sqrt(self.objective.precision) * self._largest_fun
+        ceiling = math.sqrt(self.objective.precision) * self._largest_fun
         for attempt in outcome.attempts:
             change = abs(attempt.fun - start)
             if change < ceiling and change > 3 * (abs(attempt.slope) + abs(attempt.end_slope)):
@@ -93,17 +118,18 @@ class Interpolating(Search):
         outcome.worth_repeating = self._seen_noise > 2 * outcome.noise
 
 
-def _shorter(attempt: Attempt, start: float) -> float:
+def _shorter(attempt: Attempt, start: float, cuts: int) -> float:
     """The share of a failed trial at which a model of f along it is least."""
     # In units of the first slope: f(t) − f(0) = −t + a·t² + b·t³.
     end = attempt.end_slope / -attempt.slope
     excess = (1 + end) / 2 if attempt.by_slope else (attempt.fun - start) / -attempt.slope + 1
     share = 0.5 / excess if excess > 0 else 0.5
     a, b = 3 * excess - 1 - end, 1 + end - 2 * excess
-    if a * a + 3 * b > 0 and (root := a + np.sqrt(a * a + 3 * b)) > 0:
+    if a * a + 3 * b > 0 and (root := a + math.sqrt(a * a + 3 * b)) > 0:
         # Moré and Thuente's choice between the cubic's minimiser and the parabola's.
         share = 1 / root if 1 / root < share else (1 / root + share) / 2
-    return float(min(max(share, 1e-3), 0.5))
+    least = _DEEPEST_CUT if abs(b) <= _PARABOLA * a else max(_FIRST_CUT**cuts, _DEEPEST_CUT)
+    return min(max(share, least), 0.5)
 
 
 def _longer(attempt: Attempt, count: int) -> float:

@@ -83,7 +83,10 @@ class Search(ABC):
         return outcome
 
     def _begin(self, arc: Arc) -> Outcome:
-        return Outcome(_ROUNDING * self.objective.precision * abs(arc.point.fun), [])
+        noise = _ROUNDING * self.objective.precision * abs(arc.point.fun)
+        if (calibration := self.objective.calibration) is not None:
+            noise = max(noise, 2 * calibration.noise)  # Both ends of a step are noisy.
+        return Outcome(noise, [])
 
     def _try(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array]:
         """The point of the arc at a step size, not yet evaluated."""
