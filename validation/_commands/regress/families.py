@@ -49,6 +49,15 @@ def chain(rng: Generator, size: int) -> Arguments:
     return _quartic(matrix, rng.standard_normal(size), 0.5) | _box(rng, size)
 
 
+def floored(rng: Generator, size: int) -> Arguments:
+    """The solver stores a bound that is the same for all variables in another way."""
+    return chain(rng, size) | {"bounds": Bounds(-0.7, rng.uniform(0.2, 1.2, size))}
+
+
+def roofed(rng: Generator, size: int) -> Arguments:
+    return chain(rng, size) | {"bounds": Bounds(-rng.uniform(0.2, 1.2, size), 0.7)}
+
+
 def network(rng: Generator, size: int) -> Arguments:
     """A sparse Hessian that no ordering makes banded."""
     ends = rng.integers(size, size=(2, 2 * size))
@@ -125,7 +134,8 @@ def slope(rng: Generator, size: int) -> Arguments:
 
 def kink(rng: Generator, size: int) -> Arguments:
     """No gradient is small, since the first variable's minimum is a corner between two floats."""
-    problem = coupled(rng, size) | {"x0": rng.random(size), "bounds": Bounds(-np.ones(size), 1)}
+    problem = coupled(rng, size)
+    problem.update(x0=rng.random(size), bounds=Bounds(-np.ones(size), 1))
     first = 1e3 * np.eye(size)[0]
     return problem | {
         "fun": lambda x: problem["fun"](x) + abs(first @ x - 100),
@@ -140,7 +150,8 @@ def misled(rng: Generator, size: int) -> Arguments:
 
 def island(rng: Generator, size: int) -> Arguments:
     """f is defined at the start alone."""
-    problem = coupled(rng, size) | {"x0": np.zeros(size), "bounds": None}
+    problem = coupled(rng, size)
+    problem.update(x0=np.zeros(size), bounds=None)
     return problem | {"fun": lambda x: np.nan if x.any() else problem["fun"](x)}
 
 

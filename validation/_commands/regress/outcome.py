@@ -24,7 +24,7 @@ class Outcome:
 
     def reach(self) -> str | None:
         """What a match does not show, for a run that rounding sends another way."""
-        rounding = (self.record if "rounding" in self.record else self.stored or {}).get("rounding")
+        rounding = self.record.get("rounding") or (self.stored or self.record).get("rounding")
         if not rounding or rounding["whole"]:
             return None
         return (

@@ -140,6 +140,8 @@ def variety(seed: int) -> dict[str, Small]:
         "ends at a wrong gradient": run(families.misled, 4, "jac hessp"),
         "ends outside the domain": run(families.island, 4, "jac"),
         "pairs, many blocks": run(families.chain, 2100, "jac", rank=3),
+        "pairs, one lower bound for all": run(families.floored, 1100, "jac", rank=3, maxiter=4),
+        "pairs, one upper bound for all": run(families.roofed, 1100, "jac", rank=3, maxiter=4),
         "Lanczos, many blocks": run(
             families.chain, 700, "jac hessp", curvature="lanczos", maxiter=2
         ),
