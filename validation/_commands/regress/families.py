@@ -49,6 +49,13 @@ def chain(rng: Generator, size: int) -> Arguments:
     return _quartic(matrix, rng.standard_normal(size), 0.5) | _box(rng, size)
 
 
+def wide(rng: Generator, size: int) -> Arguments:
+    """A dense Hessian, at sizes where factorising it has a price."""
+    places = np.sort(rng.uniform(0, 10, size))
+    matrix = 30 * np.exp(-np.abs(places - places[:, None])) + 0.2 * np.eye(size)
+    return _quartic(matrix, rng.standard_normal(size), 0.5) | _box(rng, size)
+
+
 def floored(rng: Generator, size: int) -> Arguments:
     """The solver stores a bound that is the same for all variables in another way."""
     return chain(rng, size) | {"bounds": Bounds(-0.7, rng.uniform(0.2, 1.2, size))}
