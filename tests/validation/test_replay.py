@@ -146,7 +146,7 @@ def test_a_matrix_is_saved_and_replayed(case, tmp_path, container):
     back = oracles.Case.load(path).metric
     assert scipy.sparse.issparse(back) == (container is not np.array)
     np.testing.assert_array_equal(back @ np.eye(2), case.metric.T)
-    assert _main(["replay", str(path), "--saved"]) == 1
+    assert [_main(["replay", str(path)]), _main(["replay", str(path), "--saved"])] == [0, 1]
 
 
 def test_a_sparse_index_out_of_range_is_a_clear_error(case, tmp_path):

@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
         saved_passes = check(case.answer, None)
     method = args.method or ("ipm" if case.method == "ipm" else "auto")
     try:
-        found = pnkhb.project(*problem, method=method)
+        found = pnkhb.project(_solvers_metric(case.metric), *problem[1:], method=method)
     except ValueError as error:
         if not args.saved:
             raise UsageError(f"today's solver refuses {args.file}: {error}") from None
@@ -93,6 +93,26 @@ def run(args: argparse.Namespace) -> int:
         passed = saved_passes
         print("The saved answer passes." if passed else "The saved answer does not pass.")
     return 0 if passed else 1
+
+
+def _solvers_metric(metric: Any) -> pnkhb.LowRankMetric:
+    """The metric as the solver holds it. A matrix gets there as the Hessian of a quadratic."""
+    if isinstance(metric, pnkhb.LowRankMetric):
+        return metric
+    steps: list[pnkhb.Step] = []
+    pnkhb.minimize(
+        lambda x: (x @ (metric @ x) / 2, metric @ x),
+        np.ones(metric.shape[0]),
+        jac=True,
+        hess=lambda x: metric,
+        curvature="hessian",
+        gtol=0,
+        maxiter=1,
+        observer=steps.append,
+    )
+    if not steps or steps[0].curvature != "hessian" or vars(steps[0].metric)["added"].any():
+        raise ValueError("it does not find the matrix positive definite")
+    return steps[0].metric
 
 
 def _describe(metric: Any) -> str:
