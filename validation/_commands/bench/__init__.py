@@ -4,12 +4,14 @@ import argparse
 import math
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
-
-from threadpoolctl import threadpool_limits
+from typing import Any
 
 from validation._commands.bench import _report, _results
+from validation._commands.bench._conditions import threads, warmed
 from validation._commands.bench._cutest import Cutest
 from validation._commands.bench._large import Large, Precond
 from validation._commands.bench._projection import Projection
@@ -19,6 +21,7 @@ from validation._commands.bench._solvers import is_ours
 from validation._commands.bench._step_cost import Overhead, Scaling
 from validation._commands.bench._suite import Suite
 from validation._output.errors import UsageError
+from validation._output.shapes import Filled, drawing_from
 from validation._output.store import OUTPUT, check_writable
 
 _SUITES: dict[str, type[Suite]] = {
@@ -30,6 +33,8 @@ _SUITES: dict[str, type[Suite]] = {
     "scaling": Scaling,
     "mpi": Ranks,
 }
+_SHAPES: dict[str, Any] = {"outcome": Filled(str), "n": int, "false_success": bool}
+"""The fields that suites share and that cannot be just any number."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -87,7 +92,8 @@ def run(args: argparse.Namespace) -> int:
     problems = _choose("--problems", args.problems or suite.problems(), suite.problems())
     check_writable(folder / "report.html")
     stored = _stored(suite)
-    for problem in [] if args.redraw else problems:
+    solvers, skipped = ([], []) if args.redraw else _present(suite, solvers)
+    for problem in problems:
         done = {s for s in stored if args.resume and _stands(suite, s, stored[s].get(problem))}
         _measure(
             suite, problem, [s for s in solvers if s not in done and suite.applies(problem, s)]
@@ -96,24 +102,42 @@ def run(args: argparse.Namespace) -> int:
     results = _stored(suite)
     if not results:
         raise UsageError(f"{folder} holds no results to redraw; run the suite first")
-    parts = [*suite.report(results), _provenance(results)]
-    print("\n" + _report.markdown(parts))
-    title = f"pnkhb benchmark: {folder.name}"
-    print(f"\nReport: {_report.page(title, parts).write(folder / 'report.html')}")
+    with drawing_from(folder) if args.redraw else nullcontext():
+        parts = [*suite.report(results), *skipped, _provenance(suite, results)]
+        text, page = _report.markdown(parts), _report.page(f"pnkhb benchmark: {folder.name}", parts)
+    print("\n" + text)
+    print(f"\nReport: {page.write(folder / 'report.html')}")
     ours = (run for solver in filter(is_ours, results) for run in results[solver].values())
     return int(any(run["outcome"] == "error" for run in ours))
+
+
+def _present(suite: Suite, solvers: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The solvers that can run here, and a sentence for each reason why others cannot."""
+    groups: dict[str, list[str]] = {}
+    for solver in solvers:
+        groups.setdefault(suite.absent(solver), []).append(solver)
+    present = groups.pop("", [])
+    if not present:
+        reasons = (f"{' and '.join(names)} cannot run: {why}" for why, names in groups.items())
+        raise UsageError(f"--solvers: {'; '.join(reasons)}")
+    skipped = [f"Skipped {' and '.join(names)}: {why}." for why, names in groups.items()]
+    for sentence in skipped:
+        print(sentence, file=sys.stderr)
+    return present, skipped
 
 
 def _measure(suite: Suite, problem: str, solvers: Sequence[str]) -> None:
     if not solvers:
         return
-    with threadpool_limits(1):
+    with threads(1):
         measure = suite.prepare(problem)
     for solver in solvers:
-        print(f"{problem:12} {solver:15}", end=" ", flush=True, file=sys.stderr)
+        print(f"{problem:15} {solver:15}", end=" ", flush=True, file=sys.stderr)
         # Set afresh each time: building a problem may have loaded another threaded library.
-        with threadpool_limits(1):
-            record = measure(solver)
+        with threads(1):
+            if suite.in_process:
+                suite.warm(solver)
+            record = warmed(partial(measure, solver)) if suite.in_process else measure(solver)
         _results.save(suite.folder, solver, problem, record | {"cap": suite.cap(solver)})
         work = f", work {record['work']}" if "work" in record else ""
         cause = f": {record['message']}" if record["outcome"] == "error" else ""
@@ -129,10 +153,11 @@ def _stands(suite: Suite, solver: str, record: Record | None) -> bool:
 
 def _stored(suite: Suite) -> Results:
     fields = ("outcome", "time", "cap", *suite.fields)
+    shape = {name: _SHAPES.get(name, float) for name in fields} | suite.shapes
     problems = suite.problems()
     results = {}
     for solver in suite.solvers + suite.other_solvers:
-        records = _results.load(suite.folder, solver, fields)
+        records = _results.load(suite.folder, solver, shape)
         results[solver] = {name: records[name] for name in problems if name in records}
     return {solver: runs for solver, runs in suite.current(results).items() if runs}
 
@@ -148,8 +173,8 @@ def _choose(flag: str, wanted: Sequence[str], known: Sequence[str]) -> list[str]
     return [spellings[name] for name in dict.fromkeys(chosen)]
 
 
-def _provenance(results: Results) -> str:
+def _provenance(suite: Suite, results: Results) -> str:
     records = [record for runs in results.values() for record in runs.values()]
     dates = sorted(record["date"] for record in records)
     machines = " and on ".join(sorted({record["machine"] for record in records}))
-    return f"Measured from {dates[0]} to {dates[-1]} UTC, one thread a process, on {machines}."
+    return f"Measured from {dates[0]} to {dates[-1]} UTC, {suite.conditions}, on {machines}."

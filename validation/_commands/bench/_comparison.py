@@ -39,6 +39,27 @@ def mean_ratio(peer: Runs, ours: Runs, measure: str) -> tuple[str, int]:
     return f"{sign}{number(mean)}×", len(pairs)
 
 
+def ratio(peer: Record | None, ours: Record | None, measure: str) -> str:
+    """The peer's cost over ours on one problem, by the rules of the mean."""
+    return mean_ratio({"": peer}, {"": ours}, measure)[0] if peer and ours else MISSING
+
+
+def better(first: Runs, second: Runs, measure: str) -> Runs:
+    """For each problem that both have run, the cheaper run that solved it.
+
+    Failing that it is a capped run, whose cost is a bound, before one that gave up.
+    """
+    return {
+        name: min(
+            first[name],
+            second[name],
+            key=lambda run: (not solved(run), not capped(run), run[measure]),
+        )
+        for name in first
+        if name in second
+    }
+
+
 def losses(peer: Runs, ours: Runs, measure: str) -> str:
     """The problems that the peer solved and we did not, or solved at a lower cost."""
     lost = []

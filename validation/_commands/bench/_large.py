@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, ClassVar
 
 from matplotlib.figure import Figure
@@ -9,10 +10,13 @@ from matplotlib.figure import Figure
 from validation import problems
 from validation._commands.bench import _reference
 from validation._commands.bench._comparison import (
+    Runs,
+    better,
     capped,
     losses,
     mean_ratio,
     performance_profiles,
+    ratio,
     solved,
 )
 from validation._commands.bench._report import MISSING, Part, Plot, Table, number
@@ -34,9 +38,10 @@ class _Entry:
 
 class Large(Suite):
     summary = "time and work to a relative gap of 1e-6 on large problems"
-    solvers: tuple[str, ...] = ("pnkhb", "pnkhb-gradient", "lbfgsb", "tnc")
-    other_solvers: tuple[str, ...] = ("pnkhb-precond", "lbfgsb-5", "lbfgsb-20")
-    fields = ("n", "work", "wall_time", "problem_time", "memory", "optimum", "gap", "trace")
+    solvers: tuple[str, ...] = ("pnkhb", "pnkhb-gradient", "lbfgsb", "blmvm", "bncg", "tnc")
+    other_solvers: tuple[str, ...] = ("pnkhb-precond", "lbfgsb-5", "lbfgsb-20", "blmvm-10")
+    fields = ("n", "work", "wall_time", "problem_time", "memory", "optimum", "gap")
+    shapes: ClassVar[dict[str, Any]] = {"trace": {"work": [int], "time": [float], "gap": [float]}}
     max_time = 180.0
     shorter_caps: ClassVar[dict[str, float]] = {"tnc": 30.0}
     entries: ClassVar[dict[str, _Entry]] = {
@@ -110,7 +115,7 @@ class Large(Suite):
                 "A run that did not get there shows what it spent and the gap that it reached.",
                 _cost,
             ),
-            *_comparisons(results),
+            *_comparisons(results, names),
             table(
                 "Peak memory in MB above the problem's own data, and in vectors of length n.",
                 _memory,
@@ -142,7 +147,7 @@ class Large(Suite):
 class Precond(Large):
     summary = "the same race on torsion at n = 1,000,000, with a multigrid preconditioner"
     solvers = ("pnkhb-precond", "lbfgsb")
-    other_solvers = ("pnkhb", "pnkhb-gradient", "tnc")
+    other_solvers = ("pnkhb", "pnkhb-gradient", "blmvm", "bncg", "tnc")
     max_time = 600.0
     entries: ClassVar[dict[str, _Entry]] = {
         "torsion": _Entry(problems.Torsion, {"side": 1000}, {"side": 64})
@@ -162,22 +167,35 @@ def _wall_time(run: Record) -> str:
     return f"{number(run['wall_time'])} ({run['problem_time'] / max(run['time'], 1e-9):.0%})"
 
 
-def _comparisons(results: Results) -> list[Table]:
-    rows = []
-    for ours in filter(is_ours, results):
-        for peer in (solver for solver in results if not is_ours(solver)):
-            pair = results[peer], results[ours]
-            time, count = mean_ratio(*pair, "time")
-            shared = len(pair[0].keys() & pair[1].keys())
-            work = mean_ratio(*pair, "work")[0]
-            lost = losses(*pair, "time"), losses(*pair, "work")
-            rows.append([label(ours), label(peer), time, work, f"{count} of {shared}", *lost])
+def _peers(results: Results, measure: str) -> dict[str, Runs]:
+    """Each peer's runs under its label, and the better of TAO's two on each problem."""
+    peers: dict[str, Runs] = {label(key): runs for key, runs in results.items() if not is_ours(key)}
+    if best := better(results.get("blmvm", {}), results.get("bncg", {}), measure):
+        peers["The better of BLMVM and BNCG"] = best
+    return peers
+
+
+def _comparisons(results: Results, names: list[str]) -> list[Table]:
+    by_time, by_work = _peers(results, "time"), _peers(results, "work")
+    means, singles = [], []
+    for solver, peer in product(filter(is_ours, results), by_time):
+        ours, first = results[solver], [label(solver), peer]
+        time, count = mean_ratio(by_time[peer], ours, "time")
+        work = mean_ratio(by_work[peer], ours, "work")[0]
+        shared = len(by_time[peer].keys() & ours.keys())
+        lost = losses(by_time[peer], ours, "time"), losses(by_work[peer], ours, "work")
+        means.append([*first, time, work, f"{count} of {shared}", *lost])
+        singles.append(first + [ratio(by_time[peer].get(p), ours.get(p), "time") for p in names])
     caption = (
         "The peer's cost over ours, in geometric mean, and the problems that we lose. "
         "≥, ≤ and ≈ mark means that hold capped runs of the peer, of ours, or of both."
     )
     header = ["Ours", "Peer", "Time", "Work", "Problems", "We are slower on", "We work more on"]
-    return [Table(caption, header, rows)] if rows else []
+    tables = [
+        Table(caption, header, means),
+        Table("The peer's time over ours on each problem.", ["Ours", "Peer", *names], singles),
+    ]
+    return tables if means else []
 
 
 def _convergence(results: Results, names: list[str], measure: str, title: str) -> Plot:

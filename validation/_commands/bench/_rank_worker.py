@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
 import pnkhb
+from validation._commands.bench._conditions import threads, warmed
 from validation._commands.bench._memory import PeakMemory
 from validation._commands.bench._results import Record
 from validation.problems import Membrane
+
+_WARM_UP_SIDE = 40
 
 
 class Counting(MPI.Intracomm):
@@ -100,8 +102,10 @@ def _bandwidth(world: MPI.Intracomm, size: int) -> Record:
 
 def _main(job: dict[str, Any]) -> None:
     world = MPI.COMM_WORLD
-    with threadpool_limits(1):
-        record = _solve(world, **job) | _bandwidth(world, 8 * job["side"] ** 2)
+    with threads(1):
+        _solve(world, **job | {"side": _WARM_UP_SIDE})
+        record = warmed(lambda: _solve(world, **job), lambda mine: world.allreduce(mine, MPI.LOR))
+        record |= _bandwidth(world, 8 * job["side"] ** 2)
     if world.Get_rank() == 0:
         print(json.dumps(record))
 

@@ -20,6 +20,7 @@ _CASES = {
     "paper": ("paper preset, none held", 2),
 }
 """Each way of solving, with its label and the number of steps that it is given."""
+_INSTALL = 'load the site\'s MPI, or run pip install ".[mpi]" in a clone'
 
 
 class Ranks(Suite):
@@ -31,6 +32,7 @@ class Ranks(Suite):
         "projection_iterations",
         *("rounds", "reductions", "bytes", "largest", "read_bandwidth", "add_bandwidth"),
     )
+    in_process = False
 
     def problems(self) -> list[str]:
         return list(_CASES)
@@ -40,7 +42,7 @@ class Ranks(Suite):
         folders = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
         launcher = shutil.which("mpiexec", path=folders)
         if launcher is None:
-            raise UsageError('mpiexec is needed here; run pip install ".[mpi]" in a clone')
+            raise UsageError(f"mpiexec is needed here; {_INSTALL}")
 
         def measure(solver: str) -> Record:
             side = 100 if self.small else 2000
@@ -49,6 +51,8 @@ class Ranks(Suite):
             worker.append(json.dumps(job | {"max_time": self.cap(solver)}))
             ranks = solver.partition("-")[0]
             ended = subprocess.run([launcher, "-n", ranks, *worker], capture_output=True, text=True)
+            if ended.returncode and "cannot load MPI library" in ended.stderr:
+                raise UsageError(f"mpi4py finds no MPI library; {_INSTALL}")
             if ended.returncode:
                 raise RuntimeError(f"the job on {solver} failed:\n{ended.stderr}")
             return json.loads(ended.stdout.splitlines()[-1])

@@ -7,6 +7,7 @@ from pathlib import Path
 from validation._commands.bench import _results
 from validation._commands.bench._results import Record
 from validation._commands.bench._solvers import race
+from validation._output.shapes import Filled
 from validation.problems._problem import Array, Problem
 
 _FILE = "reference"
@@ -16,7 +17,9 @@ _MAX_TIME = 300.0
 
 
 def stored(folder: Path) -> dict[str, Record]:
-    return _results.load(folder, _FILE, ["n", "start", "slope", "optimum", "runs"])
+    run = {"solver": Filled(str), "polish": bool, "fun": float, "outcome": Filled(str)}
+    shape = {"n": int, "start": float, "slope": float, "optimum": float, "runs": Filled([run])}
+    return _results.load(folder, _FILE, shape)
 
 
 def reference(folder: Path, name: str, problem: Problem, *, convex: bool) -> Record:

@@ -2,16 +2,17 @@
 
 import os
 import platform
-from collections.abc import Iterable
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import scipy
 
 from validation._output import store
-from validation._output.errors import UsageError
+from validation._output.shapes import Filled
 
 _FORMAT, _VERSION = "pnkhb-bench", 1
 
@@ -20,18 +21,13 @@ Results = dict[str, dict[str, Record]]
 """Records by solver, then by problem."""
 
 
-def load(folder: Path, solver: str, fields: Iterable[str] = ()) -> dict[str, Record]:
-    """One solver's records, each of which must have `fields`; none if it has not run."""
+def load(folder: Path, solver: str, shape: Mapping[str, Any] | None = None) -> dict[str, Record]:
+    """One solver's records, each with the fields of `shape`; none if it has not run."""
     path = folder / f"{solver}.json"
     if not path.exists():
         return {}
-    records = store.read(path, _FORMAT, _VERSION, required=["records"])["records"]
-    needed = {"date", "machine", *fields}
-    if not isinstance(records, dict) or not all(
-        isinstance(record, dict) and record.keys() >= needed for record in records.values()
-    ):
-        raise UsageError(f"{path} is damaged: a record is incomplete; delete it to measure again")
-    return records
+    record = {"date": Filled(str), "machine": Filled(str), **(shape or {})}
+    return store.read(path, _FORMAT, _VERSION, shape={"records": {str: record}})["records"]
 
 
 def save(folder: Path, solver: str, problem: str, record: Record) -> None:
@@ -44,5 +40,6 @@ def save(folder: Path, solver: str, problem: str, record: Record) -> None:
 def _machine() -> str:
     return (
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, "
-        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}, "
+        f"Numba {numba.__version__}"
     )

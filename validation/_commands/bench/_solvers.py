@@ -4,7 +4,7 @@ import logging
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from scipy import optimize
 from scipy.optimize import OptimizeResult
 
 import pnkhb
+from validation._commands.bench import _tao
 from validation._commands.bench._memory import PeakMemory
 from validation._commands.bench._referee import Referee, Stop, StopTest
 from validation._output.errors import UsageError, require
+from validation.problems import JournalBearing, Torsion
 from validation.problems._problem import Array, Problem
 
 _NEVER = 2**31 - 1
@@ -97,6 +99,12 @@ SOLVERS: dict[str, tuple[str, Callable[..., OptimizeResult]]] = {
     "lbfgsb-20": ("L-BFGS-B, 20 pairs", partial(_lbfgsb, maxcor=20)),
     "lbfgsb-50": ("L-BFGS-B, 50 pairs", partial(_lbfgsb, maxcor=50)),
     "tnc": ("TNC", _tnc),
+    "blmvm": ("TAO BLMVM", partial(_tao.solve, "blmvm")),
+    "blmvm-10": (
+        "TAO BLMVM, 10 pairs",
+        partial(_tao.solve, "blmvm", tao_blmvm_mat_lmvm_hist_size=10),
+    ),
+    "bncg": ("TAO BNCG", partial(_tao.solve, "bncg")),
     "fides": ("Fides", partial(_fides, subspace_solver="full")),
     "fides-2d": ("Fides, 2-D subspace", partial(_fides, subspace_solver="2D")),
 }
@@ -109,6 +117,18 @@ def label(solver: str) -> str:
 
 def is_ours(solver: str) -> bool:
     return solver.startswith("pnkhb")
+
+
+def absent(solver: str) -> str:
+    """Why a peer that pip cannot install is not to be had here, or nothing."""
+    return _tao.absent() if solver.startswith(("blmvm", "bncg")) else ""
+
+
+@cache
+def warm_up(solver: str) -> None:
+    """Load what the solver needs, on a problem with even rows and on one with uneven rows."""
+    for problem in Torsion(side=20), JournalBearing(side=20):
+        race(problem, solver, lambda *_: False, max_time=math.inf, max_evaluations=60)
 
 
 def race(

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from validation._commands.bench import _solvers
 from validation._commands.bench._report import Part
 from validation._commands.bench._results import Record, Results
 
@@ -17,7 +18,12 @@ class Suite(ABC):
     """Those that run unless others are chosen."""
     other_solvers: tuple[str, ...] = ()
     fields: tuple[str, ...]
-    """What the report needs in each record, besides `outcome` and `time`."""
+    """The numbers that the report needs in each record, besides `time`."""
+    shapes: ClassVar[dict[str, Any]] = {}
+    """Its fields that are not numbers, besides `outcome`, in the terms of `_output.shapes`."""
+    in_process = True
+    """False if the runs are made in child processes, which see to their own warm-up."""
+    conditions = "one thread a process"
     max_time = 120.0
     shorter_caps: ClassVar[dict[str, float]] = {}
     """For slow peers that no target depends on."""
@@ -45,6 +51,15 @@ class Suite(ABC):
     def applies(self, problem: str, solver: str) -> bool:
         """Whether this cell of the grid is measured at all."""
         return True
+
+    def absent(self, solver: str) -> str:
+        """Why a peer cannot run here and is skipped, or nothing."""
+        return _solvers.absent(solver)
+
+    def warm(self, solver: str) -> None:
+        """Load the solver's code cheaply, so that a long run seldom has to be measured again."""
+        if solver in _solvers.SOLVERS:
+            _solvers.warm_up(solver)
 
     def current(self, results: Results) -> Results:
         """The stored results, without those that a change of problem has made void."""
