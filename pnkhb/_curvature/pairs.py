@@ -23,10 +23,11 @@ _NO_SQUARES = np.empty((0, 0))
 
 
 class Pairs(CompactForm):
-    """A ring of pairs, each scaled to sᵀy = 1."""
+    """A ring of pairs, each scaled to sᵀy = 1. `rows` is memory for the steps and the changes."""
 
-    def __init__(self, capacity: int, box: Box, reducer: Reducer) -> None:
-        super().__init__(capacity, box, reducer)
+    def __init__(self, capacity: int, rows: Array, box: Box, reducer: Reducer) -> None:
+        super().__init__(rows[0, :capacity], rows[1, :capacity], box, reducer)
+        self._rows, self._box, self.limit = rows, box, rows.shape[1]
         self.diagonal: Diagonal | None = None
         self.weighted = False
         """Whether h differs from 1, so that Y·h·Yᵀ must be formed afresh at each step."""
@@ -79,7 +80,9 @@ class Pairs(CompactForm):
             MEMORY,
         )
         length, size, moving = self.reducer.sum(sums)
-        if not 0 < float(length) * float(size) < _LEAST_COSINE**-2:
+        # A given diagonal says that the variables' units differ, and then an angle means nothing.
+        limit = math.inf if self.weighted and diagonal is None else _LEAST_COSINE**-2
+        if not 0 < float(length) * float(size) < limit:
             self.forget()  # The useless pair has overwritten the oldest.
             return
         if diagonal is not None:
@@ -168,6 +171,13 @@ class Pairs(CompactForm):
             return state
         inverse = self.inverse if final else self.inverse.copy()
         return state | self.diagonal.state(final=final) | {"inverse": inverse}
+
+    def grown(self) -> "Pairs":
+        """The same pairs and memory, as a ring with room for `limit`. This one is then spent."""
+        pairs = Pairs(self.limit, self._rows, self._box, self.reducer)
+        pairs.restore(self.state(final=True), with_diagonal=True)
+        pairs.inverse, pairs.weighted = self.inverse, self.weighted
+        return pairs
 
     def restore(self, state: dict[str, Any], *, with_diagonal: bool) -> None:
         steps, changes = state["steps"][-self.capacity :], state["changes"][-self.capacity :]

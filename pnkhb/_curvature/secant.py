@@ -22,11 +22,15 @@ from pnkhb._projection.arc import Arc
 from pnkhb._projection.compact_arc import CompactArc
 
 _EVEN_MEMORY, _UNEVEN_MEMORY = 2400, 7200
-"""The pairs kept are this over √n. Long memory saves many evaluations where the Hessian's rows are
-uneven, and few on a uniform grid, where the spectrum has no outliers to learn."""
+"""A run keeps up to this many pairs over √n. In the large benchmark suite, 50 pairs in place of 8
+save a fifth to two fifths of the evaluations on `ct` and `multinomial`, whose rows are uneven. On
+its uniform grids, whose spectra have no outliers to learn, 16 in place of 8 save under a tenth."""
 _LEAST_PAIRS, _MOST_PAIRS = 5, 50
-_ALWAYS_UNEVEN = 2000
-"""Up to this size the diagonal and the long memory cost too little to be worth a probe."""
+_SMALL = 2000
+"""Up to this size the diagonal costs too little to be worth a probe."""
+_FIRST_PAIRS, _SHORT_RUN = 10, 40
+"""Small or even problems keep only 10 pairs for their first 40 steps. Long memory pays in long
+runs: on CUTEst, where most are short, 50 pairs save 6% of the evaluations at twice the overhead."""
 _SECOND_PROBE, _PROBE_GROWTH = 12, 8
 """Curvature changes as a run goes on, so even rows are probed again after 12 steps, 96, 768 and so
 on. The first few steps move furthest, and all the later probes cost under 2% of the work."""
@@ -46,6 +50,8 @@ class SecantModel(Model):
         pairs = self._pairs
         if pairs is None or pairs.diagonal is None:
             pairs = self._prepare(point, may_learn=given is None and self.options.diagonal)
+        if pairs.capacity < pairs.limit and self._steps >= _SHORT_RUN:
+            pairs = self._pairs = pairs.grown()
         stiffness = pairs.update(point.gradient, held, None if callable(given) else given)
         arc: Arc
         if callable(given) and pairs.products[SQUARE, 0] > 0:
@@ -92,12 +98,15 @@ class SecantModel(Model):
         if self._pairs is None:
             none = np.empty((0, len(self.box.lower)))
             return state | {"capacity": 0, "steps": none, "changes": none}
-        return state | {"capacity": self._pairs.capacity} | self._pairs.state(final=final)
+        return state | {"capacity": self._pairs.limit} | self._pairs.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self._steps = state["secant_steps"]
         if state["capacity"]:
-            self._pairs, self._next_probe = self._new_pairs(state["capacity"]), state["next_probe"]
+            self._next_probe = state["next_probe"]
+            self._pairs = self._new_pairs(
+                state["capacity"], "squares" in state, len(state["steps"])
+            )
             may_learn = self.options.diagonal and self.options.precond is None
             self._pairs.restore(state, with_diagonal=may_learn)
 
@@ -109,18 +118,25 @@ class SecantModel(Model):
         """Make the ring if there is none, and start on a diagonal if the rows prove uneven."""
         uneven = may_learn and self._newly_uneven(point)
         if self._pairs is None:
-            memory = (_UNEVEN_MEMORY if uneven else _EVEN_MEMORY) / math.sqrt(self._size or 1)
-            self._pairs = self._new_pairs(min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS))
+            self._pairs = self._new_pairs(self._memory(uneven), uneven)
         if uneven:
             self._pairs.learn_diagonal()
         return self._pairs
 
-    def _new_pairs(self, chosen: int) -> Pairs:
-        capacity = min(self.options.rank or chosen, max(self._size, _MOST_PAIRS))
-        return Pairs(capacity, self.box, self.reducer)
+    def _memory(self, uneven: bool) -> int:
+        memory = (_UNEVEN_MEMORY if uneven else _EVEN_MEMORY) / math.sqrt(self._size or 1)
+        return min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS)
+
+    def _new_pairs(self, chosen: int, uneven: bool, stored: int = 0) -> Pairs:
+        limit = min(self.options.rank or chosen, max(self._size, _MOST_PAIRS))
+        # Beside the n evaluations of a differenced gradient, pairs cost nothing.
+        pays = self.objective.differenced or (uneven and self._size > _SMALL)
+        whole = pays or self.options.rank or stored > _FIRST_PAIRS
+        rows = np.empty((2, limit, len(self.box.lower)))
+        return Pairs(limit if whole else min(limit, _FIRST_PAIRS), rows, self.box, self.reducer)
 
     def _newly_uneven(self, point: Point) -> bool:
-        if self._size <= _ALWAYS_UNEVEN or self.objective.differenced:
+        if self._size <= _SMALL or self.objective.differenced:
             return True
         if self._pairs is not None and self._steps < self._next_probe:
             return False

@@ -47,10 +47,11 @@ class CompactForm:
     pinned: Array
     """P·h⁻¹·Pᵀ over the held variables."""
 
-    def __init__(self, capacity: int, box: Box, reducer: Reducer) -> None:
-        self.capacity, self.size = capacity, len(box.lower)
+    def __init__(self, steps: Array, changes: Array, box: Box, reducer: Reducer) -> None:
+        capacity, self.size = steps.shape
+        self.capacity = capacity
         self.spans, self.reducer = box.spans, reducer
-        self.steps, self.changes = np.empty((capacity, self.size)), np.empty((capacity, self.size))
+        self.steps, self.changes = steps, changes
         self.count = self.oldest = 0
         self.inverse = np.ones(min(self.size, pairs.BLOCK))
         """h, or one block of ones. A held variable keeps the value that it had when last free, so
