@@ -92,8 +92,9 @@ class Differenced(Functions):
         free = lower < upper
         gradient, count = np.zeros(len(x)), int(free.sum())
         if count:
+            # A scalar stays one, so that it takes the type of a float32 x and is seen to vanish.
             eps, relative = (
-                None if step is None else np.broadcast_to(step, x.shape)[free]
+                np.broadcast_to(step, x.shape)[free] if np.ndim(step) else step
                 for step in (self._eps, self._relative)
             )
             gradient[free] = approx_derivative(

@@ -1,6 +1,7 @@
 """L-BFGS-B's reasons to end a run, in its order, with more evidence asked before `ftol`."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 from pnkhb._compat.call import Call
@@ -10,14 +11,17 @@ from pnkhb._search.trials import Attempt, Outcome
 from pnkhb._status import Status
 from pnkhb._stopping import Stopping
 
-# These were set on the calls of `python -m validation clients`, where together they cost 1.5% more
-# evaluations than L-BFGS-B's own rule, and on badly scaled fits with a large constant added to f.
+# These were set on the calls of `python -m validation clients`, where together they cost about 2%
+# more evaluations than a stop at the first flat step, and on badly scaled fits with a large
+# constant added to f.
 _FLAT_STEPS = 3
 """This many flat steps in a row end a run, ..."""
 _NEAR = 10
 """... or one, if the gradient is within this factor of gtol."""
 _SHARE = 1e-4
-"""A step that makes more than this share of the whole run's gain shows a run still under way."""
+"""A run is still under way if a step makes more than this share of its whole gain, ..."""
+_FALL = 1e-3
+"""... or if its gradient is above this share of the first. A looser `ftol` loosens both."""
 _MOST_FLAT_STEPS = 100
 """Even a run that is under way ends after this many, as the caller has asked for no more."""
 _WOLFE = 0.9
@@ -32,10 +36,11 @@ class Contract(Stopping):
 
     strict = False
 
-    def __init__(self, call: Call, *run: Any) -> None:
-        super().__init__(*run)
+    def __init__(self, call: Call, point: Point, stationarity: Stationarity, *run: Any) -> None:
+        super().__init__(point, stationarity, *run)
         self._call = call
         self._flat = 0
+        self._fallen = max(_FALL, call.ftol) * stationarity.optimality
         self._last_gain = self._whole_gain = 0.0
 
     def test(self, point: Point, stationarity: Stationarity) -> Status | None:
@@ -60,14 +65,16 @@ class Contract(Stopping):
         self._flat = self._flat + 1 if gain <= little else 0
         if not self._flat or self.pending is Status.UNBOUNDED:
             return
-        under_way = gain > min(last_gain, max(_SHARE, call.ftol) * self._whole_gain)
+        near = stationarity.optimality <= _NEAR * call.gtol
+        gaining = gain > min(last_gain, max(_SHARE, call.ftol) * self._whole_gain)
+        under_way = gaining or not (near or stationarity.optimality <= self._fallen)
         if under_way and gain > outcome.noise and self._flat < _MOST_FLAT_STEPS:
             return
         cut = -outcome.attempts[0].slope > _PROMISE * little
         if cut or step.end_slope < _WOLFE * step.slope:
             needed = _FLAT_STEPS + 1
         else:
-            needed = 1 if stationarity.optimality <= _NEAR * call.gtol else _FLAT_STEPS
+            needed = 1 if near else _FLAT_STEPS
         if self._flat >= needed or self.pending is Status.STALLED:
             self.pending = Status.FTOL
 
@@ -77,16 +84,32 @@ class Contract(Stopping):
         With a wrong gradient, the trials promise gains that f does not give, and the run fails.
         """
         little = max(self._call.ftol * max(abs(point.fun), 1.0), outcome.noise)
-        gains = [
-            _deepest(attempt.slope, attempt.fun - point.fun)
+        trials = [
+            (-attempt.slope, attempt.fun - point.fun)
             for attempt in outcome.attempts
             if attempt.slope < 0 and attempt.fun < math.inf
         ]
-        if self._flat or max(gains, default=math.inf) <= little:
+        gain = max((_depth_by_slope(*trial) for trial in trials), default=math.inf)
+        if self.objective.costly_gradient:
+            # At a minimum a forward difference is all error, so f's values must speak alone.
+            rises = [trial for trial in trials if trial[1] > little]
+            gain = min(gain, *(_depth_by_values(*pair) for pair in pairwise(rises)), math.inf)
+        if self._flat or gain <= little:
             self.pending = Status.FTOL
         return self.pending is Status.FTOL
 
 
-def _deepest(slope: float, change: float) -> float:
-    """The depth of the parabola that starts with `slope` and ends at `change`, up to −slope."""
-    return -slope * (-slope / max(4 * (change - slope), -slope))
+def _depth_by_slope(promise: float, change: float) -> float:
+    """The most that f falls on the parabola through a trial that has the gradient's slope."""
+    return promise * (promise / max(4 * (change + promise), promise))
+
+
+def _depth_by_values(far: tuple[float, float], near: tuple[float, float]) -> float:
+    """The most that f falls, in either direction, on the parabola through two trials."""
+    share = near[0] / far[0]
+    if not 0 < share < 1:
+        return math.inf
+    # With the far trial at t = 1, f changes by slope·t + bend·t².
+    bend = (far[1] - near[1] / share) / (1 - share)
+    slope = far[1] - bend
+    return slope * slope / (4 * bend) if bend > 0 else math.inf

@@ -122,6 +122,7 @@ class _Recorder:
             call = {
                 "test": self._place,
                 "problem": hashlib.sha256(start_bytes + watched.first.encode()).hexdigest()[:16],
+                "solver": "pnkhb" if "pnkhb_status" in result else "lbfgsb",
                 "size": len(result.x),
                 "gradient": callable(jac),
                 "ftol": float(options.get("ftol", _FTOL)),

@@ -64,6 +64,6 @@ SUITES = {
             ),
             *_each(_DISCRETE, "discrete count_model"),
         ),
-        (("base/tests/test_optimize.py", _STATE_SPACE.format("concentrated")), ""),
+        (("base/tests/test_optimize.py", _HOLT_WINTERS), "lbfgs or L-BFGS-B or basinhopping"),
     ),
 }
