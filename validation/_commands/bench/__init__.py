@@ -13,13 +13,17 @@ from typing import Any
 from validation._commands.bench import _report, _results
 from validation._commands.bench._conditions import threads, warmed
 from validation._commands.bench._cutest import Cutest
+from validation._commands.bench._evaluation import Evaluation
 from validation._commands.bench._large import Large, Precond
+from validation._commands.bench._many_bounds import ManyBounds
 from validation._commands.bench._projection import Projection
 from validation._commands.bench._ranks import Ranks
 from validation._commands.bench._results import Record, Results
 from validation._commands.bench._solvers import is_ours
+from validation._commands.bench._startup import Startup
 from validation._commands.bench._step_cost import Overhead, Scaling
 from validation._commands.bench._suite import Suite
+from validation._commands.bench._threads import Threads
 from validation._output.errors import UsageError
 from validation._output.shapes import Filled, drawing_from
 from validation._output.store import OUTPUT, check_writable
@@ -28,7 +32,11 @@ _SUITES: dict[str, type[Suite]] = {
     "large": Large,
     "cutest": Cutest,
     "precond": Precond,
+    "evaluation": Evaluation,
     "overhead": Overhead,
+    "startup": Startup,
+    "bounds": ManyBounds,
+    "threads": Threads,
     "projection": Projection,
     "scaling": Scaling,
     "mpi": Ranks,

@@ -1,16 +1,18 @@
-"""The tuned projection, Algorithm 1 and OSQP, on projections taken from real solves."""
+"""The tuned projection, Algorithm 1, OSQP and the oracle, on projections from real solves."""
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from statistics import median
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 import oracles
 import pnkhb
+from validation._commands.bench import _whole_osqp
 from validation._commands.bench._memory import PeakMemory
 from validation._commands.bench._report import MISSING, Part, Table, growth, number
 from validation._commands.bench._results import Record, Results
@@ -20,7 +22,14 @@ from validation.problems._problem import Array
 
 _RANK, _STEP = 20, 5
 _REPEATS, _REPEAT_SECONDS = 15, 2.0
-_LABELS = {"auto": "tuned", "ipm": "Algorithm 1", "osqp": "OSQP"}
+_LABELS = {"auto": "tuned", "ipm": "Algorithm 1", "osqp": "OSQP", "oracle": "oracle"}
+_PEERS = {"osqp", "oracle"}
+_RATIOS = {
+    "OSQP alone, whole problem": ("osqp", "solver_time"),
+    "With CVXPY and the polish": ("osqp", "time"),
+    "OSQP alone, in the oracle": ("oracle", "solver_time"),
+    "The whole oracle": ("oracle", "time"),
+}
 
 
 @dataclass(frozen=True)
@@ -37,68 +46,91 @@ class Case:
         return Case(metric, *(np.tile(v, copies) for v in (self.y, self.lower, self.upper)))
 
     def solve(self, method: str) -> Any:
+        problem = self.metric, self.y, self.lower, self.upper
         if method == "osqp":
-            return oracles.project(self.metric, self.y, self.lower, self.upper)
-        return pnkhb.project(self.metric, self.y, self.lower, self.upper, method=method)
+            return _whole_osqp.project(*problem)
+        if method == "oracle":
+            return oracles.project(*problem)
+        return pnkhb.project(*problem, method=method)
 
 
 class Projection(Suite):
     summary = "the tuned projection, Algorithm 1 and OSQP, from n = 40,000 to 4,000,000"
     solvers = tuple(_LABELS)
-    fields = ("n", "rank", "active", "iterations", "memory", "difference", "solver_time")
+    fields = ("n", "rank", "active", "memory", "difference", "solver_time")
+    shapes: ClassVar[dict[str, Any]] = {"iterations": (int, None)}
 
     def problems(self) -> list[str]:
         copies = [3, 10] if self.small else [3, 10, 30, 100]
         return ["deblurring", "multinomial", *(f"multinomial-x{count}" for count in copies)]
 
     def applies(self, problem: str, solver: str) -> bool:
-        return solver != "osqp" or "-x" not in problem
+        return solver not in _PEERS or "-x" not in problem
 
     def prepare(self, problem: str) -> Callable[[str], Record]:
         name, _, suffix = problem.partition("-x")
         copies = int(suffix or 1)
-        if name == "deblurring":
-            case = harvest(Deblurring(side=50 if self.small else 200))
-        else:
-            case = harvest(Multinomial(features=250 if self.small else 4000))
+        small, full = (50, 200) if name == "deblurring" else (250, 4000)
+        case = _harvested(name, small if self.small else full)
         answer = np.tile(case.solve("auto").x, copies)
         case = case.tiled(copies)
         return lambda solver: _measure(case, solver, answer)
 
+    def warm(self, solver: str) -> None:
+        _harvested("deblurring", 16).solve(solver)
+
     def report(self, results: Results) -> list[Part]:
-        rows = []
+        times, ratios = [], []
         for name in self.measured(results):
-            osqp = results.get("osqp", {}).get(name)
-            rows += [
-                [
-                    f"{name}, l = {run['rank']}, {run['active']:.0%} on a bound",
-                    f"{run['n']:,}",
-                    _LABELS[solver] + ("" if run["outcome"] == "solved" else ", not converged"),
-                    number(1e3 * run["time"]),
-                    MISSING if solver == "osqp" else str(run["iterations"]),
-                    *(
-                        f"{number(osqp[field] / run[field])}×" if osqp else MISSING
-                        for field in ("time", "solver_time")
-                    ),
-                    number(run["memory"] / 1e6),
-                    f"{run['difference']:.0e}",
-                ]
-                for solver, runs in results.items()
-                if (run := runs.get(name))
-            ]
-        header = ["Projection", "n", "Method", "CPU ms", "Iterations", "Faster than the oracle"]
-        header += ["Faster than OSQP alone", "Peak MB", "Difference"]
-        caption = (
-            "Median time of a projection from a cold start. The oracle is CVXPY's modelling, OSQP "
-            "and the certificate. OSQP alone is timed by its own wall clock, against ours. The "
-            "difference is from the tuned answer, relative to the step."
-        )
+            runs = {solver: own[name] for solver, own in results.items() if name in own}
+            for solver, run in runs.items():
+                times.append(
+                    [
+                        f"{name}, l = {run['rank']}, {run['active']:.0%} on a bound",
+                        f"{run['n']:,}",
+                        _LABELS[solver] + ("" if run["outcome"] == "solved" else ", not converged"),
+                        "those that matter" if solver == "oracle" else "all",
+                        number(1e3 * run["time"]),
+                        number(1e3 * run["solver_time"]) if solver in _PEERS else MISSING,
+                        MISSING if solver in _PEERS else str(run["iterations"]),
+                        number(run["memory"] / 1e6),
+                        f"{run['difference']:.0e}",
+                    ]
+                )
+                if solver not in _PEERS and runs.keys() & _PEERS:
+                    cells = [
+                        f"{number(runs[peer][field] / run[field])}×" if peer in runs else MISSING
+                        for peer, field in _RATIOS.values()
+                    ]
+                    ratios.append([name, _LABELS[solver], *cells])
+        header = ["Projection", "n", "Method", "Bounds given", "CPU ms", "In OSQP, ms"]
+        tables = [
+            Table(
+                "Median time of a projection from a cold start. OSQP gets the whole problem "
+                "through CVXPY, and its answer is polished. The oracle gives OSQP a smaller "
+                "problem, and certifies the answer. The difference is from the tuned answer, "
+                "relative to the step.",
+                [*header, "Iterations", "Peak MB", "Difference"],
+                times,
+            ),
+            Table(
+                "The peer's time over ours. OSQP alone is timed by its own wall clock, against "
+                "our wall time.",
+                ["Projection", "Method", *_RATIOS],
+                ratios,
+            ),
+        ]
         series = {
             _LABELS[solver]: [run for name, run in runs.items() if name.startswith("multinomial")]
             for solver, runs in results.items()
         }
         measures = {"seconds": lambda run: run["time"], "peak bytes": lambda run: run["memory"]}
-        return [Table(caption, header, rows), *growth(series, measures)]
+        return [*(table for table in tables if table.rows), *growth(series, measures)]
+
+
+@cache
+def _harvested(name: str, size: int) -> Case:
+    return harvest(Deblurring(side=size) if name == "deblurring" else Multinomial(features=size))
 
 
 def harvest(problem: Problem) -> Case:
@@ -123,8 +155,6 @@ def harvest(problem: Problem) -> Case:
 
 
 def _measure(case: Case, method: str, answer: Array) -> Record:
-    if method == "osqp":
-        import cvxpy  # noqa: F401  (The oracle loads it at first use, which is not to be timed.)
     memory = PeakMemory()
     times: list[float] = []
     walls, inside = [], []
@@ -133,10 +163,10 @@ def _measure(case: Case, method: str, answer: Array) -> Record:
         found = case.solve(method)
         times.append(time.process_time() - cpu)
         walls.append(time.perf_counter() - wall)
-        inside.append(found.solver_time if method == "osqp" else walls[-1])
+        inside.append(found.solver_time if method in _PEERS else walls[-1])
         if len(times) == 1:
             peak = memory.bytes()
-    converged = found.conclusive if method == "osqp" else found.converged
+    converged = found.conclusive if method in _PEERS else found.converged
     return {
         "outcome": "solved" if converged else "not converged",
         "n": answer.size,
@@ -145,7 +175,7 @@ def _measure(case: Case, method: str, answer: Array) -> Record:
         "time": median(times),
         "wall_time": median(walls),
         "solver_time": median(inside),
-        "iterations": None if method == "osqp" else found.iterations,
+        "iterations": None if method in _PEERS else found.iterations,
         "memory": peak,
         "difference": np.linalg.norm(found.x - answer) / np.linalg.norm(answer - case.y),
     }
