@@ -47,7 +47,6 @@ class Auditor:
         """Called with the first projection that does not pass."""
         self._start: Point | None = None
         self._accepted = 0
-        self._capacity = 0
 
     def observe(self, step: pnkhb.Step) -> list[Finding]:
         """Check one line search."""
@@ -94,7 +93,7 @@ class Auditor:
         if is_native(step):
             yield self._check_order()
         evaluator.move_to(point)
-        self.searches.append(search := summarise(step, start, team))
+        self.searches.append(search := summarise(step, start, evaluator.log.counts, team))
         self._accepted += search.accepted is not None
         try:
             scaled = ScaledStep(step, team, self.referee)
@@ -143,10 +142,8 @@ class Auditor:
         yield from self._curvature.check(step, point, scaled)
         if step.euclidean and not step.escape:
             self.notes[_EUCLIDEAN] = None
-        if is_native(step):
-            self._capacity = step.capacity
-            if step.trials:
-                yield check_held_scale(step, scaled.H)
+        if is_native(step) and step.trials:
+            yield check_held_scale(step, scaled.H)
 
     def _check_trial(self, scaled: ScaledStep, index: int, trial: pnkhb.Trial) -> Iterator[Finding]:
         for finding in scaled.check_trial(trial):
@@ -177,7 +174,7 @@ class Auditor:
             *fields.check_fields(),
         ]
         if not cut_short and getattr(result, "status", None) != Status.CALLBACK:
-            found += fields.check_pairs(self._curvature.secant.candidates, self._capacity)
+            found += fields.check_pairs(self._curvature.secant.candidates)
         found += fields.check_counts()
         found += EndingAudit(point, self._start, self.searches, evaluator).check(result, seconds)
         yield from _by_check(found)

@@ -5,6 +5,7 @@ The lemmas hold in every positive definite metric, so only these checks can tell
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class CurvatureAudit:
         if is_native(step):
             yield self.policy.check(step, point, given)
         if isinstance(H, MatrixOperator):
-            self.secant.release()
+            self._follow_along(step)
             yield check_hessian_metric(step, point, H, self._evaluator)
         elif step.lanczos is not None:
             self.secant.release()
@@ -79,7 +80,8 @@ class CurvatureAudit:
         if accepted is None:
             self.secant.search_failed()
         elif self.secant.candidates:
-            self._unlearnt = step
+            matrix = getattr(step, "curvature", None) == "hessian"
+            self._unlearnt = replace(step, held=self._held_by_rule(step)) if matrix else step
             if (gradient := getattr(accepted, "gradient", None)) is not None:
                 self.catch_up(accepted.x, gradient)
 
@@ -88,6 +90,17 @@ class CurvatureAudit:
         if self._unlearnt is not None:
             self.secant.learn(self._unlearnt, x, gradient)
             self._unlearnt = None
+
+    def _follow_along(self, step: pnkhb.Step) -> None:
+        """The pairs go on learning from steps in a matrix, unless there is a preconditioner."""
+        if self._settings["precond"] is not None and not self._dropped:
+            self.secant.release()
+        else:
+            self.secant.follow(~self._held_by_rule(step), self.policy.learns_diagonal())
+
+    def _held_by_rule(self, step: pnkhb.Step) -> Array:
+        rule, margin = self._settings["active_set"], self._settings["margin"]
+        return held_by_rule(rule, step.x, step.gradient, self._evaluator.box, margin)
 
     def _check_held(self, step: pnkhb.Step) -> Finding:
         rule, margin = (self._settings.binding(name, step) for name in ("active_set", "margin"))
@@ -133,9 +146,10 @@ def check_held_scale(step: pnkhb.Step, H: Operator) -> Finding:
     moves = np.abs(trial.y - step.x)[~step.held] / trial.step_size
     reach = team.max(moves)
     blur = 4 * EPS * team.max(np.abs(step.x[~step.held])) / trial.step_size
-    if not pull or (step.curvature != "lanczos" and step.held_scale == H.shift):
+    if not pull or (step.curvature == "lbfgs" and step.held_scale == H.shift):
         return judge("metric", 0.0, 0.0, detail="ν")
-    if not 0 < reach < math.inf and step.held_scale == max(pull, H.shift):
+    alone = pull if isinstance(H, MatrixOperator) else max(pull, H.shift)
+    if not 0 < reach < math.inf and step.held_scale == alone:
         return judge("metric", 0.0, 0.0, detail="ν")
     return judge(
         "metric", abs(pull / step.held_scale - reach), 1e-9 * reach + blur, reach + blur, "ν"

@@ -41,6 +41,14 @@ def check_hessian_metric(
     )
 
 
+def is_unfit(point: Point, evaluator: Evaluator) -> bool:
+    """Whether `hess` gives a matrix that is not finite, not symmetric, or too large to use."""
+    G = scipy.sparse.csr_array(evaluator.objective.hessian_matrix(point.x))
+    skew, roots = scipy.sparse.coo_array(G - G.T), np.sqrt(np.abs(G.diagonal()))
+    lopsided = np.abs(skew.data) > 1e-6 * roots[skew.row] * roots[skew.col]
+    return bool(lopsided.any() or not np.abs(G.data).max(initial=0) < 1e150)
+
+
 def _check_added(G: scipy.sparse.csr_array, added: Array) -> Finding:
     """A shift is for a Hessian that needs one."""
     if not added.any():

@@ -1,6 +1,7 @@
 """A few numbers from each search, against which the result is checked at the end."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,12 @@ class Search:
     curvature: str | None
     pairs: int
     rank: int
-    """The columns of the metric's V; 0 for a matrix."""
+    """The columns of the metric's V, or the rows of a matrix."""
+    residual: float
+    iterations: int
+    """Of all its projections."""
+    calls: tuple[int, int, int]
+    """Of fun, jac and hessp, from the start of the run."""
     products: int
     """The Hessian products that its Lanczos run needed."""
     unconverged: int
@@ -58,7 +64,7 @@ def stationarity(x: Array, g: Array, box: tuple[Array, Array], team: Team) -> tu
     return team.max(np.abs(residual)), team.max(np.abs(g[residual != 0]))
 
 
-def summarise(step: pnkhb.Step, value: float, team: Team) -> Search:
+def summarise(step: pnkhb.Step, value: float, calls: Mapping[str, int], team: Team) -> Search:
     """`value` is f at the step's start."""
     attempts, end = [], step.x
     for trial in step.trials:
@@ -89,7 +95,10 @@ def summarise(step: pnkhb.Step, value: float, team: Team) -> Search:
         escape=step.escape,
         curvature=getattr(step, "curvature", None),
         pairs=getattr(step, "pairs", 0),
-        rank=0 if hasattr(step.metric, "matrix") else len(step.metric.T),
+        rank=len(step.scaling) if hasattr(step.metric, "matrix") else len(step.metric.T),
+        residual=step.lanczos.residual if step.lanczos else math.nan,
+        iterations=sum(trial.projection.iterations for trial in step.trials),
+        calls=(calls["fun"], calls["jac"], calls["hessp"]),
         products=len(step.lanczos.tridiagonal) if step.lanczos else 0,
         unconverged=sum(not trial.projection.converged for trial in step.trials),
         attempts=tuple(attempts),

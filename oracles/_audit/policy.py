@@ -6,6 +6,7 @@ import numpy as np
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.hessian import is_unfit
 from oracles._audit.krylov import COMPLETE
 from oracles._audit.preconditioner import Preconditioner
 from oracles._finding import Finding, require, worst
@@ -14,6 +15,7 @@ _LEAST_PAIRS, _ENOUGH_PAIRS = 3, 50
 """The default number of pairs is tuning, from the first up. A `rank` above both n and the second
 may be cut down."""
 _ALWAYS_UNEVEN = 2000
+_SECOND_PROBE, _PROBE_GROWTH = 12, 8
 _CLEARLY_EVEN, _CLEARLY_UNEVEN = 1.5, 1.7
 """The solver's probe decides at 1.55, with another random vector than ours."""
 
@@ -23,9 +25,10 @@ class PolicyAudit:
         self._evaluator, self._settings = evaluator, evaluator.settings
         state = self._settings.state
         self._secant_steps = int(state.get("secant_steps", 0))
+        self._steps, self._next_probe = self._secant_steps, int(state.get("next_probe", 0))
+        self._learning: bool | None = "squares" in state
+        """Whether a diagonal is being learnt; None if one may have started unseen."""
         self._pairs_failed = bool(state.get("pairs_failed"))
-        self._capacity = int(state.get("capacity", 0))
-        """That of the pairs which are being kept; 0 if none are."""
         self._latest: str | None = None
         self._failed = False
         self.recovering = False
@@ -35,15 +38,42 @@ class PolicyAudit:
     def may_switch(self) -> bool:
         return self._settings["curvature"] == "auto" and self._evaluator.objective.has_hessian
 
+    @property
+    def _may_factorise(self) -> bool:
+        settings = self._settings
+        low_rank = settings["rank"] or settings["shift"] or settings["projection"] != "auto"
+        serial = self._evaluator.team.comm is None
+        return (
+            self._evaluator.objective.has_matrix
+            and serial
+            and settings["diagonal"]
+            and not low_rank
+        )
+
+    def learns_diagonal(self) -> bool | None:
+        """Whether a diagonal starts at this step, if there is none yet; None if a probe decides."""
+        if not self._settings["diagonal"]:
+            return False
+        if self._evaluator.size <= _ALWAYS_UNEVEN or not self._evaluator.objective.has_gradient:
+            return True
+        if self._steps < self._next_probe:
+            return False
+        self._next_probe = max(_SECOND_PROBE, _PROBE_GROWTH * self._steps)
+        return None
+
     def check(self, step: pnkhb.Step, point: Point, given: Preconditioner | None) -> Finding:
-        findings = [self._check_model(step, given)]
+        findings = [self._check_model(step, point, given)]
         kind = (
             "lanczos" if step.lanczos else "hessian" if hasattr(step.metric, "matrix") else "lbfgs"
         )
         findings.append(require("model", step.curvature == kind, "the record names another model"))
         if step.curvature == "lbfgs":
             findings += self._check_memory(step, point, given)
-        self._capacity, self._latest = step.capacity, step.curvature
+        elif step.curvature == "lanczos" or self._settings["precond"] is not None:
+            self.forget_pairs()
+        else:
+            self._learning = self._learning or None
+        self._latest = step.curvature
         return worst(findings)
 
     def searched(self, step: pnkhb.Step, accepted: bool) -> None:
@@ -51,16 +81,21 @@ class PolicyAudit:
         if accepted:
             self.recovering = False
             self._secant_steps += step.lanczos is None
+            self._steps += step.lanczos is None
 
     def forget_pairs(self) -> None:
-        self._capacity = 0
+        self._learning, self._next_probe = False, 0
 
-    def _check_model(self, step: pnkhb.Step, given: Preconditioner | None) -> Finding:
+    def _check_model(self, step: pnkhb.Step, point: Point, given: Preconditioner | None) -> Finding:
         option, model = self._settings["curvature"], step.curvature
-        if not self.may_switch:
+        if option == "hessian" and model == "lbfgs" and self._latest is not None:
+            wanted = model if is_unfit(point, self._evaluator) else option
+        elif not self.may_switch:
             wanted = "lbfgs" if option == "auto" else option
-        elif "hessian" in (model, self._latest):
-            return require("model", self._evaluator.objective.has_matrix, "there is no matrix")
+        elif self._may_factorise:
+            # When to factorise is a matter of cost alone, but the pairs always come first.
+            first = self._latest is None and not self._settings.state
+            wanted = "lbfgs" if first and not (given and given.product) else model
         elif self._failed and model != self._latest and not self.recovering:
             self.recovering, self._secant_steps = True, 0
             wanted, self._pairs_failed = model, model == "lanczos"
@@ -82,17 +117,22 @@ class PolicyAudit:
         fits = step.capacity >= _LEAST_PAIRS
         if rank is not None:
             fits = min(rank, max(size, _ENOUGH_PAIRS)) <= step.capacity <= rank
-        wanted = learning
-        if given is not None or not self._settings["diagonal"]:
-            wanted = False
-        elif size <= _ALWAYS_UNEVEN or not self._evaluator.objective.has_gradient:
-            wanted = True
-        elif not self._capacity:
-            spread = self._spread_of_rows(point)
-            wanted = spread > _CLEARLY_UNEVEN or (learning and not spread < _CLEARLY_EVEN)
+        wanted = False if given is not None or not self._settings["diagonal"] else self._learning
+        if given is None and not wanted:
+            starts = self.learns_diagonal()
+            if wanted is None:
+                wanted = starts or learning
+            elif starts is None:
+                spread = self._spread_of_rows(point)
+                wanted = spread > _CLEARLY_UNEVEN or (learning and not spread < _CLEARLY_EVEN)
+            else:
+                wanted = starts
+        self._learning = learning
         return [
             require("model", fits, f"room for {step.capacity} pairs, with rank={rank}"),
-            require("model", learning == wanted, f"a diagonal is{' not' * wanted} being learnt"),
+            require(
+                "model", learning == wanted, f"a diagonal is{' not' * bool(wanted)} being learnt"
+            ),
         ]
 
     def _spread_of_rows(self, point: Point) -> float:

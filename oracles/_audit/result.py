@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.history import check_history
 from oracles._audit.journal import Search, stationarity
 from oracles._audit.pairs import Memory
 from oracles._checks import lemmas
@@ -83,18 +84,20 @@ class ResultAudit:
                 wrong = team.sum(int(not np.array_equal(getattr(result, name), expected)))
                 yield require("result", not wrong, f"{name} does not match x and jac")
 
-    def check_pairs(self, memories: Sequence[Memory], capacity: int) -> Iterator[Finding]:
+    def check_pairs(self, memories: Sequence[Memory]) -> Iterator[Finding]:
         """`state`, and with it `hess_inv`, holds the run's latest pairs."""
         state, team = getattr(self._result, "state", None), self._team
         if not (self._is_native and memories and isinstance(state, dict) and state["capacity"]):
             return
         errors = []
-        for memory in (memory.latest(capacity) for memory in memories):
+        for memory in (memory.latest(state["capacity"]) for memory in memories):
             pairs = list(zip((state["steps"], state["changes"]), memory.rows(), strict=True))
             if memory.diagonal is not None and "squares" in state:
+                pairs.append((state["inverse"][None], memory.inverse[None]))
                 pairs.append((state["totals"][:, None], memory.diagonal.totals[:, None]))
                 pairs.append((state["squares"], memory.diagonal.squares))
-            if len(state["steps"]) == len(memory.pairs):
+            learning = memory.diagonal is not None
+            if len(state["steps"]) == len(memory.pairs) and learning == ("squares" in state):
                 shares = [
                     team.norm(a - b) / (team.norm(b) or 1.0)
                     for found, wanted in pairs
@@ -179,32 +182,8 @@ class ResultAudit:
         over = self._team.sum(int(calls["fun"] > max(settings["maxfev"], 1)))
         yield require("counts", not over, "more calls of fun than maxfev")
         if self._is_native and hasattr(result, "history"):
-            yield self._check_history(result.history)
-
-    def _check_history(self, history: Sequence[dict[str, Any]]) -> Finding:
-        if len(history) != len(self._taken) + 1:
-            return require("counts", False, "history has the wrong number of rows")
-        rows, trials = iter(history), 0
-        row = next(rows)
-        for search in self._searches:
-            trials += len(search.attempts)
-            wanted: dict[str, Any] = {}
-            if self._evaluator.objective.has_gradient and search.curvature in ("lbfgs", "lanczos"):
-                wanted = {"optimality": search.optimality, "held": search.held}
-            if name := _first_difference(row, wanted):
-                break
-            if (accepted := search.accepted) is not None:
-                wanted = {"fun": accepted.fun, "step_size": accepted.step_size, "trials": trials}
-                wanted |= {"iteration": row["iteration"] + 1, "curvature": search.curvature}
-                row, trials = next(rows), 0
-                if name := _first_difference(row, wanted):
-                    break
-        return require("counts", not name, f"row {row['iteration']} of history has a wrong {name}")
+            yield check_history(result.history, self._searches, self._evaluator)
 
     @property
     def _is_native(self) -> bool:
         return any(search.native for search in self._searches)
-
-
-def _first_difference(row: dict[str, Any], wanted: dict[str, Any]) -> str:
-    return next((name for name, value in wanted.items() if row.get(name, value) != value), "")

@@ -22,6 +22,8 @@ _SPREAD = 1e12
 """The recorded metric has no eigenvalue further than this below its shift."""
 _FOREIGN_PAIRS = 50
 """The most pairs looked for in a metric whose record does not say how many it has."""
+_UNSEEN_PAIRS, _CANDIDATES = 100, 8
+"""The most pairs, and ways of having made them, that are kept while no record shows them."""
 _ROUGH = "the pairs are too close to rounding to tell"
 
 
@@ -35,6 +37,8 @@ class SecantAudit:
         self.candidates: list[Memory] = []
         self._last_shift: float | None = None
         self._resumed = False
+        self._unseen = False
+        """Steps in a matrix have been taken since the last record of the pairs."""
         self._lost = False
         """A metric of another solver has matched no pairs, so the search for them is cut short."""
 
@@ -43,7 +47,7 @@ class SecantAudit:
         self.candidates, self._resumed = [], True
 
     def check(self, step: pnkhb.Step, H: Operator, given: Preconditioner | None) -> Finding:
-        candidates = self.candidates or [self._first_memory(step)]
+        candidates = self.candidates or [self._first_memory()]
         attempts = self._native if is_native(step) else self._foreign
         tried = []
         for finding, memory in attempts(step, H, given, candidates):
@@ -51,10 +55,24 @@ class SecantAudit:
             if finding:
                 break
         finding, memory = tried[-1] if tried[-1][0] else tried[0]
-        self.candidates, self._lost = [memory], not finding
+        self.candidates, self._lost, self._unseen = [memory], not finding, False
         if memory.pairs and not (given and given.product):
             self._last_shift = step.metric.shift
         return finding
+
+    def follow(self, free: Array, learns_diagonal: bool | None) -> None:
+        """Keep up during a step in a matrix, whose record says nothing of the pairs.
+
+        If it is not known whether a diagonal starts here, both outcomes are kept.
+        """
+        memories = self.candidates or [self._first_memory()]
+        plain = [memory for memory in memories if memory.diagonal is None]
+        if learns_diagonal is not False:
+            kept = memories if learns_diagonal is None else [m for m in memories if m.diagonal]
+            memories = kept + [memory.learning() for memory in plain]
+        most = int(min(self._settings["rank"] or _UNSEEN_PAIRS, 2**31))
+        self.candidates = [m.latest(most).renewed(free, None) for m in memories[:_CANDIDATES]]
+        self._unseen = True
 
     def learn(self, step: pnkhb.Step, x: Array, gradient: Array) -> None:
         """Take in the pair of a step that ended at x."""
@@ -62,22 +80,24 @@ class SecantAudit:
         masks = [~step.held | (move != 0)]
         if not is_native(step) and self._team.count(~masks[0]):
             masks.append(np.ones_like(step.held))  # Plain L-BFGS keeps the whole change.
-        before = self.candidates[0] if self.candidates else Memory(np.ones(x.size))
         self.candidates = [
-            m for kept in masks for m in before.after(move, gradients, kept, self._team)
+            memory
+            for before in self.candidates
+            for kept in masks
+            for memory in before.after(move, gradients, kept, self._team)
         ]
 
     def search_failed(self) -> None:
         """The solver may try again with the same pairs, or forget them."""
         self.candidates += [memory.forgotten() for memory in self.candidates[:1]]
 
-    def _first_memory(self, step: pnkhb.Step) -> Memory:
+    def _first_memory(self) -> Memory:
         state, fresh = self._settings.state, self._resumed
         self._resumed = True
         if fresh or not state.get("capacity"):
-            return Memory(np.ones(step.x.size))
+            return Memory(np.ones(self._evaluator.start.size))
         may_learn = self._settings["diagonal"] and self._settings["precond"] is None
-        return Memory.resumed(state, step.x.size, with_diagonal=may_learn)
+        return Memory.resumed(state, self._evaluator.start.size, with_diagonal=may_learn)
 
     def _native(
         self, step: pnkhb.Step, H: Operator, given: Preconditioner | None, candidates: list[Memory]
@@ -141,7 +161,7 @@ class SecantAudit:
             first = (
                 math.sqrt(team.dot(g[free] ** 2, memory.inverse[free])) if given is None else 1.0
             )
-            choices = [first, self._last_shift or first]
+            choices = [first, step.metric.shift if self._unseen else self._last_shift or first]
         choices = [c if 0 < c < math.inf else team.max(np.abs(g)) or 1.0 for c in choices]
         error = min(abs(step.metric.shift / choice - 1) for choice in choices)
         return judge_capped("metric", error, _ACCURACY + memory.doubt, 1.0, "the shift", why=_ROUGH)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 import pnkhb
+from oracles._audit.settings import is_native
 from oracles._case import Case
 from oracles._checks import algebra, interior, lemmas, optimality
+from oracles._checks.interior_ends import check_gap, check_start
 from oracles._checks.lanczos import check_orthogonality
 from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
@@ -20,6 +22,8 @@ from oracles._referees.model_step import check_model_step
 _COMPACT_FORM = 1e8 * EPS
 """A quasi-Newton direction comes from the pairs themselves, not from an orthonormal basis, and the
 solver lets that form magnify rounding by up to 1e7, by an estimate that may be tenfold low."""
+_SINGULAR = 1e-10
+"""A matrix with a unit diagonal and an eigenvalue below this does not fix its minimiser."""
 _LOOSEST = 0.5
 """The largest error, as a fraction of the step, that a loose projection in a matrix may claim."""
 
@@ -97,10 +101,15 @@ class ScaledStep:
         if steps := getattr(trial, "interior", ()):
             yield from interior.check_interior_run(H, y, box, steps, self.x)
             if trial.projection.converged and trial.projection.method != "dual":
-                yield interior.check_gap(H, y, z, steps, delta)
+                yield check_gap(H, y, z, steps, delta, strict=is_native(self.step))
+            if is_native(self.step):
+                yield check_start(H, y, box, steps[0], self.x)
         allowed: dict[str, Any] = {"accuracy": delta}
         multipliers = trial.projection.lower_multipliers, trial.projection.upper_multipliers
-        yield optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)
+        balance = optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)
+        if is_native(self.step) and balance:
+            balance = worst([balance, _check_places(box, z, multipliers, self.team)])
+        yield balance
         yield optimality.check_variational_inequality(H, y, *box, z, **allowed)
         yield optimality.check_nonexpansive(H, y, z, self.x, self.x, **allowed)
         yield from self._check_lemmas(trial, z, delta, exact=True)
@@ -139,13 +148,20 @@ class ScaledStep:
         )
         loose = None if found.converged else (min(found.error, _LOOSEST), *multipliers)
         finding = check_model_step(H, self.x, slope, box, z, referee=self.referee, loose=loose)
-        yield finding
+        balance = _check_balance(H, self.x, slope, box, z, multipliers) if found.converged else None
+        singular = finding.verdict is Verdict.INCONCLUSIVE and H.whole.least < _SINGULAR
+        if singular and balance and self.referee in ("auto", "certificate"):
+            # The model has a flat valley of minimisers, and any point that balances is one.
+            detail = "the matrix is singular, so the KKT residual decided"
+            yield replace(balance, check="projection", referee="certificate", detail=detail)
+        else:
+            yield finding
         if self.team.count(~np.isfinite(z)):
             return
         delta = H.allowance(self.x, z) + 4 * EPS * self.team.norm(self.x)
-        if found.converged:
+        if balance is not None:
             delta = max(delta, finding.tolerance * H.span(self.x, z)) if finding else delta
-            yield _check_balance(H, self.x, slope, box, z, multipliers)
+            yield balance
         yield from self._check_lemmas(trial, z, delta, exact=found.converged)
 
     def _check_lemmas(
@@ -164,16 +180,20 @@ class ScaledStep:
             self.energy = max(energy - tolerance, 0.0)
 
 
+def _check_places(box: tuple[Array, Array], z: Array, multipliers: Any, team: Team) -> Finding:
+    """pnkhb lands exactly on a bound that has a multiplier."""
+    sides = zip(multipliers, box, strict=True)
+    misplaced = sum(team.count((lam < 0) | ((lam != 0) & (z != bound))) for lam, bound in sides)
+    return require("kkt", not misplaced, "a multiplier is negative, or is off its bound")
+
+
 def _check_balance(
     H: MatrixOperator, x: Array, slope: Array, box: tuple[Array, Array], z: Array, multipliers: Any
 ) -> Finding:
     """Hd + μg = λ_lower − λ_upper for d = z − x, with each λ ≥ 0 and zero off its bound."""
     below, above = multipliers
-    misplaced = (
-        (below < 0) | (above < 0) | (below != 0) & (z != box[0]) | (above != 0) & (z != box[1])
-    )
-    if misplaced.any():
-        return require("kkt", False, "a multiplier is negative, or is off its bound")
+    if not (places := _check_places(box, z, multipliers, H.team)):
+        return places
     norm, absolute = H.team.norm, abs(H.matrix)
     terms = norm((absolute @ np.abs(z - x) + np.abs(slope)) / H.scales)
     stored = 4 * EPS * norm(absolute @ (np.abs(x) + np.abs(z)) / H.scales)

@@ -1,4 +1,4 @@
-"""The interior-point method behind a projection: each Newton step, and the path that they make."""
+"""The interior-point method behind a projection: each Newton step, and the move to the next."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from oracles._inputs.arguments import box, vector
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array, norm
 
-_CENTRING, _TO_BOUNDARY = 0.1, 0.995
+CENTRING, _TO_BOUNDARY = 0.1, 0.995
 """The paper's σ and τ."""
 _BATCH = 2**14
 """Steps are checked together, in arrays of about this many numbers, which stay in cache."""
@@ -48,21 +48,6 @@ def check_interior_run(
             (newton.check_equations(), newton.check_direction(), newton.check_path(following))
         )
     return [worst(kind) for kind in zip(*found, strict=True)]
-
-
-def check_gap(H: Operator, y: Array, z: Array, steps: Sequence[Any], accuracy: float) -> Finding:
-    """On the way to the answer z the gap wᵀλ has halved, or is small beside ‖z − y‖²_H.
-
-    A single step may raise it, by ΔwᵀΔλ. Where the method stops is its own choice, since the
-    solve on the face that follows is checked as the projection.
-    """
-    team, last = H.team, steps[-1]
-    gaps = team.sum(np.array([step.slack @ step.multipliers for step in steps]))
-    slack = last.slack + last.length * last.dslack
-    final = team.dot(slack, last.multipliers + last.length * last.dmultipliers)
-    energy = team.dot(z - y, H @ (z - y)) + H.largest * accuracy**2
-    allowed = max(gaps.max() / 2, VACUOUS * energy)
-    return judge("interior_path", final, allowed, max(gaps.max(), energy), "the fall of the gap")
 
 
 class NewtonSteps:
@@ -162,7 +147,7 @@ class NewtonSteps:
         mean = team.sum(self.products[2].sum(axis=1)) / max(team.sum(self.b.size), 1)
         share = self.target[:, 0] / mean
         # Mehrotra's method chooses its own σ, from 0 to 1.
-        off_centre = np.abs(share - (np.clip(share, 0, 1) if self.corrected else _CENTRING))
+        off_centre = np.abs(share - (np.clip(share, 0, 1) if self.corrected else CENTRING))
         later, jumps = [*self.steps[1:], *following], [0.0]
         for name, now, change, terms in (
             ("z", self.z, self.dz, self.terms),
