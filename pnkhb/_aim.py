@@ -81,7 +81,7 @@ class Aim:
     def is_met_unprobed(self, point: Point) -> bool:
         """The same for a run that may evaluate nothing more, from each slope times its size."""
         gain = self._first_order_gain(point)
-        return self._decrease >= 1 or gain <= 10 * self._distance * self._scale
+        return self._decrease >= 1 or (self.is_near() and gain <= 10 * self._distance * self._scale)
 
     def is_little(self, decrease: float) -> bool:
         return decrease <= self._allowed(True)

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from pnkhb._curvature.inward import inward_direction
-from pnkhb._curvature.policy import Policy
 from pnkhb._curvature.saddle import escape_arc, escapes, held_sets
 from pnkhb._curvature.scaling import Scaling
 from pnkhb._output.reporter import Reporter
@@ -36,11 +35,12 @@ class Loop:
     ) -> None:
         self.objective, self.box, self.options = objective, box, options
         self.reporter, self.reducer = reporter, reducer
-        self.curvature = Policy(objective, box, options, reducer)
+        self.scaling = Scaling(objective, box, options, reducer)
+        self.curvature = self.scaling.policy()
+        self._step_box = box
         self.search = (Halving if options.preset == "paper" else Interpolating)(objective, options)
         self._move_to(point)
         self.stopping = stopping(point, self.stationarity, objective, box, options, reducer)
-        self.scaling = Scaling(objective, box, options, reducer)
         self._rescaled_at = -1
 
     def run(self) -> Status:
@@ -106,10 +106,19 @@ class Loop:
 
     def _recover(self, outcome: Outcome) -> bool:
         """After a failed search, change something so that the next one may pass."""
-        if outcome.worth_repeating:
+        if outcome.box is not None:
+            self._narrow(outcome.box)
+        if outcome.worth_repeating or outcome.box is not None:
             return True
         has_values = outcome.failure is not Status.NOT_FINITE
         return (has_values and self._refine_gradient()) or self.curvature.recover()
+
+    def _narrow(self, box: Box) -> None:
+        """Go on in a narrower box, with all that has been learnt."""
+        learnt = self.curvature.state(final=True)
+        self._step_box = self.scaling.box = box
+        self.curvature = self.scaling.policy()
+        self.curvature.restore(learnt)
 
     def _refine_gradient(self) -> bool:
         """Take the gradient again by better differences, if there are any to be had here."""
@@ -131,8 +140,8 @@ class Loop:
         """At a stationary point, follow negative curvature if the Hessian shows any."""
         if not (self.objective.has_hessian and self._may_escape):
             return False
-        for held in held_sets(self.point, self.box, self.options.gtol, self.reducer):
-            arcs = escapes(self.objective, self.point, held, self.box, self.reducer)
+        for held in held_sets(self.point, self._step_box, self.options.gtol, self.reducer):
+            arcs = escapes(self.objective, self.point, held, self._step_box, self.reducer)
             if not arcs:
                 break
             if any(self._accept(arc, self.search.escape(arc, bend)) for arc, bend in arcs):
@@ -143,7 +152,7 @@ class Loop:
         """At a stationary point, move inward if f has a maximum on a bound."""
         if not self._may_escape:
             return False
-        point, box, reducer = self.point, self.box, self.reducer
+        point, box, reducer = self.point, self._step_box, self.reducer
         direction = inward_direction(self.objective, point, box, self.options.gtol, reducer)
         if direction is None:
             return False
@@ -155,5 +164,10 @@ class Loop:
         return self.options.preset != "paper" and self.stopping.may_step
 
     def _move_to(self, point: Point) -> None:
-        self.stationarity = measure_stationarity(point, self.box, self.options, self.reducer)
-        self.point = point
+        options, reducer = self.options, self.reducer
+        stationarity = measure_stationarity(point, self._step_box, options, reducer)
+        if self._step_box is not self.box:
+            stationarity.optimality = measure_stationarity(
+                point, self.box, options, reducer
+            ).optimality
+        self.stationarity, self.point = stationarity, point

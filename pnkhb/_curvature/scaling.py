@@ -51,7 +51,9 @@ class Scaling:
     """Decides when the curvatures are measured, and whether they call for a new metric."""
 
     def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
-        self._objective, self._box, self._reducer = objective, box, reducer
+        self._objective, self._reducer = objective, reducer
+        self.box = box
+        """The box of the steps, which may be narrower than the user's."""
         chosen = options.preset == "paper" or options.precond or options.shift
         self.allowed = options.diagonal and not chosen
         self._options = options
@@ -69,7 +71,7 @@ class Scaling:
             return None
         if first and self._spread(self._objective.sizes.at(point.x)) < _UNEVEN_SIZES:
             return None
-        return self.renew(survey_axes(self._objective, point, self._box, reducer))
+        return self.renew(survey_axes(self._objective, point, self.box, reducer))
 
     @np.errstate(all="ignore")
     def renew(self, remainder: Remainder) -> Policy | None:
@@ -87,7 +89,13 @@ class Scaling:
         total, count = self._reducer.sum((np.log(inverse / squares)[seen].sum(), seen.sum()))
         guess = squares * np.exp(total / count) if present is None else present
         self._inverse = np.where(seen, inverse, guess).clip(1e-250, 1e250)
-        return ScaledPolicy(self._inverse, self._objective, self._box, self._options, self._reducer)
+        return self.policy()
+
+    def policy(self) -> Policy:
+        """A new policy, with the measured diagonal if there is one."""
+        if self._inverse is None:
+            return Policy(self._objective, self.box, self._options, self._reducer)
+        return ScaledPolicy(self._inverse, self._objective, self.box, self._options, self._reducer)
 
     def _spread(self, values: Array) -> float:
         high, low = self._reducer.max((values.max(initial=0.0), -values.min(initial=math.inf)))

@@ -11,7 +11,7 @@ from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.complex_step import RELATIVE_STEP, complex_step_gradient
 from pnkhb._problem.functions import Functions
-from pnkhb._problem.intervals import LEAST_ULPS, IntervalSearch, Slope
+from pnkhb._problem.intervals import LEAST_ULPS, SLOPE_SHARE, IntervalSearch, Slope
 from pnkhb._problem.noise import measure_noise
 from pnkhb._problem.options import Options
 from pnkhb._problem.sampler import Sampler
@@ -116,7 +116,7 @@ class Differences:
         intervals = self.intervals(x)
         reach = np.clip(_REACH * self._sizes(x), intervals, 100 * intervals)
         # A steep slope was allowed a large error, which a flatter one nearby is not.
-        if (inaccurate & (np.abs(gradient) > 100 * error)).any():
+        if (inaccurate & (error <= 5 * SLOPE_SHARE * np.abs(gradient))).any():
             reach[:] = 0.0
         return gradient, Calibration(
             x, value, reach, error, curvature, curvature_error, noise, not inaccurate.any()

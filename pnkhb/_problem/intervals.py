@@ -12,8 +12,10 @@ from pnkhb._problem.stencil import Axis, Estimate, Sampling
 
 _ROUNDS = 10
 _SHARE = 1e-3
-"""An error may be this share of the slope, and of the slope's change over one interval. The second
-condition has no units, and shows that f is smooth on the scale of the interval."""
+"""An error must be within this share of the slope's change over one interval. That condition has no
+units, and shows that f is smooth on the scale of the interval."""
+SLOPE_SHARE = 1e-6
+"""Far from the minimum, an error may miss the target if it is this share of the slope."""
 _TOO_LONG = 3.0
 """Noise alone makes the measured truncation about as large as the noise's own error, no larger."""
 _BRACKET = 5.0
@@ -112,7 +114,7 @@ class IntervalSearch:
         return Slope(estimate, estimate.truncation + noise * estimate.gain, order, noise)
 
     def _allowed(self, estimate: Estimate) -> float:
-        return max(self._target, _SHARE * abs(estimate.slope))
+        return max(self._target, SLOPE_SHARE * abs(estimate.slope))
 
     def _suffices(self, axis: Axis, found: Slope, pressing_share: float) -> bool:
         estimate = found.estimate

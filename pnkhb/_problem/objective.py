@@ -55,7 +55,7 @@ class Objective:
         _check_functions(fun, jac, hess, hessp)
         self._hess, self._hessp = hess if callable(hess) else None, hessp
         self._args = args if isinstance(args, tuple) else (args,)
-        self._box, self._options, self._reducer = box, options, reducer
+        self.box, self._options, self._reducer = box, options, reducer
         self.has_hessian = self._hess is not None or hessp is not None
         self.budget = Budget(options, reducer)
         self.best: Point | None = None
@@ -116,7 +116,7 @@ class Objective:
     def remember(self, point: Point) -> None:
         """Keep the lowest point seen, accepted or not, for a run that ends early."""
         if self.best is None:
-            self.best, self.sizes = point, Sizes(point.x, self._box)
+            self.best, self.sizes = point, Sizes(point.x, self.box)
         elif point.fun <= self.best.fun:
             self.best = point
 
@@ -153,9 +153,9 @@ class Objective:
         finite = np.isfinite(gradient)
         if finite.all():
             return
-        gradient[self._box.fixed & ~finite] = 0.0
-        gradient[(x == self._box.lower) & (gradient == np.inf)] = _STEEPEST
-        gradient[(x == self._box.upper) & (gradient == -np.inf)] = -_STEEPEST
+        gradient[self.box.fixed & ~finite] = 0.0
+        gradient[(x == self.box.lower) & (gradient == np.inf)] = _STEEPEST
+        gradient[(x == self.box.upper) & (gradient == -np.inf)] = -_STEEPEST
 
     def hessian(self, point: Point) -> Operator:
         """The Hessian at a point, as a product; from differences of gradients if none is given."""
@@ -200,16 +200,21 @@ class Objective:
         self._functions.visit(x)
         return read_preconditioner(self._options.precond, x, self._reducer)
 
-    def gradient_at(self, x: Array) -> Array:
-        """The gradient at a point that only probes f. It is NaN if f has no value there."""
+    def point_at(self, x: Array) -> Point | None:
+        """Probe f and its gradient, which may hold NaN. None if f has no value there."""
         value = self.value(x)
         if value == np.inf:
-            return np.full(len(x), np.nan)
+            return None
         gradient = self.gradient(x, value)
         lowest = self.best is not None and value < self.best.fun
         if lowest and np.isfinite(self._reducer.max(largest(gradient))):
             self.best = Point(x, value, gradient.copy())
-        return gradient
+        return Point(x, value, gradient)
+
+    def gradient_at(self, x: Array) -> Array:
+        """The gradient at a probe, for the caller to overwrite."""
+        point = self.point_at(x)
+        return np.full(len(x), np.nan) if point is None else point.gradient
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
         precision = max(self.precision, self._functions.gradients.precision)
@@ -218,7 +223,7 @@ class Objective:
             point.x,
             point.gradient,
             vector,
-            self._box,
+            self.box,
             precision**0.5 if self.differenced else precision,
             self._reducer,
         )

@@ -3,9 +3,11 @@
 import math
 
 from pnkhb._arrays import Array
+from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
+from pnkhb._search.margins import Margins
 from pnkhb._search.trials import Attempt, Outcome, Search, diagnose
 from pnkhb._status import Status
 
@@ -16,6 +18,8 @@ _FIRST_CUT, _DEEPEST_CUT = 0.1, 1e-3
 value, from a penalty or an exponential, says little of where f is least. A parabola does."""
 _PARABOLA = 0.01
 """f is taken for a parabola along a trial if its cubic term is below this share of its square."""
+_LEVEL_TRIALS = 2
+"""The trials that f cannot tell from the start, each of which costs a differenced gradient."""
 _BRACKET = 3.0
 """A step that is still steep after a cut is lengthened until a failed one is this near."""
 
@@ -28,6 +32,7 @@ class Interpolating(Search):
 
     def __init__(self, objective: Objective, options: Options) -> None:
         super().__init__(objective, options)
+        self._margins = Margins(objective, options.gtol)
         self._seen_noise = 0.0
         self._largest_fun = 0.0
 
@@ -53,7 +58,7 @@ class Interpolating(Search):
                 too_long, blind = step_size, blind + 1
                 step_size *= 0.5**blind
                 continue
-            if shortened and self.objective.is_within_intervals(arc.point.x, x):
+            if len(outcome.attempts) > 1 and self._is_futile(arc, x, outcome):
                 break
             previous = attempt
             point, passed = self._judge(arc, attempt, x, outcome.noise)
@@ -77,6 +82,9 @@ class Interpolating(Search):
                 too_long = step_size
             elif outcome.accepted is not None or passed:
                 break
+            elif not cuts and (box := self._narrowed(arc, attempt, x)) is not None:
+                outcome.box = box
+                return outcome
             else:
                 # With no value to interpolate, each cut is deeper than the last.
                 too_long, cuts = step_size, cuts + 1
@@ -106,6 +114,21 @@ class Interpolating(Search):
             self._slopes_decrease(attempt) if attempt.by_slope else self._decreases(arc, attempt)
         )
         return point, passed
+
+    def _is_futile(self, arc: Arc, x: Array, outcome: Outcome) -> bool:
+        """Differences cannot guide a trial shorter than their steps, nor many lost in noise."""
+        if not self.objective.differenced:
+            return False
+        cut = outcome.attempts[-1].step_size < outcome.attempts[-2].step_size
+        level = sum(attempt.by_slope for attempt in outcome.attempts)
+        return cut and (
+            level >= _LEVEL_TRIALS or self.objective.is_within_intervals(arc.point.x, x)
+        )
+
+    def _narrowed(self, arc: Arc, attempt: Attempt, x: Array) -> Box | None:
+        if attempt.fun == math.inf or self._margins.suspects(arc.box, arc.reducer):
+            return self._margins.narrowed(arc.point, x, arc.box, arc.reducer)
+        return None
 
     def _measure_noise(self, outcome: Outcome, start: float) -> None:
         """Cancellation inside f can make it far noisier than its size suggests. A change that

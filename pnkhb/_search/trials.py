@@ -9,6 +9,7 @@ import numpy as np
 
 from pnkhb._arrays import Array
 from pnkhb._kernels.points import slope_along
+from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc, ArcPoint
@@ -49,6 +50,8 @@ class Outcome:
     unbounded: bool = False
     worth_repeating: bool = False
     """The search failed, but learnt something that may let the next one pass."""
+    box: Box | None = None
+    """A narrower box in which to go on, if f is singular on a bound that a trial reached."""
 
 
 class Search(ABC):

@@ -1,0 +1,70 @@
+"""A margin between a variable and a bound on which f is singular, as x log x is at 0.
+
+The slope of x log x falls without limit towards 0, so a projected step can never land there. Yet
+its minimiser may be e⁻⁵⁰, and steps that are halved for the sake of one such variable move none of
+the others. With the bound drawn in by less than gtol, the variable is held like any other.
+"""
+
+import numpy as np
+
+from pnkhb._arrays import Array
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Objective, Point
+
+_MARGIN, _LEAST_MARGIN = 1e-12, 1e-18
+"""The margin as a share of the variable's size, and the least to which a small gtol reduces it."""
+_FURTHER = 1e3
+"""f is compared at the margin and this many times further in."""
+_CONTINUOUS = 1e-4
+"""Between those points, f changes by less than this share of its scale unless it is a barrier,
+which keeps the minimiser away by itself. A singular slope changes by more than this share."""
+_MISSES = 2
+"""After this many looks in a row that found nothing, f is taken to fail for other reasons."""
+
+
+class Margins:
+    def __init__(self, objective: Objective, gtol: float) -> None:
+        self._objective, self._gtol = objective, gtol
+        self._misses = 0
+        self._near_zero: bool | None = None
+
+    def suspects(self, box: Box, reducer: Reducer) -> bool:
+        """Whether a bound such as 1e-300 stands for 0, where f is then finite but no better."""
+        if self._near_zero is None:
+            found = any(
+                ((bound != 0) & (np.abs(bound) < _MARGIN / 10)).any() for bound in box.packed
+            )
+            self._near_zero = bool(reducer.max(float(found)))
+        return self._near_zero
+
+    def narrowed(self, point: Point, trial: Array, box: Box, reducer: Reducer) -> Box | None:
+        """The box with a margin at each singular bound on which a failed trial has landed."""
+        if self._misses == _MISSES:
+            return None
+        objective, sizes = self._objective, self._objective.sizes.cautious(point.x)
+        margin = np.clip(self._gtol / _FURTHER, _LEAST_MARGIN * sizes, _MARGIN * sizes)
+        margin = np.maximum(margin, 4 * np.spacing(np.abs(trial)))
+        landed = (trial == objective.box.lower) | (trial == objective.box.upper)
+        landed &= (np.abs(point.x - trial) > margin) & (box.lower + _FURTHER * margin < box.upper)
+        if not reducer.max(float(landed.any())):
+            return None
+        inward = np.sign(point.x - trial) * landed * margin
+        self._misses += 1
+        if (near := objective.point_at(trial + inward)) is None:
+            return None
+        if (far := objective.point_at(box.clip(trial + _FURTHER * inward))) is None:
+            return None
+        scale = abs(near.fun - point.fun) + abs(reducer.dot(point.gradient, trial - point.x))
+        if not abs(far.fun - near.fun) <= _CONTINUOUS * scale:
+            return None
+        # Differences reach past both points, and so cannot tell which variables are singular.
+        if not objective.differenced:
+            landed &= np.abs(far.gradient - near.gradient) > _CONTINUOUS * np.abs(far.gradient)
+        if not reducer.max(float(landed.any())):
+            return None
+        self._misses = 0
+        return Box(
+            np.where(landed & (inward > 0), near.x, box.lower),
+            np.where(landed & (inward < 0), near.x, box.upper),
+        )
