@@ -1,10 +1,16 @@
 import json
 import re
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from validation.__main__ import _main
+from validation._commands.bench import _tao
 from validation._commands.bench._projection import harvest
 from validation.problems import Deblurring
 
@@ -48,6 +54,9 @@ def test_a_capped_run_is_marked_and_resumed_only_with_more_time(bench):
     [
         ("cutest --problems HS38 HS45 --solvers pnkhb lbfgsb", r"\| pnkhb +\| 2 of 2 +\| 0 "),
         ("overhead --problems torsion", r"L-BFGS-B +\| [\d.]+ +\| 1\.00 "),
+        ("evaluation --problems even-10 uneven-1e3", r"\| 1,000 .*\| – +\| \d+\.\d\d +\| – "),
+        ("bounds --problems pairs", r"\(low, high\) pairs +\| 20,000 "),
+        ("threads --problems even", r"\| even .*\| yes "),
         ("scaling --problems 1e4 3e4 --solvers pnkhb", r"(?s)solved.*solved.*10,000 to 30,000"),
         ("projection --problems deblurring", r"\| OSQP +\|.* \d+e[-+](09|1\d|00) +\|"),
     ],
@@ -58,6 +67,31 @@ def test_each_suite_measures_and_reports(bench, arguments, expected):
     status, out, _ = bench(arguments)
     assert status == 0
     assert re.search(expected, out), out
+
+
+def test_a_missing_peer_is_skipped_with_a_message(bench, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "petsc4py", None)
+    monkeypatch.setattr(_tao, "petsc", _tao.petsc.__wrapped__)
+    status, out, _ = bench("large --problems torsion --solvers blmvm lbfgsb bncg")
+    assert status == 0
+    assert re.search("Skipped blmvm and bncg: .*install petsc4py", out)
+    assert not (tmp_path / "large-small" / "blmvm.json").exists()
+    status, _, error = bench("large --solvers bncg")
+    assert status == 2
+    assert "bncg cannot run" in error
+
+
+@pytest.mark.skipif(not find_spec("petsc4py"), reason="needs petsc4py")
+def test_tao_reaches_the_gap_and_obeys_its_settings(tmp_path):
+    # PETSc starts its own MPI, which must stay out of the tests' process.
+    solvers = ["blmvm", "blmvm-10", "bncg"]
+    command = [sys.executable, "-m", "validation", "bench", "--small", "--problems", "nnls"]
+    command += ["--output", tmp_path, "--solvers", "pnkhb", *solvers]
+    ended = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
+    assert "The better of BLMVM and BNCG" in ended.stdout
+    runs = [records(tmp_path / "large-small" / f"{name}.json")["nnls"] for name in solvers]
+    assert max(run["gap"] for run in runs) <= 1e-6
+    assert len({run["fun"] for run in runs}) == 3
 
 
 def test_ranks_take_the_same_steps_and_send_short_messages(bench, tmp_path):
@@ -106,4 +140,29 @@ def test_a_bad_results_file_is_refused_and_kept(bench, tmp_path, text, message):
     path.write_text(text)
     status, _, error = bench("large")
     assert (status, path.read_text()) == (2, text)
+    assert message in error
+
+
+@pytest.mark.parametrize(
+    ("file", "field", "value", "message"),
+    [
+        ("pnkhb", "time", None, "time must be a number, not null"),
+        ("pnkhb", "work", "many", "work must be a number"),
+        ("pnkhb", "outcome", "", "outcome is empty"),
+        ("pnkhb", "date", [], "date must be text"),
+        ("pnkhb", "trace", {}, "trace lacks work, time, gap"),
+        ("pnkhb", "trace", {"work": [1], "time": [], "gap": [1]}, "damaged"),
+        ("lbfgsb", "n", 0, "damaged"),
+        ("reference", "runs", [], "runs is empty"),
+        ("reference", "optimum", None, "optimum must be a number"),
+    ],
+)
+def test_redrawing_a_damaged_field_gives_one_line(bench, tmp_path, file, field, value, message):
+    released = Path(__file__).parents[1] / "released" / "bench" / "large-small"
+    path = shutil.copytree(released, tmp_path / released.name) / f"{file}.json"
+    document = json.loads(path.read_text())
+    document["records"]["torsion"][field] = value
+    path.write_text(json.dumps(document))
+    status, _, error = bench("large --redraw")
+    assert (status, error.count("\n")) == (2, 1)
     assert message in error

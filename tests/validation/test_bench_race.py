@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import Bounds, OptimizeResult
 
 from validation._commands.bench import _cutest, _reference, _s2mpj, _solvers
-from validation._commands.bench._comparison import losses, mean_ratio
+from validation._commands.bench._comparison import better, losses, mean_ratio
 from validation._commands.bench._memory import PeakMemory
 from validation._commands.bench._referee import Referee, optimality
 from validation._commands.bench._report import profile_ratios
@@ -120,6 +120,13 @@ def test_unfinished_runs_make_a_mean_a_bound_or_stay_out_of_it():
     assert mean_ratio(ours, peer, "time") == ("≤ 0.250×", 2)
     assert losses(peer, ours, "time") == "none"
     assert losses(ours, peer, "time") == "p0 (2.00×), p1 (unsolved), p2 (unsolved)"
+
+
+def test_the_better_of_two_peers_is_chosen_on_each_problem():
+    first = runs(("solved", 1), ("solved", 5), ("stopped", 1), ("stopped", 1), ("solved", 1))
+    second = runs(("solved", 2), ("solved", 4), ("solved", 9), ("time cap", 9))
+    expected = runs(("solved", 1), ("solved", 4), ("solved", 9), ("time cap", 9))
+    assert better(first, second, "time") == better(second, first, "time") == expected
 
 
 def test_a_profile_measures_against_the_best_solver_of_each_problem():

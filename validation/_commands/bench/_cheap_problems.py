@@ -21,14 +21,14 @@ class Cheap:
     x0: Array
     bounds: Bounds
 
-    def share_on_bounds(self, x: Array) -> float:
-        return float(np.mean((x == self.bounds.lb) | (x == self.bounds.ub)))
+    def count_on_bounds(self, x: Array) -> int:
+        return int(np.count_nonzero((x == self.bounds.lb) | (x == self.bounds.ub)))
 
 
 def even(size: int) -> Cheap:
-    """A string under a random load, between 0 and 10. The Hessian's rows are all alike."""
+    """A string under a random load of mean 0, between 0 and 10. The Hessian's rows are alike."""
     load = 0.1 * np.random.default_rng(0).standard_normal(size)
-    return _string(np.full(size, 1e-3), 1.0, load, top=10.0)
+    return _string(np.full(size, 1e-3), 1.0, load - load.mean(), top=10.0)
 
 
 def uneven(size: int) -> Cheap:

@@ -85,7 +85,7 @@ class Evaluation(Suite):
         details = [
             [
                 name,
-                f"{run['active']:.0%}",
+                f"{run['active']:,}",
                 str(run["evaluations"]),
                 str(run["peer_evaluations"]),
                 *(number(1e6 * run[field]) for field in ("overhead", "peer_overhead", "floor")),
@@ -136,7 +136,7 @@ def solve(problem: Cheap, method: Any) -> Record:
         "time": seconds,
         "overhead": (seconds - inside) / evaluations,
         "evaluations": evaluations,
-        "active": problem.share_on_bounds(result.x),
+        "active": problem.count_on_bounds(result.x),
     }
 
 

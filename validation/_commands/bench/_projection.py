@@ -114,8 +114,8 @@ class Projection(Suite):
                 times,
             ),
             Table(
-                "The peer's time over ours. OSQP alone is timed by its own wall clock, against "
-                "our wall time.",
+                "The peer's time over ours. OSQP alone is the share of the call that OSQP's own "
+                "clock reports.",
                 ["Projection", "Method", *_RATIOS],
                 ratios,
             ),
@@ -163,7 +163,8 @@ def _measure(case: Case, method: str, answer: Array) -> Record:
         found = case.solve(method)
         times.append(time.process_time() - cpu)
         walls.append(time.perf_counter() - wall)
-        inside.append(found.solver_time if method in _PEERS else walls[-1])
+        # OSQP's clock is a wall clock, so it is read as a share of the call.
+        inside.append(times[-1] * (found.solver_time / walls[-1] if method in _PEERS else 1))
         if len(times) == 1:
             peak = memory.bytes()
     converged = found.conclusive if method in _PEERS else found.converged

@@ -61,10 +61,8 @@ class Threads(Suite):
                 name,
                 f"{run['n']:,}",
                 str(run["threads"]),
-                *(
-                    number(1e3 * own["own_time"] / run["evaluations"])
-                    for own in (run["alone"], run)
-                ),
+                number(1e3 * run["alone"]["own_time"] / run["evaluations"]),
+                number(1e3 * run["own_time"] / run["evaluations"]),
                 *(f"{run['alone'][key] / run[key]:.2f}×" for key in ("own_time", "wall_time")),
                 "yes" if run["same_bits"] else "NO",
             ]
