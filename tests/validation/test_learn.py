@@ -76,7 +76,7 @@ def test_each_claim_passes_and_each_broken_one_fails(written):
     assert status == 0, printed
     lessons = printed.split("\n\n")[:-1]
     topics = "clipping,Lanczos,Woodbury,central path,Lemma 1,Lemma 2,Lemma 3,theorem,index sets"
-    topics += ",beats clipping"
+    topics += ",beats clipping,Hessian itself"
     for lesson, topic in zip(lessons, topics.split(","), strict=True):
         assert topic in lesson.splitlines()[0]
         assert ": pass, value" in lesson

@@ -3,7 +3,15 @@
 import argparse
 from pathlib import Path
 
-from validation._commands.learn import algebra, convergence, index_sets, metrics, page, stiffness
+from validation._commands.learn import (
+    algebra,
+    convergence,
+    hessian,
+    index_sets,
+    metrics,
+    page,
+    stiffness,
+)
 from validation._output import store
 
 LESSONS = (
@@ -17,6 +25,7 @@ LESSONS = (
     convergence.theorem,
     index_sets.index_sets,
     stiffness.when_it_wins,
+    hessian.whole_hessian,
 )
 
 

@@ -17,7 +17,7 @@ Array = NDArray[np.float64]
 class Example:
     fun: Callable[[Array], float]
     jac: Callable[[Array], Array]
-    hess: Callable[[Array], Array]
+    hess: Callable[[Array], Any]
     x0: Array
     lower: Array
     upper: Array
@@ -85,9 +85,8 @@ def funnel() -> Example:
     )
 
 
-def string() -> Example:
-    """A taut string of 40 beads over two humps. It starts draped on them."""
-    size = 40
+def string(size: int = 40) -> Example:
+    """A taut string of beads over two humps. It starts draped on them."""
     place = np.arange(1, size + 1) / (size + 1)
     humps = np.maximum(1 - ((place - 0.3) / 0.2) ** 2, 0.7 - ((place - 0.75) / 0.15) ** 2)
     floor = np.maximum(humps, -0.2)

@@ -17,7 +17,7 @@ ROWS = (
     ),
     (
         "You have Hessian products, and a few very stiff directions couple many variables",
-        'hessp=..., curvature="lanczos", and a rank above their number',
+        'hessp=..., with curvature="lanczos" or preset="paper", and a rank above their number',
         "Lanczos finds those directions in one step, and the projection spares them",
     ),
     (
