@@ -41,7 +41,7 @@ def least_norm_dense(rows: Array, floors: Array, iterations: int) -> Outcome:
     with _LOCK:
         problem, row_parameter, floor_parameter = _compiled(size)
         row_parameter.value, floor_parameter.value = padded_rows, padded_floors
-        x, multipliers, outcome = _run(problem, max_iter=iterations, scaling=0, rho=2.0)
+        x, multipliers, outcome = _run(problem, max_iter=iterations, scaling=0)
     if outcome.x is None:
         return outcome
     return replace(outcome, x=x[:width], active=multipliers[:count] > rows @ x[:width] - floors)
@@ -71,7 +71,8 @@ def _compiled(size: int) -> tuple[Any, Any, Any]:
     import cvxpy as cp
 
     x, rows, floors = cp.Variable(size), cp.Parameter((size, size)), cp.Parameter(size)
-    return cp.Problem(cp.Minimize(cp.sum_squares(x)), [rows @ x >= floors]), rows, floors
+    # This curvature equals OSQP's first penalty, 0.1. Setting that would cost a factorisation.
+    return cp.Problem(cp.Minimize(0.05 * cp.sum_squares(x)), [rows @ x >= floors]), rows, floors
 
 
 def _solve_once(problem: Any, rows: Any, floors: Array, **settings: Any) -> Outcome:
