@@ -84,12 +84,7 @@ class Problem:
         return self.objective.probe(x)
 
     def _noise_near(self, x: Array) -> float:
-        noise = estimate_noise(self.value, x, (self.lower, self.upper), Team())
-        # A line that suits the large variables can carry a tiny one far from where it is.
-        if np.abs(x[x != 0]).min(initial=np.inf) < 1e-3 * np.abs(x).mean():
-            near = self.clip(x - np.abs(x) / 5), self.clip(x + np.abs(x) / 5)
-            return min(noise, estimate_noise(self.value, x, near, Team()) or np.inf)
-        return noise
+        return estimate_noise(self.value, x, (self.lower, self.upper), Team())
 
     def point(self, x: Array, value: float) -> Point:
         """The point with its gradient, which may hold infinities but no NaN."""
