@@ -36,6 +36,7 @@ STATEMENTS = {
     "armijo": "accepted trials meet Armijo's condition",
     "rejection": "each rejected trial deserved it",
     "search": "each μ follows from the trials before it",
+    "escape": "a step out of a saddle follows negative curvature",
     "halving": "the paper preset's μ: carried over, halved, ×1.5",
     "monotone": "Theorem: f never rises",
     "vanishing_steps": "Theorem: αΣdᵀHd/μ ≤ f(x₀) − f(x)",

@@ -11,11 +11,13 @@ import pnkhb
 from oracles._audit.acceptance import AcceptanceAudit
 from oracles._audit.curvature import CurvatureAudit, check_held_scale
 from oracles._audit.endings import EndingAudit
+from oracles._audit.escapes import EscapeAudit
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.journal import Search, summarise
 from oracles._audit.result import ResultAudit
 from oracles._audit.settings import is_native
 from oracles._audit.step_sizes import StepSizeAudit
+from oracles._audit.stopping import StoppingAudit
 from oracles._audit.trial_checks import ScaledStep
 from oracles._audit.user_gradient import GradientAudit
 from oracles._case import Case
@@ -53,8 +55,7 @@ class Auditor:
         with self.evaluator.borrowing():
             self._begin()
             found = [replace(finding, step=step.iteration) for finding in self._check_step(step)]
-        if samples := self.evaluator.log.samples:
-            samples.next_search()
+        self.evaluator.log.next_search()
         self.findings += found
         self.steps += 1
         return found
@@ -74,6 +75,7 @@ class Auditor:
             self._curvature = CurvatureAudit(evaluator, self.notes)
             self._acceptance, self._gradient = AcceptanceAudit(evaluator), GradientAudit(evaluator)
             self._step_sizes = StepSizeAudit(evaluator)
+            self._escapes, self._stopping = EscapeAudit(evaluator), StoppingAudit(evaluator)
 
     def _check_step(self, step: pnkhb.Step) -> Iterator[Finding]:
         evaluator, team = self.evaluator, self.team
@@ -85,6 +87,7 @@ class Auditor:
             or not (trial.step_size < _UNDERFLOW or team.count(~np.isfinite(trial.y)))
         }
         yield evaluator.check_inside(step.x, *(trial.x for trial in trials.values()))
+        self._acceptance.noise += evaluator.go_back_to(step.x)
         point = evaluator.at(step.x)
         value = evaluator.check_value(point, step.fun, "records")
         start = step.fun if value else point.value
@@ -94,6 +97,8 @@ class Auditor:
             yield self._check_order()
         evaluator.move_to(point)
         self.searches.append(search := summarise(step, start, evaluator.log.counts, team))
+        if search.optimality <= self.settings["gtol"] and point not in evaluator.passed:
+            evaluator.passed.append(point)
         self._accepted += search.accepted is not None
         try:
             scaled = ScaledStep(step, team, self.referee)
@@ -107,8 +112,11 @@ class Auditor:
         for index, trial in trials.items():
             yield from self._check_trial(scaled, index, trial)
         yield from self._acceptance.check(step, point, scaled.energy)
-        yield from self._step_sizes.check(search)
-        self._curvature.searched(step)
+        yield from _by_check(list(self._step_sizes.check(search)))
+        if step.escape:
+            yield self._escapes.check(step, point, search)
+        yield from self._stopping.check(search, restarted=self._curvature.restarted)
+        self._curvature.searched(step, self._step_sizes.repeats)
 
     def _check_sequence(self, step: pnkhb.Step) -> Iterator[Finding]:
         """The record goes on from the last one, in the user's box."""
@@ -160,8 +168,11 @@ class Auditor:
 
     def _check_result(self, result: Any, seconds: float) -> Iterator[Finding]:
         evaluator, x = self.evaluator, real(result.x, "result.x")
-        last = evaluator.latest
-        assert last is not None and self._start is not None  # noqa: PT018
+        if result.success:
+            evaluator.go_back_to(x)
+        last, start = evaluator.latest, self._start
+        assert last is not None
+        assert start is not None
         yield evaluator.check_inside(x)
         yield from self._acceptance.check_theorem()
         if self.team.count(~np.isfinite(x)):
@@ -174,9 +185,13 @@ class Auditor:
             *fields.check_fields(),
         ]
         if not cut_short and getattr(result, "status", None) != Status.CALLBACK:
-            found += fields.check_pairs(self._curvature.secant.candidates)
+            found += fields.check_pairs(self._curvature.secant)
         found += fields.check_counts()
-        found += EndingAudit(point, self._start, self.searches, evaluator).check(result, seconds)
+        found += EndingAudit(point, start, self.searches, evaluator).check(result, seconds)
+        another = self._step_sizes.repeats or self._curvature.policy.has_another_model
+        found += self._stopping.check_status(result, self._step_sizes.failure, can_recover=another)
+        if result.success:
+            found += self._escapes.check_end(point, self.searches, result)
         yield from _by_check(found)
         if any(search.native for search in self.searches):
             yield self._check_order()

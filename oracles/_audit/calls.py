@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +13,9 @@ import numpy as np
 from oracles._audit.samples import AxisSamples
 from oracles._inputs.objective import Objective
 from oracles._inputs.reductions import Array
+
+_KEPT_GRADIENTS, _KEPT_SIZE = 48, 10_000
+"""A probe takes up to 20 gradients and a search up to 30. Longer ones are not worth the memory."""
 
 
 class CallLog:
@@ -36,9 +39,19 @@ class CallLog:
         """vᵀv and vᵀM⁻¹v for each v that the latest preconditioner has been applied to."""
         self.called_back: list[Array] = []
         """The points that the callback has been given since this was last cleared."""
+        self.gradients: deque[tuple[Array, Array]] = deque(maxlen=_KEPT_GRADIENTS)
+        """The points and gradients of the calls since the last search ended."""
+        self.multiplied: Array | None = None
+        """The variables that were not 0 in a vector given to `hessp` since then."""
         self.stop_requested = False
         self.interruption: BaseException | None = None
         """What broke off a check, or Ctrl-C in one of the user's functions."""
+
+    def next_search(self) -> None:
+        self.gradients.clear()
+        self.multiplied = None
+        if self.samples is not None:
+            self.samples.next_search()
 
     def watch(self, name: str, function: Any) -> Any:
         """`function`, one of fun, jac, hess and hessp, with its calls logged."""
@@ -83,16 +96,24 @@ class CallLog:
     def _call(self, name: str, function: Any, x: Array, *args: Any) -> Any:
         with self._lock:
             point = self._place(name, x)
+            if name == "hessp":
+                used = np.ravel(args[0]) != 0
+                self.multiplied = used if self.multiplied is None else used | self.multiplied
         try:
             result = function(x, *args)
         except KeyboardInterrupt as error:
             self.interruption = error
             raise
-        if name == "fun" and not np.iscomplexobj(x):
+        if name in ("fun", "jac") and not np.iscomplexobj(x):
+            paired = self._objective.paired
             # The solver is the one to refuse a result that cannot be read.
             with self._lock, contextlib.suppress(TypeError, ValueError, LookupError):
-                value = self._objective.read_value(result[0] if self._objective.paired else result)
-                self._note_value(point, value)
+                if name == "fun":
+                    self._note_value(
+                        point, self._objective.read_value(result[0] if paired else result)
+                    )
+                if name == "jac" or paired:
+                    self._note_gradient(point, result[1] if paired else result)
         return result
 
     def _place(self, name: str, x: Array) -> Array:
@@ -111,10 +132,17 @@ class CallLog:
         return point
 
     def _note_value(self, point: Array, value: float) -> None:
+        self.counts["not finite"] += not math.isfinite(value)
         if value < (self.lowest[0] if self.lowest else math.inf):
             self.lowest = value, point
         if self.samples is not None:
             self.samples.add(point, value)
+
+    def _note_gradient(self, point: Array, result: Any) -> None:
+        gradient = self._objective.read_gradient(result, point.size)
+        self.counts["not finite"] += not np.isfinite(gradient).all()
+        if point.size <= _KEPT_SIZE:
+            self.gradients.append((point, gradient))
 
     def _precondition(self, apply: Callable[[Array], Any], v: Array) -> Any:
         given = v.copy()

@@ -15,6 +15,7 @@ from oracles._audit.hessian import check_hessian_metric, check_products
 from oracles._audit.krylov import UNTIED, KrylovAudit
 from oracles._audit.policy import PolicyAudit
 from oracles._audit.preconditioner import Preconditioner
+from oracles._audit.rescaling import UNCHECKED, Rescaling
 from oracles._audit.secant import SecantAudit
 from oracles._audit.settings import is_native
 from oracles._audit.trial_checks import ScaledStep
@@ -38,8 +39,14 @@ class CurvatureAudit:
     def __init__(self, evaluator: Evaluator, notes: dict[str, None]) -> None:
         self._evaluator, self._notes = evaluator, notes
         self._team, self._settings = evaluator.team, evaluator.settings
-        self.secant, self.policy = SecantAudit(evaluator), PolicyAudit(evaluator)
+        self.secant, self.policy = (
+            SecantAudit(evaluator),
+            PolicyAudit(evaluator, self._settings.state),
+        )
+        self._rescaling = Rescaling(evaluator)
         self._unlearnt: pnkhb.Step | None = None
+        self.restarted = False
+        """The latest step began the metric afresh, with a measured diagonal."""
         self._dropped = False
         """The run has given up its preconditioner."""
 
@@ -49,7 +56,9 @@ class CurvatureAudit:
         if step.escape:
             return
         yield self._check_held(step)
-        given, finding = self._preconditioner(step)
+        self.restarted = False
+        own = self._settings["precond"] is None and getattr(step, "preconditioned", False)
+        given, finding = self._measured(step) if own else self._preconditioner(step)
         yield finding
         if (shift := self._settings.binding("shift", step)) and not isinstance(H, MatrixOperator):
             fault = f"the shift is {step.metric.shift:g}, but the option is {shift:g}"
@@ -71,14 +80,16 @@ class CurvatureAudit:
                 finding = check_products(step, point, H, self._evaluator) or finding
             yield finding
 
-    def searched(self, step: pnkhb.Step) -> None:
-        """Take note of how a search ended."""
+    def searched(self, step: pnkhb.Step, repeats: bool | None) -> None:
+        """Take note of how a search ended. A failed one `repeats` if it has met new noise."""
         if step.escape:
             return
         accepted = next((trial for trial in step.trials if trial.accepted), None)
         self.policy.searched(step, accepted is not None)
         if accepted is None:
-            self.secant.search_failed()
+            self.secant.search_failed(
+                repeats if getattr(step, "curvature", None) == "lbfgs" else None
+            )
         elif self.secant.candidates:
             matrix = getattr(step, "curvature", None) == "hessian"
             self._unlearnt = replace(step, held=self._held_by_rule(step)) if matrix else step
@@ -93,8 +104,10 @@ class CurvatureAudit:
 
     def _follow_along(self, step: pnkhb.Step) -> None:
         """The pairs go on learning from steps in a matrix, unless there is a preconditioner."""
-        if self._settings["precond"] is not None and not self._dropped:
+        given = self._settings["precond"] is not None and not self._dropped
+        if given or self._rescaling.inverse is not None:
             self.secant.release()
+            self.policy.forget_pairs()
         else:
             self.secant.follow(~self._held_by_rule(step), self.policy.learns_diagonal())
 
@@ -120,6 +133,17 @@ class CurvatureAudit:
             wrong = (step.held & ~most) | (~step.held & least)
             wrong &= is_native(step) | (box[0] < box[1])
         return judge("held", self._team.count(wrong), 0, detail="variables held or free wrongly")
+
+    def _measured(self, step: pnkhb.Step) -> tuple[Preconditioner, Finding]:
+        self.restarted, finding = self._rescaling.is_new(step), require("model", True, "")
+        if self.restarted:
+            finding = self._rescaling.check(step)
+            self.secant.release()
+            self.policy = PolicyAudit(self._evaluator, {})
+        if self._rescaling.unchecked:
+            self._notes[UNCHECKED] = None
+        inverse = self._rescaling.read(step, new=self.restarted)
+        return Preconditioner(inverse, step, self._evaluator), finding
 
     def _preconditioner(self, step: pnkhb.Step) -> tuple[Preconditioner | None, Finding]:
         fine, call = require("model", True, ""), self._evaluator.log.preconditioner

@@ -11,9 +11,9 @@ from oracles._audit.journal import Search
 from oracles._finding import Finding, Verdict, require
 from pnkhb import Status
 
-_FAR, _DEEP = 1e30, 1e100
+FAR, DEEP = 1e30, 1e100
 """The manual's signs of an unbounded f: it falls this much further out, or to this much lower."""
-_PATIENCE = 30
+PATIENCE = 30
 _CLEARLY_LOWER = 1e4
 """A point is lower beyond doubt if it gains this many times the noise in f."""
 
@@ -77,8 +77,10 @@ class EndingAudit:
             case Status.NOT_FINITE:
                 return self._finite_trial()
             case Status.BAD_GRADIENT:
-                rose = last and not step and any(a.fun >= last.fun for a in last.attempts)
-                return "" if rose else "f did not rise in the last search"
+                rose = (
+                    last and not step and any(a.fun >= last.fun - last.noise for a in last.attempts)
+                )
+                return "" if rose else "f fell in the last search"
         return self._fault_in_stall()
 
     def _runs_away(self) -> bool:
@@ -88,8 +90,8 @@ class EndingAudit:
         lengths = [search.accepted.length for search in self._taken if search.accepted]
         # The paper preset looks ahead by a multiple of its last step.
         unit = min([size, *lengths[-1:]])
-        far = max(sum(lengths) / size, 2 * team.max(np.abs(x - start.x)) / unit) > _FAR
-        return (far and value < start.value) or value < -_DEEP * max(abs(start.value), 1.0)
+        far = max(sum(lengths) / size, 2 * team.max(np.abs(x - start.x)) / unit) > FAR
+        return (far and value < start.value) or value < -DEEP * max(abs(start.value), 1.0)
 
     def _finite_trial(self) -> str:
         last = self._last
@@ -99,7 +101,8 @@ class EndingAudit:
             or any(a.fun < math.inf for a in last.attempts if a.length)
         ):
             return "the last search met a finite f"
-        return ""
+        seen = self._team.sum(self._log.counts["not finite"]) or self._settings["workers"]
+        return "" if seen else "every value was finite"
 
     def _fault_in_stall(self) -> str:
         """A run has stalled if its searches have given up, or if we find no way down either."""
@@ -108,7 +111,7 @@ class EndingAudit:
             limit = self._settings["maxls"] if last.native else self._settings.given.get("maxls", 8)
             if last.native or len(last.attempts) >= limit:
                 return ""
-        if self._idle_steps() > _PATIENCE:
+        if self._idle_steps() > PATIENCE:
             return ""
         gain = self._gain_along_gradient()
         return f"a step along the gradient lowers f by {gain:.3g}" if gain else ""

@@ -1,6 +1,7 @@
 """An audit's own evaluations of f and g, and their comparison with what the solver claims."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from oracles._inputs.reductions import Array, Team
 
 _REPEATS = 8
 """Evaluations that measure the scatter of a function that does not repeat itself."""
+DIFFERENCED = 100
+"""Success by differences promises a true gradient within this many times gtol."""
 _STEEPEST = 1e100
 """What the manual says that an infinite slope becomes where it presses on a bound."""
 
@@ -47,6 +50,8 @@ class Evaluator:
         self.objective, self.settings, self.team = objective, settings, team
         self.log = CallLog(objective, lambda: self.box)
         self.latest: Point | None = None
+        self.passed: deque[Point] = deque(maxlen=4)
+        """The latest iterates that passed gtol. A run that went on from one may come back to it."""
         self.scatter = 0.0
         """The allowance for an f that gives different values at one point."""
         self.largest_value = self.believed_noise = 0.0
@@ -94,6 +99,18 @@ class Evaluator:
     def move_to(self, point: Point) -> None:
         self.latest = point
         self.largest_value = max(self.largest_value, abs(point.value))
+
+    def go_back_to(self, x: Array) -> float:
+        """Return to x if it has passed gtol and little was gained since. Gives the rise in f."""
+        assert self.latest is not None
+        looser = min(max(self.settings["gtol"] / 1e-6, 1.0), 1e6)
+        little = 1e-6 * math.sqrt(self.size) * looser**2 + self.scatter
+        for point in self.passed:
+            rise = point.value - self.latest.value
+            if rise <= little and not self.team.count(x != point.x):
+                self.latest = point
+                return max(rise, 0.0)
+        return 0.0
 
     def probe(self, x: Array) -> float:
         """f at a point that the solver did not ask for; infinite if there is none."""
@@ -201,7 +218,9 @@ class Evaluator:
             return judge(check, 0.0, 0.0, detail="g")
         size = self.team.norm(claimed)
         found = self.differences(point, 1e-6 * size, axes)
-        allowed = self._difference_error(point, found)[axes]
+        # At a stall, a slope that is lost in its own error is reported as 0.
+        zeroed = np.where(claimed == 0, DIFFERENCED * self.settings["gtol"], 0.0)
+        allowed = (self._difference_error(point, found) + zeroed)[axes]
         known = np.isfinite(allowed)
         error, tolerance = (
             self.team.norm(a[known]) for a in ((claimed - found.gradient)[axes], allowed)

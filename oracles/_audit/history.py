@@ -17,7 +17,9 @@ def check_history(
     number, since = 0, []
     for search in searches:
         since.append(search)
-        wanted = [(number, name, value) for name, value in _of_point(search, evaluator).items()]
+        # A run may go back to an earlier point, which has its own row.
+        here = _of_point(search, evaluator) if history[number]["fun"] == search.fun else {}
+        wanted = [(number, name, value) for name, value in here.items()]
         if search.accepted is not None:
             number += 1
             wanted += [(number, name, value) for name, value in _of_step(since, evaluator).items()]

@@ -34,6 +34,8 @@ class Search:
     noise: float
     optimality: float
     free_gradient_norm: float
+    end_norm: float
+    """The same norm at the accepted trial; NaN if that has no gradient in the record."""
     size: float
     """max(‖x‖∞, 1) at the point where the search ended."""
     held: int
@@ -66,7 +68,7 @@ def stationarity(x: Array, g: Array, box: tuple[Array, Array], team: Team) -> tu
 
 def summarise(step: pnkhb.Step, value: float, calls: Mapping[str, int], team: Team) -> Search:
     """`value` is f at the step's start."""
-    attempts, end = [], step.x
+    attempts, end, end_norm, box = [], step.x, math.nan, (step.lower, step.upper)
     for trial in step.trials:
         d, gradient = trial.x - step.x, getattr(trial, "gradient", None)
         terms = np.abs(step.gradient) + (0.0 if gradient is None else np.abs(gradient))
@@ -76,19 +78,22 @@ def summarise(step: pnkhb.Step, value: float, calls: Mapping[str, int], team: Te
                 fun=trial.fun,
                 slope=team.dot(step.gradient, d),
                 end_slope=math.nan if gradient is None else team.dot(gradient, d),
-                blur=1e-14 * team.dot(terms, np.abs(d)),
+                blur=4e-15 * team.dot(terms, np.abs(d)),
                 length=team.max(np.abs(d)),
                 accepted=trial.accepted,
                 by_slope=trial.by_slope,
             )
         )
-        end = trial.x if trial.accepted else end
-    optimality, norm = stationarity(step.x, step.gradient, (step.lower, step.upper), team)
+        if trial.accepted:
+            end = trial.x
+            end_norm = math.nan if gradient is None else stationarity(end, gradient, box, team)[1]
+    optimality, norm = stationarity(step.x, step.gradient, box, team)
     return Search(
         fun=value,
         noise=step.noise,
         optimality=optimality,
         free_gradient_norm=norm,
+        end_norm=end_norm,
         size=team.max(np.abs(end), 1.0),
         held=team.count(step.held),
         native=is_native(step),

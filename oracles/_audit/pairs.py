@@ -61,6 +61,8 @@ class Memory:
     """The diagonal h of the first inverse metric. A held variable keeps its last value."""
     pairs: tuple[Pair, ...] = ()
     diagonal: Diagonal | None = None
+    given: bool = False
+    """h is a preconditioner's. The units then differ, and so no angle counts against a pair."""
 
     @classmethod
     def resumed(cls, state: Mapping[str, Any], size: int, *, with_diagonal: bool) -> Memory:
@@ -99,7 +101,9 @@ class Memory:
             return undecided or [self]
         pair = Pair(step / math.sqrt(curvature), change / math.sqrt(curvature), blur / curvature)
         diagonal = self.diagonal and self.diagonal.taught(pair, team.count(kept), team)
-        taken = Memory(self.inverse, (*self.pairs, pair), diagonal)
+        taken = replace(self, pairs=(*self.pairs, pair), diagonal=diagonal)
+        if self.given:
+            return [taken, *undecided]
         cosine = 1 / (team.norm(pair.step) * team.norm(pair.change))
         choices = [taken, self.forgotten()][:: 1 if cosine > _LEAST_COSINE else -1]
         near = abs(cosine / _LEAST_COSINE - 1) <= pair.doubt + 1e-6
@@ -111,7 +115,7 @@ class Memory:
             return self
         inverse = self.diagonal.inverse() if self.diagonal and given is None else given
         assert inverse is not None
-        return replace(self, inverse=np.where(free, inverse, self.inverse))
+        return replace(self, inverse=np.where(free, inverse, self.inverse), given=given is not None)
 
     def latest(self, count: int) -> Memory:
         return replace(self, pairs=self.pairs[max(len(self.pairs) - count, 0) :])

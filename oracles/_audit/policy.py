@@ -1,6 +1,8 @@
 """The manual's rules for which curvature model makes a step, and with how much memory."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from oracles._audit.krylov import COMPLETE
 from oracles._audit.preconditioner import Preconditioner
 from oracles._finding import Finding, require, worst
 
-_LEAST_PAIRS, _ENOUGH_PAIRS = 3, 50
+LEAST_PAIRS, _ENOUGH_PAIRS = 3, 50
 """The default number of pairs is tuning, from the first up. A `rank` above both n and the second
 may be cut down."""
 _ALWAYS_UNEVEN = 2000
@@ -21,9 +23,9 @@ _CLEARLY_EVEN, _CLEARLY_UNEVEN = 1.5, 1.7
 
 
 class PolicyAudit:
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, state: Mapping[str, Any]) -> None:
         self._evaluator, self._settings = evaluator, evaluator.settings
-        state = self._settings.state
+        self._resumed = bool(state)
         self._secant_steps = int(state.get("secant_steps", 0))
         self._steps, self._next_probe = self._secant_steps, int(state.get("next_probe", 0))
         self._learning: bool | None = "squares" in state
@@ -69,7 +71,7 @@ class PolicyAudit:
         findings.append(require("model", step.curvature == kind, "the record names another model"))
         if step.curvature == "lbfgs":
             findings += self._check_memory(step, point, given)
-        elif step.curvature == "lanczos" or self._settings["precond"] is not None:
+        elif step.curvature == "lanczos":
             self.forget_pairs()
         else:
             self._learning = self._learning or None
@@ -83,6 +85,11 @@ class PolicyAudit:
             self._secant_steps += step.lanczos is None
             self._steps += step.lanczos is None
 
+    @property
+    def has_another_model(self) -> bool:
+        """Whether a failed search still leaves a model to try."""
+        return self.may_switch and not (self.recovering or self._may_factorise)
+
     def forget_pairs(self) -> None:
         self._learning, self._next_probe = False, 0
 
@@ -94,7 +101,7 @@ class PolicyAudit:
             wanted = "lbfgs" if option == "auto" else option
         elif self._may_factorise:
             # When to factorise is a matter of cost alone, but the pairs always come first.
-            first = self._latest is None and not self._settings.state
+            first = self._latest is None and not self._resumed
             wanted = "lbfgs" if first and not (given and given.product) else model
         elif self._failed and model != self._latest and not self.recovering:
             self.recovering, self._secant_steps = True, 0
@@ -114,7 +121,7 @@ class PolicyAudit:
     ) -> list[Finding]:
         size, learning = self._evaluator.size, step.diagonal_pairs is not None
         rank = self._settings["rank"]
-        fits = step.capacity >= _LEAST_PAIRS
+        fits = step.capacity >= LEAST_PAIRS
         if rank is not None:
             fits = min(rank, max(size, _ENOUGH_PAIRS)) <= step.capacity <= rank
         wanted = False if given is not None or not self._settings["diagonal"] else self._learning

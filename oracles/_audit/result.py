@@ -10,18 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.evaluations import DIFFERENCED, Evaluator, Point
 from oracles._audit.history import check_history
 from oracles._audit.journal import Search, stationarity
-from oracles._audit.pairs import Memory
+from oracles._audit.secant import SecantAudit
 from oracles._checks import lemmas
 from oracles._finding import Finding, Verdict, judge, require
 from oracles._inputs.arguments import real
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array
-
-_DIFFERENCED = 100
-"""Success by differences promises a true gradient within this many times gtol."""
 
 
 class ResultAudit:
@@ -38,24 +35,30 @@ class ResultAudit:
 
     def check_point(self, last: Point, noise: float, cut_short: bool) -> Iterator[Finding]:
         """`last` is the last accepted point. A search that was `cut_short` left no record."""
-        evaluator, point, result = self._evaluator, self._point, self._result
+        evaluator, point, result, team = self._evaluator, self._point, self._result, self._team
         yield evaluator.check_value(point, result.fun, "result")
         rise = lemmas.check_monotone([last.value, point.value], noise=noise + evaluator.scatter)
         yield replace(rise, check="result", detail="f is above the last iterate's")
-        moved = self._team.count(point.x != last.x)
+        moved = team.count(point.x != last.x)
         if result.success:
             yield require("result", not moved, "no reported step leads to x")
             return
         tried = [(a.fun, search.noise) for search in self._searches for a in search.attempts]
         # A point at which only a difference was taken is no trial, but is at most that far away.
-        nearby = self._team.max(np.abs(point.x - last.x)) <= 1e-3 * self._team.max(
-            np.abs(last.x), 1
-        )
-        known = any(value == result.fun for value, _ in tried) or cut_short or nearby
-        yield require("result", known, "no reported step leads to x")
-        if any(search.native for search in self._searches):
+        nearby = team.max(np.abs(point.x - last.x)) <= 1e-3 * team.max(np.abs(last.x), 1)
+        known = nearby or cut_short or any(value == result.fun for value, _ in tried)
+        yield require("result", known or self._may_be_a_probe(last), "no reported step leads to x")
+        if self._is_native:
             lowest = min((value + allowed for value, allowed in tried), default=math.inf)
             yield require("result", result.fun <= lowest, "a trial was lower than x")
+
+    def _may_be_a_probe(self, last: Point) -> bool:
+        """pnkhb looks around a point that passes gtol, or where its steps have stalled."""
+        evaluator = self._evaluator
+        if self._searches or not evaluator.objective.has_gradient:
+            return self._is_native
+        optimality = stationarity(last.x, evaluator.gradient(last), evaluator.box, self._team)[0]
+        return optimality <= evaluator.settings["gtol"]
 
     def check_fields(self) -> Iterator[Finding]:
         result, team, x, g = self._result, self._team, self._point.x, self.jac
@@ -84,13 +87,15 @@ class ResultAudit:
                 wrong = team.sum(int(not np.array_equal(getattr(result, name), expected)))
                 yield require("result", not wrong, f"{name} does not match x and jac")
 
-    def check_pairs(self, memories: Sequence[Memory]) -> Iterator[Finding]:
+    def check_pairs(self, secant: SecantAudit) -> Iterator[Finding]:
         """`state`, and with it `hess_inv`, holds the run's latest pairs."""
         state, team = getattr(self._result, "state", None), self._team
-        if not (self._is_native and memories and isinstance(state, dict) and state["capacity"]):
+        if not (
+            self._is_native and secant.candidates and isinstance(state, dict) and state["capacity"]
+        ):
             return
         errors = []
-        for memory in (memory.latest(state["capacity"]) for memory in memories):
+        for memory in (secant.as_many(m, len(state["steps"])) for m in secant.candidates):
             pairs = list(zip((state["steps"], state["changes"]), memory.rows(), strict=True))
             if memory.diagonal is not None and "squares" in state:
                 pairs.append((state["inverse"][None], memory.inverse[None]))
@@ -129,7 +134,7 @@ class ResultAudit:
             for sign in (-1, 1)
         ]
         most, least = team.max(np.abs(ends)), team.max(np.maximum(ends[0], -ends[1]))
-        allowed = _DIFFERENCED * gtol
+        allowed = DIFFERENCED * gtol
         if gradient is None:
             allowed = min(allowed, gtol + slack + 10 * team.max(found.error))
         if most <= allowed or least > allowed:

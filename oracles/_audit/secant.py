@@ -9,6 +9,7 @@ import numpy as np
 import pnkhb
 from oracles._audit.evaluations import Evaluator
 from oracles._audit.pairs import Memory
+from oracles._audit.policy import LEAST_PAIRS
 from oracles._audit.preconditioner import Preconditioner
 from oracles._audit.settings import is_native
 from oracles._checks.metric import bfgs_form, check_form, probes_for, rounded_again, subspace_form
@@ -74,6 +75,10 @@ class SecantAudit:
         self.candidates = [m.latest(most).renewed(free, None) for m in memories[:_CANDIDATES]]
         self._unseen = True
 
+    def as_many(self, memory: Memory, claimed: int) -> Memory:
+        """How many pairs there was room for during steps in a matrix is taken on trust."""
+        return memory.latest(max(claimed, LEAST_PAIRS)) if self._unseen else memory
+
     def learn(self, step: pnkhb.Step, x: Array, gradient: Array) -> None:
         """Take in the pair of a step that ended at x."""
         move, gradients = x - step.x, (step.gradient, gradient)
@@ -81,15 +86,18 @@ class SecantAudit:
         if not is_native(step) and self._team.count(~masks[0]):
             masks.append(np.ones_like(step.held))  # Plain L-BFGS keeps the whole change.
         self.candidates = [
-            memory
+            memory if self._unseen or not is_native(step) else memory.latest(step.capacity)
             for before in self.candidates
             for kept in masks
             for memory in before.after(move, gradients, kept, self._team)
         ]
 
-    def search_failed(self) -> None:
-        """The solver may try again with the same pairs, or forget them."""
-        self.candidates += [memory.forgotten() for memory in self.candidates[:1]]
+    def search_failed(self, repeats: bool | None) -> None:
+        """The solver tries again with the same pairs, or forgets them. None leaves that open."""
+        forgotten = [memory.forgotten() for memory in self.candidates[:1]]
+        if not repeats:
+            self.candidates = forgotten if repeats is False else self.candidates + forgotten
+            self._last_shift = None if repeats is False else self._last_shift
 
     def _first_memory(self) -> Memory:
         state, fresh = self._settings.state, self._resumed
@@ -106,7 +114,8 @@ class SecantAudit:
         for memory in candidates:
             if memory.diagonal is None and step.diagonal_pairs is not None:
                 memory = memory.learning()
-            memory = memory.latest(step.capacity).renewed(free, given and given.diagonal)
+            memory = self.as_many(memory, step.pairs).latest(step.capacity)
+            memory = memory.renewed(free, given and given.diagonal)
             count, seen = len(memory.pairs), memory.diagonal and memory.diagonal.count
             if step.pairs != count:
                 fault = f"it holds {step.pairs} pairs, but the run has given {count}"

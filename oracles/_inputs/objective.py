@@ -41,7 +41,9 @@ class Objective:
         result = self._fun(x.copy(), *self._args)
         if self.paired:
             try:
-                result, self._paired_gradient = result[:2] if type(result) is tuple else result
+                result, self._paired_gradient = (
+                    result[:2] if isinstance(result, tuple | list) else result
+                )
             except (TypeError, ValueError):
                 raise ValueError("with jac=True, fun must return the pair (f, gradient)") from None
         self._point, self._differentiated = x.copy(), self.paired
@@ -106,6 +108,9 @@ class Objective:
 
     def read_value(self, result: Any) -> float:
         return float(result if isinstance(result, float) else self._read(result, "fun", 1)[0])
+
+    def read_gradient(self, result: Any, size: int) -> Array:
+        return self._read(result, "jac", size)
 
     def _is_at(self, x: Array) -> bool:
         moved = self._point is None or not np.array_equal(x, self._point)
