@@ -14,6 +14,7 @@ from oracles._audit.endings import EndingAudit
 from oracles._audit.escapes import EscapeAudit
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.journal import Search, summarise
+from oracles._audit.margins import strays_from_box
 from oracles._audit.result import ResultAudit
 from oracles._audit.settings import is_native
 from oracles._audit.step_sizes import StepSizeAudit
@@ -49,6 +50,8 @@ class Auditor:
         """Called with the first projection that does not pass."""
         self._start: Point | None = None
         self._accepted = 0
+        self._failed: pnkhb.Trial | None = None
+        """The last trial of the last search, if that failed."""
 
     def observe(self, step: pnkhb.Step) -> list[Finding]:
         """Check one line search."""
@@ -96,7 +99,7 @@ class Auditor:
         if is_native(step):
             yield self._check_order()
         evaluator.move_to(point)
-        self.searches.append(search := summarise(step, start, evaluator.log.counts, team))
+        self.searches.append(search := summarise(step, start, evaluator))
         if search.optimality <= self.settings["gtol"] and point not in evaluator.passed:
             evaluator.passed.append(point)
         self._accepted += search.accepted is not None
@@ -122,8 +125,9 @@ class Auditor:
         """The record goes on from the last one, in the user's box."""
         evaluator, log = self.evaluator, self.evaluator.log
         assert evaluator.latest is not None
-        lower, upper = evaluator.box
-        strays = (step.x != evaluator.latest.x) | (step.lower != lower) | (step.upper != upper)
+        strays = (step.x != evaluator.latest.x) | strays_from_box(step, self._failed, evaluator)
+        gave_up = is_native(step) and step.trials and not any(t.accepted for t in step.trials)
+        self._failed = replace(step.trials[-1], interior=()) if gave_up else None
         yield judge("records", self.team.count(strays), 0, detail="entries of x or the box")
         taken = sum(trial.accepted for trial in step.trials)
         yield judge("records", max(taken - 1, 0), 0, detail="extra accepted trials")

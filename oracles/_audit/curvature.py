@@ -53,6 +53,9 @@ class CurvatureAudit:
     def check(self, step: pnkhb.Step, point: Point, scaled: ScaledStep) -> Iterator[Finding]:
         H = scaled.H
         self.catch_up(step.x, step.gradient)
+        if self._evaluator.narrowed:
+            self.secant.restore()
+            self.policy.restore()
         if step.escape:
             return
         yield self._check_held(step)
@@ -113,11 +116,11 @@ class CurvatureAudit:
 
     def _held_by_rule(self, step: pnkhb.Step) -> Array:
         rule, margin = self._settings["active_set"], self._settings["margin"]
-        return held_by_rule(rule, step.x, step.gradient, self._evaluator.box, margin)
+        return held_by_rule(rule, step.x, step.gradient, self._evaluator.step_box, margin)
 
     def _check_held(self, step: pnkhb.Step) -> Finding:
         rule, margin = (self._settings.binding(name, step) for name in ("active_set", "margin"))
-        box = self._evaluator.box
+        box = self._evaluator.step_box
         if rule is None:
             # Whatever its rule, a solver may hold only what is near a bound.
             near = max(margin or 0.0, 1e-2 * self._team.max(np.abs(step.x), 1.0))

@@ -110,7 +110,7 @@ class EscapeAudit:
 
     def _held_sets(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The variables that press on a bound, and all those that are on one."""
-        (lower, upper), gtol = self._evaluator.box, self._settings["gtol"]
+        (lower, upper), gtol = self._evaluator.step_box, self._settings["gtol"]
         pressing = ((x == lower) & (gradient > gtol)) | ((x == upper) & (gradient < -gtol))
         return pressing | (lower == upper), (x == lower) | (x == upper)
 

@@ -52,6 +52,8 @@ class Evaluator:
         self.latest: Point | None = None
         self.passed: deque[Point] = deque(maxlen=4)
         """The latest iterates that passed gtol. A run that went on from one may come back to it."""
+        self.narrowed = False
+        """The latest step is the first in a narrower box."""
         self.scatter = 0.0
         """The allowance for an f that gives different values at one point."""
         self.largest_value = self.believed_noise = 0.0
@@ -66,6 +68,11 @@ class Evaluator:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         return scipy_box(self._bounds, self.start.size)
+
+    @cached_property
+    def step_box(self) -> tuple[Array, Array]:
+        """The box of the steps: the user's, less a margin at bounds where f is singular."""
+        return self.box
 
     @cached_property
     def movable(self) -> Array:

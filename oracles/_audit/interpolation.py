@@ -31,9 +31,15 @@ class Replay:
         self.not_finite = 0
         """The trials that were evaluated, and that the record says have no finite value."""
         self.contradicted = False
+        self.may_narrow = False
+        """It ended at its first failed trial, as it does to draw in a singular bound."""
+        self._attempts = attempts
+        self.ended_early = False
         self.fault = self._first_fault(attempts, settings["maxls"])
 
     def _first_fault(self, attempts: Sequence[Attempt], most: float) -> str:
+        if not attempts:
+            return "it made no trial"
         wanted: float | None = 1.0
         accuracy = 0.0
         for index, attempt in enumerate(attempts):
@@ -53,8 +59,10 @@ class Replay:
                 wanted = self._after_judging(attempt, index + 1)
             bend = abs(attempt.end_slope - attempt.slope)
             accuracy = 1e-5 + (10 * attempt.blur / bend if bend > 0 else 0.0)
-        if wanted is not None and len(attempts) < most:
+        self.may_narrow = self._cuts == 1 and not self._best and self._evaluated is attempts[-1]
+        if wanted is not None and len(attempts) < most and not self.may_narrow:
             return f"it ended after {len(attempts)} trials"
+        self.ended_early = wanted is not None and len(attempts) < most
         taken = next((attempt for attempt in attempts if attempt.accepted), None)
         return "" if taken is self._best else "it did not take its best trial"
 
@@ -64,7 +72,7 @@ class Replay:
         return -math.inf < attempt.slope < 0 and not cornered
 
     def _gave_up(self, attempt: Attempt) -> bool:
-        """Forward differences say nothing of a step that is shorter than their intervals."""
+        """Forward differences say nothing of a step within their intervals, or within noise."""
         return attempt.fun == math.inf and self._too_long < math.inf
 
     def _has_right_form(self, attempt: Attempt) -> bool:
@@ -93,7 +101,7 @@ class Replay:
             if not steep:
                 return None
             if not was_cut:
-                return size * _extension(attempt, count)
+                return size * self._extension(attempt, count)
         elif self._best is not None and was_cut:
             self._too_long = size
         elif self._best is not None or passes:
@@ -129,8 +137,11 @@ class Replay:
         parabola = abs(b) <= 0.01 * a
         return min(max(share, 1e-3, 0.0 if parabola else 0.1**self._cuts), 0.5)
 
-
-def _extension(attempt: Attempt, count: int) -> float:
-    """The factor at which the slope would vanish, within a limit that grows with each trial."""
-    fall = attempt.slope - attempt.end_slope
-    return min(attempt.slope / fall, 16.0**count) if fall < 0 else 4.0**count
+    def _extension(self, attempt: Attempt, count: int) -> float:
+        """The factor at which the slope would vanish, within a limit that grows with each trial."""
+        fall = attempt.slope - attempt.end_slope
+        if abs(fall) <= 2 * attempt.blur and count < len(self._attempts):
+            # On a straight line, rounding decides between the two limits.
+            taken = self._attempts[count].step_size / attempt.step_size
+            return min(max(taken, 4.0**count), 16.0**count)
+        return min(attempt.slope / fall, 16.0**count) if fall < 0 else 4.0**count

@@ -1,12 +1,12 @@
 """A few numbers from each search, against which the result is checked at the end."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 import pnkhb
+from oracles._audit.evaluations import Evaluator
 from oracles._audit.settings import is_native
 from oracles._inputs.reductions import Array, Team
 
@@ -66,8 +66,9 @@ def stationarity(x: Array, g: Array, box: tuple[Array, Array], team: Team) -> tu
     return team.max(np.abs(residual)), team.max(np.abs(g[residual != 0]))
 
 
-def summarise(step: pnkhb.Step, value: float, calls: Mapping[str, int], team: Team) -> Search:
+def summarise(step: pnkhb.Step, value: float, evaluator: Evaluator) -> Search:
     """`value` is f at the step's start."""
+    team, calls = evaluator.team, evaluator.log.counts
     attempts, end, end_norm, box = [], step.x, math.nan, (step.lower, step.upper)
     for trial in step.trials:
         d, gradient = trial.x - step.x, getattr(trial, "gradient", None)
@@ -88,6 +89,8 @@ def summarise(step: pnkhb.Step, value: float, calls: Mapping[str, int], team: Te
             end = trial.x
             end_norm = math.nan if gradient is None else stationarity(end, gradient, box, team)[1]
     optimality, norm = stationarity(step.x, step.gradient, box, team)
+    if evaluator.step_box is not evaluator.box:
+        optimality = stationarity(step.x, step.gradient, evaluator.box, team)[0]
     return Search(
         fun=value,
         noise=step.noise,

@@ -90,6 +90,11 @@ class PolicyAudit:
         """Whether a failed search still leaves a model to try."""
         return self.may_switch and not (self.recovering or self._may_factorise)
 
+    def restore(self) -> None:
+        """The last search ended only to narrow the box, which is no failure."""
+        self._failed = self.recovering = False
+        self._steps = self._secant_steps
+
     def forget_pairs(self) -> None:
         self._learning, self._next_probe = False, 0
 

@@ -75,6 +75,13 @@ class SecantAudit:
         self.candidates = [m.latest(most).renewed(free, None) for m in memories[:_CANDIDATES]]
         self._unseen = True
 
+    def restore(self) -> None:
+        """In a narrower box the solver goes on from its state, which has no given diagonal."""
+        self.candidates = [
+            memory if memory.diagonal else Memory(np.ones_like(memory.inverse), memory.pairs)
+            for memory in self.candidates
+        ]
+
     def as_many(self, memory: Memory, claimed: int) -> Memory:
         """How many pairs there was room for during steps in a matrix is taken on trust."""
         return memory.latest(max(claimed, LEAST_PAIRS)) if self._unseen else memory

@@ -24,6 +24,7 @@ class StepSizeAudit:
         self._step_size = float(self._settings.state.get("step_size", 1.0))
         self._seen_noise = self._largest = 0.0
         self._not_finite = 0
+        self._owes_margin = False
         self.repeats: bool | None = None
         """Whether the last search, if it failed, met noise that calls for another try in the same
         metric. None if its record cannot tell."""
@@ -31,6 +32,9 @@ class StepSizeAudit:
         """What the trials of the last search say of why it failed, if they can tell."""
 
     def check(self, search: Search) -> Iterator[Finding]:
+        if self._owes_margin and not self._evaluator.narrowed:
+            yield require("search", False, "the last search ended at its first failed trial")
+        self._owes_margin = may_narrow = False
         if search.escape:
             return
         evaluator, self.repeats, self.failure = self._evaluator, None, None
@@ -51,12 +55,16 @@ class StepSizeAudit:
             replay = self._replay(search)
             yield require("search", not replay.fault, replay.fault)
             missing, contradicted = replay.not_finite, replay.contradicted
+            may_narrow, self._owes_margin = replay.may_narrow, replay.ended_early
         if self._settings["workers"] is None:
             seen = evaluator.team.sum(self._not_finite - earlier)
             yield require("search", missing <= seen, "a trial with a finite f was passed over")
-        if not search.accepted and evaluator.objective.has_gradient:
+        if self._owes_margin:
+            self.repeats = True
+        elif not search.accepted and evaluator.objective.has_gradient:
             self.failure = Status.BAD_GRADIENT if contradicted else _diagnosis(search)
             self.repeats = not self._settings.paper and self._learn_noise(search)
+            self.repeats = self.repeats or (None if may_narrow else False)
 
     def _check_halving(self, search: Search) -> Finding:
         """μ starts where it last passed, times 1.5 (up to 1) if that was at the first trial."""
@@ -82,7 +90,8 @@ class StepSizeAudit:
             if not replays[-1].fault:
                 return replays[-1]
         if any(a.blur > 1e-3 * abs(a.slope) for a in search.attempts):
-            replays[0].fault, replays[0].not_finite = "", 0  # The slopes are mostly rounding.
+            # The slopes are mostly rounding.
+            replays[0].fault, replays[0].not_finite, replays[0].may_narrow = "", 0, True
         return replays[0]
 
     def _check_noise(self, search: Search) -> Finding:
