@@ -22,6 +22,8 @@ _LOOSE = 0.3
 """The error of a projection far from the answer. It gives up a tenth of the model's decrease."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
+_FORESEEN = 0.5
+"""With curvature off by at most this share, each step along a line at least halves the error."""
 
 
 class HessianModel(Model):
@@ -39,21 +41,24 @@ class HessianModel(Model):
         self._earlier: Solution | None = None
         """The projection that gave the last step."""
         self._shift = self._gained = self._latest_gain = 0.0
+        self.foresaw = False
+        """The slope rose along the last step about as the Hessian said it would."""
         self._insists = False
         """A search has failed, so the next projection is exact."""
 
     def entries(self, point: Point) -> int:
         """How many numbers `hess` returns. It costs that call alone, which `read` then reuses."""
         if self._given is None or self._given[0] is not point:
-            self.objective.budget.charge_product()
-            self._given = point, self.objective.hessian_matrix(point)
-        given = self._given[1]
-        if not (count := stored_entries(given, len(point.x))):
-            raise NotAMatrix(
-                'curvature="hessian" needs hess to return a dense array or a sparse matrix, '
-                f"not {type(given).__name__}"
-            )
-        return count
+            self.objective.check_time()
+            given = self.objective.hessian_matrix(point)
+            if not stored_entries(given, len(point.x)):
+                raise NotAMatrix(
+                    'curvature="hessian" needs hess to return a dense array or a sparse matrix, '
+                    f"not {type(given).__name__}"
+                )
+            self.objective.budget.nhev += 1
+            self._given = point, given
+        return stored_entries(self._given[1], len(point.x))
 
     def read(self, point: Point, held: Mask) -> Reading:
         if self._reading is None or self._reading[0] is not point:
@@ -94,6 +99,11 @@ class HessianModel(Model):
         self._gained += self._latest_gain
         self._earlier = None if self._arc is None else self._arc.solution_at(after.x)
         self._arc, self._insists = None, False
+        if self._hessian is not None:
+            with np.errstate(all="ignore"):
+                move = after.x - before.x
+                expected = float(move @ (self._hessian.matrix @ move))
+            self.foresaw = abs(curvature - expected) <= _FORESEEN * abs(expected)
 
     def reset(self) -> bool:
         was_loose = self._arc is not None and self._arc.residual > 0 and not self._insists

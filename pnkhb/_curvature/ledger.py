@@ -16,7 +16,7 @@ from pnkhb._problem.budget import Budget
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import MatrixArc
-from pnkhb._projection.matrix.reading import TooLarge
+from pnkhb._projection.matrix.reading import ALWAYS_DENSE, TooLarge
 from pnkhb._projection.matrix.solve import CHEAP
 
 MEMORY_LIMIT = 2 * 2**30
@@ -28,11 +28,16 @@ _PASSES, _PASSES_A_PAIR = 8, 1.5
 """A secant step's operations for each variable, from the `overhead` benchmark."""
 _INTERIOR_PASSES = 60
 """The same for an interior-point iteration, apart from its factorisation and solves."""
-_READING = 20
-"""Operations an entry to build, copy and check a matrix. Analysing it takes ten times as many."""
-_FACTORISATIONS, _CHEAP_FACTORISATIONS = 15, 2
-"""A run of the `sparse` benchmark takes about the first number. A small problem is given the
-second, since there an evaluation is likely to cost more than a factorisation."""
+_READING, _ANALYSIS = 20, 20
+"""Operations an entry to build, copy and check a matrix, and how many such readings it takes to
+analyse a sparse one."""
+_DENSE_SPEED = 4
+"""A dense product gets through this many entries in an operation."""
+_FACTORISATIONS = 15
+"""About how many a run of the `sparse` benchmark takes."""
+_FEWEST_FACTORISATIONS, _SMALL = 2, 10_000
+"""The count starts at the first, and rises by one for each `_SMALL` operations of a factorisation:
+on a small problem, the evaluations that it saves cost more than it does. Set on CUTEst."""
 
 _WINDOW = 1.3
 """The pairs' progress is measured each time that their operations have grown by this factor."""
@@ -43,8 +48,11 @@ _PATIENCE = 3
 """Pairs that seem to converge may run to this many times the price of factorising."""
 _LEAST_TURN = 12
 """A small problem's turn at factorising has this many steps, which is enough for most to end."""
+_TRUSTED = 0.25
+"""Its turn goes on if the Hessian foresaw the curvature along this share of the steps. Newton's
+steps then beat the pairs' even where they gain little, as in a curved valley. Set on CUTEst."""
 
-_SAVED = ("factorising", "losses", "spent", "mark", "gain", "rate")
+_SAVED = ("factorising", "owed", "spent", "mark", "gain", "rate")
 
 
 class Ledger:
@@ -54,17 +62,18 @@ class Ledger:
         self._hessian, self._budget, self._size = hessian, budget, size
         self._product = float(size)
         """An evaluation is taken to cost as much as a product with the Hessian."""
-        self._price = self._least_price(0.0)
-        """Of a run with factorisations. It is a lower bound until `_priced`."""
-        self._priced = self._cheap = self._patient = False
+        self._set_price(size * min(3 * size, _INTERIOR_PASSES))
+        self._priced = False
+        """Until the matrix has been analysed, the price is a lower bound."""
         self._arc: Arc | None = None
-        self._calls = self._steps = 0
-        self._factorising, self._losses = False, 0
+        self._calls = self._steps = self._foreseen = 0
+        self._owed = 0.0
+        """The operations that the pairs get after factorising has given way to them."""
+        self._factorising = self._due = self._converging = False
         self._spent = self._mark = self._gain = self._step_gain = 0.0
         """`_gain` is the fall in f since `_spent` stood at `_mark`."""
         self._rate = 0.0
         """The pairs' gain for each operation, in their latest window."""
-        self._due = False
 
     def factorises(self, point: Point, held: Mask) -> bool:
         """Whether the step from this point is the Hessian's. Raises `Unusable`."""
@@ -95,8 +104,8 @@ class Ledger:
         self._step_gain = gain
 
     def give_way(self, *, for_good: bool = False) -> None:
-        """Return to the pairs, for twice as long as the last time."""
-        self._losses += 1
+        """Return to the pairs, for as long as this turn took and twice as long as last time."""
+        self._owed = max(self._spent, 2 * self._owed, self._price)
         self._begin_turn(factorising=False)
         if for_good:
             self._price = math.inf
@@ -106,10 +115,10 @@ class Ledger:
         if self._factorising:
             self.give_way()
             return True
-        if not (self._priced and (self._cheap or self._spent >= self._price / _PATIENCE)):
-            return False
-        self._begin_turn(factorising=True)
-        return self._price < math.inf
+        affordable = self._cheap or self._spent >= self._price / _PATIENCE
+        if self._priced and affordable and self._price < math.inf:
+            self._begin_turn(factorising=True)
+        return self._factorising
 
     def state(self, *, final: bool) -> dict[str, Any]:
         return {f"ledger_{name}": float(getattr(self, f"_{name}")) for name in _SAVED}
@@ -117,65 +126,58 @@ class Ledger:
     def restore(self, state: dict[str, Any]) -> None:
         saved = [state.get(f"ledger_{name}", 0.0) for name in _SAVED]
         if all(np.ndim(value) == 0 and 0 <= value < math.inf for value in saved):
-            self._factorising, self._losses = bool(saved[0]), int(saved[1])
-            self._spent, self._mark, self._gain, self._rate = map(float, saved[2:])
+            self._factorising = bool(saved[0])
+            self._owed, self._spent, self._mark, self._gain, self._rate = map(float, saved[1:])
 
     def _begin_turn(self, *, factorising: bool) -> None:
-        self._factorising, self._due = factorising, False
+        self._factorising, self._due, self._converging = factorising, False, False
         self._spent = self._mark = self._gain = self._step_gain = 0.0
-        self._steps = 0
-
-    def _allowance(self) -> float:
-        return self._price * 2.0 ** min(self._losses, 60)
+        self._steps = self._foreseen = 0
 
     def _review_pairs(self) -> None:
         earlier, self._rate = self._rate, self._gain / (self._spent - self._mark)
-        converging = self._mark > 0 and 0 < self._rate < _CONVERGING * earlier
-        self._patient = converging
+        self._converging = self._mark > 0 and 0 < self._rate < _CONVERGING * earlier
         self._mark, self._gain = self._spent, 0.0
-        self._due = self._spent >= self._allowance()
+        self._due = self._is_due()
 
     def _review_factorising(self, gain: float) -> None:
-        if self._spent < self._price or (self._cheap and self._steps < _LEAST_TURN):
+        """A turn that has cost the price must have beaten the pairs' rate, or be about to end."""
+        self._foreseen += self._hessian.foresaw
+        too_soon = self._spent < self._price or (self._cheap and self._steps < _LEAST_TURN)
+        if too_soon or gain < _CONVERGING * self._step_gain:
             return
-        if gain < _CONVERGING * self._step_gain:
-            return
-        if self._gain < self._rate * self._spent:
+        trusted = self._cheap and self._foreseen >= _TRUSTED * self._steps
+        if self._gain < self._rate * self._spent and not trusted:
             self.give_way()
         else:
             self._begin_turn(factorising=True)
 
-    def _find_price(self, point: Point, held: Mask) -> bool:
-        """Learn the price in steps, each only once the pairs have spent the last lower bound."""
-        if not self._priced:
-            entries = self._hessian.entries(point)
-            self._product = self._size + min(entries, self._size**2 / 4)
-            analysis = 10 * _READING * entries * (entries < self._size**2)
-            self._price = self._least_price(analysis + 2 * _READING * entries)
-            if not (self._factorising or self._spent >= self._allowance() or self._size <= 150):
-                return False
-        elif not (self._factorising or self._is_due()):
-            return False
-        matrix = self._hessian.read(point, held).matrix
-        if 2 * matrix.bytes > MEMORY_LIMIT:
-            raise TooLarge(
-                f"the factors of hess would take {2 * matrix.bytes / 2**30:.1f} GiB, and the "
-                f'limit is {MEMORY_LIMIT / 2**30:g}; curvature="hessian" has none'
-            )
-        self._priced, self._cheap = True, matrix.cost < CHEAP
-        self._price = self._price_at(matrix.cost)
-        return self._factorising or self._is_due()
-
     def _is_due(self) -> bool:
-        patient = self._patient and not self._cheap
-        return self._spent >= self._allowance() * (_PATIENCE if patient else 1)
+        patience = _PATIENCE if self._converging and not self._cheap else 1
+        return self._factorising or self._spent >= patience * max(self._price, self._owed)
 
-    def _least_price(self, preparation: float) -> float:
-        return max(preparation, self._price_at(self._size * min(3 * self._size, 60)))
+    def _find_price(self, point: Point, held: Mask) -> bool:
+        """Whether the turn is still due once the price is known. Analysing the matrix costs too,
+        so that waits until the pairs have spent more."""
+        if not self._priced:
+            entries, full = self._hessian.entries(point), self._size**2
+            self._product = self._size + min(entries, full / _DENSE_SPEED)
+            preparation = _READING * entries * (2 if entries == full else _ANALYSIS)
+            if self._size > ALWAYS_DENSE:
+                self._price = max(self._price, preparation)
+            if not self._is_due():
+                return False
+            _require_memory(8.0 * entries * (entries == full))  # Before it is copied.
+        matrix = self._hessian.read(point, held).matrix
+        _require_memory(matrix.bytes)
+        self._priced = True
+        self._set_price(matrix.cost)
+        return self._is_due()
 
-    def _price_at(self, cost: float) -> float:
-        count = _CHEAP_FACTORISATIONS if cost < CHEAP else _FACTORISATIONS
-        return count * (cost + _INTERIOR_PASSES * self._size)
+    def _set_price(self, cost: float) -> None:
+        """That of a run whose factorisations cost this much each."""
+        count = min(_FACTORISATIONS, _FEWEST_FACTORISATIONS + cost / _SMALL)
+        self._price, self._cheap = count * (cost + _INTERIOR_PASSES * self._size), cost < CHEAP
 
     def _cost(self, arc: Arc) -> float:
         if not isinstance(arc, MatrixArc):
@@ -183,3 +185,11 @@ class Ledger:
         matrix = arc.metric.symmetric
         iteration = _CALL + matrix.cost + _INTERIOR_PASSES * self._size
         return _READING * matrix.values.size + arc.iterations * iteration
+
+
+def _require_memory(factor_bytes: float) -> None:
+    if 2 * factor_bytes > MEMORY_LIMIT:
+        raise TooLarge(
+            f"the factors of hess would take {2 * factor_bytes / 2**30:.2g} GiB, and the limit "
+            f'is {MEMORY_LIMIT / 2**30:.2g} GiB; curvature="hessian" has no limit'
+        )

@@ -4,6 +4,7 @@ Each takes the entries on and above the diagonal, row by row, of a matrix with a
 The costs were fitted to grids in one to three dimensions; docs/hessian.md has the times.
 """
 
+import threading
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -17,7 +18,9 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.linalg import splu
 
 from pnkhb._arrays import Array, Index, Operator
-from pnkhb._projection.matrix.ordering import NO_PIVOTING, inverse, suitesparse
+from pnkhb._projection.matrix import ordering
+
+_OPTIONS_LOCK = threading.Lock()
 
 
 class Factor(NamedTuple):
@@ -67,7 +70,7 @@ class Cholmod(Cholesky):
 
     def __init__(self, rows: Index, columns: Index, order: Index, counts: Index) -> None:
         super().__init__(len(order), rows, columns)
-        self._order, self._library = order, suitesparse()
+        self._order, self._library = order.astype(np.intc), ordering.suitesparse()
         entries, flops = float(counts.sum()), float(np.square(counts, dtype=float).sum())
         self.cost = 400 * self._size + 14 * entries + flops / 20
         # Supernodes store some zeros, up to as many as there are entries on a plane grid.
@@ -77,7 +80,7 @@ class Cholmod(Cholesky):
 
     @cached_property
     def _matrix(self) -> Any:
-        return self._library.spmatrix(1.0, self._columns, self._rows, (self._size, self._size))
+        return ordering.lower_triangle(self._size, self._rows, self._columns)
 
     def factorise(self, values: Array) -> Factor | None:
         library, cholmod = self._library, self._library.cholmod
@@ -103,12 +106,12 @@ class Cholmod(Cholesky):
 @contextmanager
 def _own_options(cholmod: Any) -> Iterator[None]:
     """CVXOPT keeps its options in one dictionary, which the user's program may have set too."""
-    theirs = cholmod.options
-    cholmod.options = {"supernodal": 2, "nmethods": 1}
-    try:
-        yield
-    finally:
-        cholmod.options = theirs
+    with _OPTIONS_LOCK:
+        theirs, cholmod.options = cholmod.options, {"supernodal": 2, "nmethods": 1}
+        try:
+            yield
+        finally:
+            cholmod.options = theirs
 
 
 class SuperLU(Cholesky):
@@ -116,7 +119,7 @@ class SuperLU(Cholesky):
 
     def __init__(self, rows: Index, columns: Index, order: Index, counts: Index) -> None:
         super().__init__(len(order), rows, columns)
-        self._order, self._position = order, inverse(order)
+        self._order, self._position = order, ordering.inverse(order)
         entries, flops = float(counts.sum()), float(np.square(counts, dtype=float).sum())
         self.cost = 600 * self._size + 50 * entries + flops / 3
         # Both triangles with their indices, and the copy of each from which the pivots are read.
@@ -137,7 +140,7 @@ class SuperLU(Cholesky):
         )
         matrix.eliminate_zeros()
         try:
-            factors = splu(matrix, "NATURAL", relax=2, panel_size=4, **NO_PIVOTING)
+            factors = splu(matrix, "NATURAL", relax=2, panel_size=4, **ordering.NO_PIVOTING)
         except RuntimeError:
             return None
         least = factors.U.diagonal().min()

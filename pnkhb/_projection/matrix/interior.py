@@ -53,8 +53,12 @@ class InteriorPoint:
         return self._problem.loose(self._move, below, above)
 
     def face(self) -> Face:
-        """Tapia's guess: the bounds whose slack last shrank faster than their multiplier."""
-        return (-self._gather(self._sign * self._binding)).astype(np.int8)
+        """Tapia's guess: the bounds whose slack last shrank faster than their multiplier.
+
+        In a narrow box both may have, and the larger multiplier decides.
+        """
+        push = self._gather(self._sign * self._multipliers * self._binding)
+        return (push < 0).view(np.int8) - (push > 0).view(np.int8)
 
     def step(self) -> bool:
         """One iteration; False if rounding has left no way on."""

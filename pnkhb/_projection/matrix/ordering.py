@@ -28,12 +28,17 @@ def suitesparse() -> Any:
     return importlib.import_module("cvxopt")
 
 
+def lower_triangle(size: int, rows: Index, columns: Index) -> Any:
+    """CVXOPT's matrix for an upper triangle's transpose, which keeps the entries in their order."""
+    return suitesparse().spmatrix(1.0, columns.astype(np.intc), rows.astype(np.intc), (size, size))
+
+
 def minimum_degree(starts: Index, rows: Index, columns: Index) -> Index:
     """The order of SuiteSparse's AMD, or else of SuperLU's multiple minimum degree."""
     size = len(starts) - 1
     if (library := suitesparse()) is not None:
-        below = rows <= columns
-        pattern = library.spmatrix(1.0, columns[below], rows[below], (size, size))
+        above = rows <= columns
+        pattern = lower_triangle(size, rows[above], columns[above])
         return np.array(library.amd.order(pattern), dtype=np.intp).ravel()
     # SuperLU's ordering takes quadratic time on dense rows, so it does not see them.
     degrees = np.diff(starts)

@@ -37,5 +37,8 @@ def pivot(problem: Quadratic, face: Face, patience: int, shrink: float) -> Solut
         fewest = min(fewest, violations)
         if failures > patience:
             break
-        face = np.where(outside, np.sign(move - inside), face * ~pulling).astype(np.int8)
+        # A variable that would cross its whole box even if it moved alone changes sides at once.
+        crossing = pulling & (np.abs(slope) > (upper - lower) * metric.roots**2)
+        face = np.where(outside, np.sign(move - inside), face * ~pulling - face * crossing)
+        face = face.astype(np.int8)
     return None

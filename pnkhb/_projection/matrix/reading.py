@@ -9,7 +9,7 @@ from pnkhb._arrays import Array, Index, Mask, real_array
 from pnkhb._projection.matrix.pattern import Pattern
 from pnkhb._projection.matrix.symmetric import Dense, Sparse, Symmetric
 
-_ALWAYS_DENSE = 150
+ALWAYS_DENSE = 150
 """Up to this size, a dense factorisation costs less than handling a sparse matrix does."""
 _DENSE_SHARE, _SPARSE_SHARE = 0.25, 0.05
 """A sparse matrix that is fuller than the first is made dense, and a dense one that is emptier
@@ -79,11 +79,11 @@ class Reader:
             given = np.atleast_2d(real_array(given, "hess"))
         if given.shape != (size, size):
             raise ValueError(f"hess must have shape ({size}, {size}), not {given.shape}")
-        if dense and (size <= _ALWAYS_DENSE or np.count_nonzero(given) > _SPARSE_SHARE * size**2):
+        if dense and (size <= ALWAYS_DENSE or np.count_nonzero(given) > _SPARSE_SHARE * size**2):
             return given.copy()
         if given.dtype.kind not in "biuf":
             raise ValueError(f"hess must hold real numbers: its type is {given.dtype}")
-        if size <= _ALWAYS_DENSE or (not dense and given.nnz > _DENSE_SHARE * size**2):
+        if size <= ALWAYS_DENSE or (not dense and given.nnz > _DENSE_SHARE * size**2):
             return given.astype(float).toarray(order="C")
         matrix = sparse.csr_array(given.astype(float, copy=False))
         if not matrix.has_canonical_format:

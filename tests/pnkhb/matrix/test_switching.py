@@ -1,0 +1,131 @@
+"""The default factorises when the pairs have cost as much, and only for as long as it pays."""
+
+import json
+from itertools import groupby
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.sparse.linalg import aslinearoperator
+
+import oracles
+import pnkhb
+from pnkhb._curvature import ledger
+from pnkhb._projection.matrix.pattern import Pattern
+from pnkhb._projection.matrix.symmetric import Sparse
+from validation.problems import Composite, Plate, Smoother
+
+ROSEN = {"fun": rosen, "x0": np.full(6, -0.5), "jac": rosen_der, "bounds": Bounds(-1, 0.8)}
+
+
+def solve(problem, **options):
+    given = {"x0": problem.x0, "jac": True, "hess": problem.hess, "bounds": problem.bounds}
+    return pnkhb.minimize(problem.fun_and_jac, **(given | options))
+
+
+def models(result):
+    return [row["curvature"] for row in result.history[1:]]
+
+
+def turns(result):
+    return [model for model, _ in groupby(models(result))]
+
+
+@pytest.mark.parametrize(
+    "problem", [Plate(side=40), Composite(side=40, jump=1e5), Smoother(size=5000)], ids=lambda p: p.name
+)
+def test_a_stiff_problem_moves_from_the_pairs_to_the_hessian(library, problem):
+    result = solve(problem)
+    assert result.success
+    assert turns(result) == ["lbfgs", "hessian"]
+    assert models(result).count("hessian") <= 4 < 10 < models(result).count("lbfgs") < 1500
+
+
+def test_an_easy_problem_never_pays_for_an_analysis(monkeypatch):
+    monkeypatch.setattr(Pattern, "__init__", None)
+    result = solve(Smoother(size=5000, weight=0.1))
+    assert result.success
+    assert turns(result) == ["lbfgs"]
+
+
+def test_a_small_problem_switches_at_once_and_passes_the_audit():
+    report = oracles.audit(**ROSEN, hess=rosen_hess)
+    assert report.ok, report
+    assert models(report.result)[:2] == ["lbfgs", "hessian"]
+    assert report.result.nfev < pnkhb.minimize(**ROSEN).nfev
+    assert report.result.hess_inv.n_corrs >= report.result.nit - 2
+
+
+def test_fill_beyond_the_memory_limit_is_never_factorised(monkeypatch):
+    monkeypatch.setattr(ledger, "MEMORY_LIMIT", 100_000)
+    monkeypatch.setattr(Sparse, "factorise", None)
+    result = solve(Plate(side=40), maxiter=400)
+    assert turns(result) == ["lbfgs"]
+    assert "the factors of hess would take" in result.message
+
+
+@pytest.mark.parametrize("size", [30, 3000])
+def test_a_hessian_that_earns_nothing_gives_way_to_the_pairs(size):
+    """The identity is a matrix that factorises, but its steps are those of steepest descent."""
+    problem = Smoother(size=size, weight=100.0)
+    alone = solve(problem, hess=None)
+    result = solve(problem, hess=lambda x: 1600 * sparse.eye_array(size))
+    assert result.success
+    assert turns(result)[:3] == ["lbfgs", "hessian", "lbfgs"]
+    assert result.nit < 3 * alone.nit
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"rank": 5}, {"shift": 1.0}, {"projection": "dual"}, {"diagonal": False}, {"preset": "paper"}],
+    ids=str,
+)
+def test_an_option_of_the_low_rank_metric_keeps_it(options):
+    assert "hessian" not in models(pnkhb.minimize(**ROSEN, hess=rosen_hess, **options))
+
+
+def test_an_operator_is_only_multiplied_by():
+    result = pnkhb.minimize(**ROSEN, hess=lambda x: aslinearoperator(rosen_hess(x)))
+    products = pnkhb.minimize(**ROSEN, hessp=rosen_hess_prod)
+    assert (result.nit, result.nhev, result.message) == (
+        products.nit,
+        products.nhev,
+        products.message,
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause", "factorises"),
+    [
+        (lambda h, x: h + 1e-9 * np.triu(h), "within gtol.", True),
+        (lambda h, x: h + 1e-3 * np.triu(h), "hess is not quite symmetric", True),
+        (lambda h, x: np.triu(h), "hess is not symmetric", False),
+        (lambda h, x: h * (np.nan if x[0] < 0.3 else 1), "hess is not finite", True),
+    ],
+)
+def test_a_flawed_hessian_still_gives_the_answer_and_is_named(spoil, cause, factorises):
+    result = pnkhb.minimize(**ROSEN, hess=lambda x: spoil(rosen_hess(x), x))
+    assert result.success
+    assert result.fun == pytest.approx(pnkhb.minimize(**ROSEN).fun)
+    assert cause in result.message
+    assert ("hessian" in models(result)) == factorises
+
+
+def test_short_runs_resumed_through_json_switch_as_one_long_run_does():
+    problem, taken = Smoother(size=600), []
+    result = solve(problem, maxiter=3)
+    while not result.success and len(taken) < 500:
+        taken += models(result)
+        state = json.loads(json.dumps(result.state, default=np.ndarray.tolist))
+        result = solve(problem, x0=result.x, resume={"state": state}, maxiter=3)
+    assert result.success
+    assert 6 < len(taken) < 2 * solve(problem).nit
+
+
+def test_a_state_without_the_ledger_resumes():
+    first = pnkhb.minimize(**ROSEN, maxiter=3)
+    assert not [key for key in first.state if key.startswith("ledger")]
+    result = pnkhb.minimize(**(ROSEN | {"x0": first.x}), hess=rosen_hess, resume=first)
+    assert result.success
+    assert "hessian" in models(result)
