@@ -1,8 +1,9 @@
 """When the default factorises the Hessian: by counts of operations, and never by the clock.
 
-Nobody knows beforehand how long the pairs will take. Giving them as many operations as factorising
-would cost, and then factorising, takes at most twice as long as they would have taken alone. The
-two models then take turns for as long as factorising lowers f by less for each operation.
+Nobody knows beforehand how long the pairs will take. Factorising once they have spent what it
+would cost takes at most twice as long as they would have taken alone. Their progress so far moves
+that moment: sooner if they are getting nowhere, and later if they are nearly done. The two models
+then take turns for as long as factorising lowers f by less for each operation.
 """
 
 import math
@@ -24,7 +25,7 @@ MEMORY_LIMIT = 2 * 2**30
 
 _CALL = 20_000
 """The interpreter's work around one evaluation or factorisation."""
-_PASSES, _PASSES_A_PAIR = 8, 1.5
+_PASSES, _PASSES_A_PAIR = 8, 2
 """A secant step's operations for each variable, from the `overhead` benchmark."""
 _INTERIOR_PASSES = 60
 """The same for an interior-point iteration, apart from its factorisation and solves."""
@@ -39,20 +40,22 @@ _FEWEST_FACTORISATIONS, _SMALL = 2, 10_000
 """The count starts at the first, and rises by one for each `_SMALL` operations of a factorisation:
 on a small problem, the evaluations that it saves cost more than it does. Set on CUTEst."""
 
-_WINDOW = 1.3
+_WINDOW = 1.15
 """The pairs' progress is measured each time that their operations have grown by this factor."""
+_GOAL = math.log(1e6)
+"""The pairs are expected to go on until they have closed all but a millionth of the gap in f."""
+_REGRET, _EARLIEST = 1.4, 1 / 3
+"""The switch may lengthen the run that is expected of the pairs by the first factor, which leaves
+room for error below 2. It never comes before they have spent the second share of the price."""
 _CONVERGING = 1 / 3
-"""Progress that slows by this factor a window gains six digits before the operations double. That
-is convergence, whereas on a stiff problem progress slows by a half or less."""
-_PATIENCE = 3
-"""Pairs that seem to converge may run to this many times the price of factorising."""
+"""Newton's method is about to end when a step gains less than this share of the last one's gain."""
 _LEAST_TURN = 12
 """A small problem's turn at factorising has this many steps, which is enough for most to end."""
 _TRUSTED = 0.25
 """Its turn goes on if the Hessian foresaw the curvature along this share of the steps. Newton's
 steps then beat the pairs' even where they gain little, as in a curved valley. Set on CUTEst."""
 
-_SAVED = ("factorising", "owed", "spent", "mark", "gain", "rate")
+_SAVED = ("factorising", "owed", "spent", "mark", "gain", "gained", "rate")
 
 
 class Ledger:
@@ -69,9 +72,9 @@ class Ledger:
         self._calls = self._steps = self._foreseen = 0
         self._owed = 0.0
         """The operations that the pairs get after factorising has given way to them."""
-        self._factorising = self._due = self._converging = False
-        self._spent = self._mark = self._gain = self._step_gain = 0.0
-        """`_gain` is the fall in f since `_spent` stood at `_mark`."""
+        self._factorising = self._due = False
+        self._spent = self._mark = self._gain = self._gained = self._step_gain = 0.0
+        """`_gain` is the fall in f since `_spent` stood at `_mark`, and `_gained` before that."""
         self._rate = 0.0
         """The pairs' gain for each operation, in their latest window."""
 
@@ -115,7 +118,7 @@ class Ledger:
         if self._factorising:
             self.give_way()
             return True
-        affordable = self._cheap or self._spent >= self._price / _PATIENCE
+        affordable = self._cheap or self._spent >= _EARLIEST * self._price
         if self._priced and affordable and self._price < math.inf:
             self._begin_turn(factorising=True)
         return self._factorising
@@ -127,17 +130,17 @@ class Ledger:
         saved = [state.get(f"ledger_{name}", 0.0) for name in _SAVED]
         if all(np.ndim(value) == 0 and 0 <= value < math.inf for value in saved):
             self._factorising = bool(saved[0])
-            self._owed, self._spent, self._mark, self._gain, self._rate = map(float, saved[1:])
+            for name, value in zip(_SAVED[1:], saved[1:], strict=True):
+                setattr(self, f"_{name}", float(value))
 
     def _begin_turn(self, *, factorising: bool) -> None:
-        self._factorising, self._due, self._converging = factorising, False, False
-        self._spent = self._mark = self._gain = self._step_gain = 0.0
+        self._factorising, self._due = factorising, False
+        self._spent = self._mark = self._gain = self._gained = self._step_gain = 0.0
         self._steps = self._foreseen = 0
 
     def _review_pairs(self) -> None:
-        earlier, self._rate = self._rate, self._gain / (self._spent - self._mark)
-        self._converging = self._mark > 0 and 0 < self._rate < _CONVERGING * earlier
-        self._mark, self._gain = self._spent, 0.0
+        self._rate = self._gain / (self._spent - self._mark)
+        self._mark, self._gained, self._gain = self._spent, self._gained + self._gain, 0.0
         self._due = self._is_due()
 
     def _review_factorising(self, gain: float) -> None:
@@ -153,8 +156,23 @@ class Ledger:
             self._begin_turn(factorising=True)
 
     def _is_due(self) -> bool:
-        patience = _PATIENCE if self._converging and not self._cheap else 1
-        return self._factorising or self._spent >= patience * max(self._price, self._owed)
+        spent, price = self._spent, self._price
+        if self._factorising:
+            return True
+        if self._cheap or spent < max(_EARLIEST * price, self._owed):
+            return spent >= max(price, self._owed)
+        return spent + price <= _REGRET * self._expected_run()
+
+    def _expected_run(self) -> float:
+        """The operations that the pairs will take in all, should they converge linearly.
+
+        Once the gap has fallen by a factor of eᵘ, rate·spent is then u·e⁻ᵘ of the whole gain.
+        """
+        recent = self._rate * self._spent
+        if not 0 < recent < math.inf:
+            return self._spent
+        depth = math.log(max(self._gained / recent, math.e))
+        return self._spent * max(1.0, _GOAL / (depth + math.log(depth)))
 
     def _find_price(self, point: Point, held: Mask) -> bool:
         """Whether the turn is still due once the price is known. Analysing the matrix costs too,

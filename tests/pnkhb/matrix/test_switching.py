@@ -101,7 +101,7 @@ def test_an_operator_is_only_multiplied_by():
         (lambda h, x: h + 1e-9 * np.triu(h), "within gtol.", True),
         (lambda h, x: h + 1e-3 * np.triu(h), "hess is not quite symmetric", True),
         (lambda h, x: np.triu(h), "hess is not symmetric", False),
-        (lambda h, x: h * (np.nan if x[0] < 0.3 else 1), "hess is not finite", True),
+        (lambda h, x: h * (np.nan if x[0] > 0.3 else 1), "hess is not finite", True),
     ],
 )
 def test_a_flawed_hessian_still_gives_the_answer_and_is_named(spoil, cause, factorises):

@@ -20,6 +20,7 @@ from validation._commands.bench._projection import Projection
 from validation._commands.bench._ranks import Ranks
 from validation._commands.bench._results import Record, Results
 from validation._commands.bench._solvers import is_ours
+from validation._commands.bench._sparse import Sparse
 from validation._commands.bench._startup import Startup
 from validation._commands.bench._step_cost import Overhead, Scaling
 from validation._commands.bench._suite import Suite
@@ -31,6 +32,7 @@ from validation._output.store import OUTPUT, check_writable
 _SUITES: dict[str, type[Suite]] = {
     "large": Large,
     "cutest": Cutest,
+    "sparse": Sparse,
     "precond": Precond,
     "evaluation": Evaluation,
     "overhead": Overhead,
