@@ -109,24 +109,6 @@ def test_osqp_agrees_with_exact_arithmetic(case):
     assert oracles.check_kkt(*problem, exact)
 
 
-@share(10)
-@given(strategies.matrix_projections(max_condition=1e15), st.integers(-10, 0), st.integers(0, 99))
-def test_the_certificate_never_contradicts_exact_arithmetic(case, exponent, seed):
-    problem = case.metric, case.y, case.lower, case.upper
-    exact = oracles.project(*problem, referee="exact")
-    noise = np.random.default_rng(seed).normal(size=case.y.size)
-    z = exact.x + 10.0**exponent * np.linalg.norm(exact.x - case.y) * noise
-    z = np.clip(z, case.lower, case.upper)
-    finding = oracles.check_projection(*problem, z, referee="certificate")
-    unit = max(np.linalg.norm(z - case.y), 1e-7 * np.linalg.norm(z)) or 1
-    error = np.linalg.norm(z - exact.x) / unit
-    rounding = 4 * EPS * (np.linalg.norm(z) / unit + 2 * error)
-    if exact.conclusive and finding.verdict == "pass":
-        assert error <= finding.value + rounding
-    if exact.conclusive and finding.verdict == "fail":
-        assert error >= finding.value - rounding
-
-
 @pytest.mark.parametrize("referee", ["auto", "certificate", "exact"])
 def test_a_model_step_is_judged_by_its_own_length_however_far_the_newton_point(referee):
     H = MatrixOperator([[1, 1], [1, 1 + 1e-12]])

@@ -20,7 +20,10 @@ def share(percent):
 
 def unpack(case):
     """The arguments of `project`, shown in full if the test fails."""
-    note(f"V={case.metric.V.tolist()}\nT={case.metric.T.tolist()}\nshift={case.metric.shift}")
+    if isinstance(case.metric, pnkhb.LowRankMetric):
+        note(f"V={case.metric.V.tolist()}\nT={case.metric.T.tolist()}\nshift={case.metric.shift}")
+    else:
+        note(f"matrix={(case.metric @ np.eye(case.y.size)).tolist()}")
     note(f"y={case.y.tolist()}\nlower={case.lower.tolist()}\nupper={case.upper.tolist()}")
     return case.metric, case.y, case.lower, case.upper
 
@@ -72,7 +75,11 @@ def test_no_projection_is_wrong_and_converged_up_to_condition_1e16(case, method)
 
 
 @share(15)
-@given(strategies.projections(max_condition=1e16), st.integers(-10, 0), SEEDS)
+@given(
+    strategies.projections(max_condition=1e16) | strategies.matrix_projections(max_condition=1e15),
+    st.integers(-10, 0),
+    SEEDS,
+)
 def test_the_certificate_never_contradicts_exact_arithmetic(case, exponent, seed):
     problem = unpack(case)
     exact = oracles.project(*problem, referee="exact")
