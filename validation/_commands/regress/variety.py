@@ -140,7 +140,7 @@ def variety(seed: int) -> dict[str, Small]:
         "ends at a wrong gradient": run(families.misled, 4, "jac hessp"),
         "ends outside the domain": run(families.island, 4, "jac"),
         "matrix, loose projections": run(families.wide, 310, "jac hess", **matrix),
-        "matrix, after pairs": run(families.wide, 100, "jac hess", rank=2, maxiter=60),
+        "matrix, after pairs": run(families.wide, 100, "jac hess"),
         "pairs, many blocks": run(families.chain, 2100, "jac", rank=3),
         "pairs, one lower bound for all": run(families.floored, 1100, "jac", rank=3, maxiter=4),
         "pairs, one upper bound for all": run(families.roofed, 1100, "jac", rank=3, maxiter=4),
