@@ -4,8 +4,11 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.optimize import rosen, rosen_der
 
+import pnkhb
 from validation import assert_no_regression
 from validation.__main__ import _main
 
@@ -88,7 +91,11 @@ def test_a_failure_names_the_first_step_that_differs_before_the_later_ones(write
     assert head.startswith("MOVED  mine.py")
     steps = list(map(int, re.findall(r"first at iteration (\d+)", str(failure.value))))
     assert steps == sorted(steps)
-    assert re.match(r" +fun, first at iteration 4: [\d.]+ → [\d.]+", first)
+    call = {"jac": rosen_der, "bounds": [(None, 0.8)] * 6}
+    runs = [pnkhb.minimize(rosen, np.zeros(6), **call, rank=rank).history for rank in (None, 2)]
+    pairs = enumerate(zip(*runs, strict=False))
+    parted = next(k for k, (old, new) in pairs if abs(old["fun"] - new["fun"]) > 1e-9)
+    assert re.match(rf" +fun, first at iteration {parted}: [\d.]+ → [\d.]+", first)
     assert Path("base.json").read_bytes() == before
 
 
