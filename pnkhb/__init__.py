@@ -5,6 +5,7 @@ from types import ModuleType as _Module
 
 from pnkhb._metric import LowRankMetric
 from pnkhb._minimize import minimize
+from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.project import project
 from pnkhb._records import InteriorStep, Lanczos, Projection, Step, Trial
 from pnkhb._status import Status
@@ -13,6 +14,7 @@ __all__ = [
     "InteriorStep",
     "Lanczos",
     "LowRankMetric",
+    "MatrixMetric",
     "Projection",
     "Status",
     "Step",

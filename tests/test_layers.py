@@ -1,6 +1,7 @@
 """Imports go one way, and the public surface is what the manual says."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,75 @@ def imported(package):
                 yield from ((path.name, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+LAYERS = {
+    "pnkhb": [
+        *("__init__ compat torch jax", "_compat _autodiff", "_minimize", "_loop", "_stopping"),
+        *("_aim _noise_floor", "_output", "_search", "_curvature", "_projection", "_records", "_metric"),
+        *("_problem", "_parallel", "_kernels", "_arrays _status"),
+    ],
+    "oracles": [
+        *("__init__ strategies", "_audit", "_checks", "_referees", "_report _case", "_finding"),
+        "_inputs _console",
+    ],
+    "validation": [
+        *("__main__ __init__", "_regression", "_commands", "_problem_file _saved_point problems"),
+        "_output",
+    ],
+}
+
+
+def modules(package):
+    """For each module of a package, the modules of the same package that it imports."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / package).rglob("*.py")
+    }
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom) and node.module in paths:
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                found[name] |= {module if module in paths else node.module for module in inner}
+    return {name: others - {name} for name, others in found.items()}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_down_the_layout(package):
+    depth = {part: level for level, parts in enumerate(LAYERS[package]) for part in parts.split()}
+
+    def part(module):
+        return [*module.split("."), "__init__"][1]
+
+    upward = [
+        (module, other)
+        for module, others in modules(package).items()
+        for other in others
+        if part(other) != part(module) and depth[part(other)] <= depth[part(module)]
+    ]
+    assert not upward
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_no_modules_import_each_other(package):
+    graph = modules(package)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
+
+
+def test_a_curvature_model_knows_nothing_of_the_others():
+    graph = modules("pnkhb")
+    models = {f"pnkhb._curvature.{name}" for name in ("secant", "krylov", "hessian")}
+    assert not {other for model in models for other in graph[model]} & models
+
+
+def test_a_kernel_and_its_callees_share_a_file():
+    """Numba's cache would miss a change in a callee or a constant from another file."""
+    for module, others in modules("pnkhb").items():
+        if module.startswith("pnkhb._kernels."):
+            assert others <= {"pnkhb._kernels.compiler", "pnkhb._arrays"}, module
 
 
 def test_the_core_imports_only_numpy_scipy_and_numba():
@@ -51,6 +121,7 @@ def test_the_public_names_of_the_core():
         "InteriorStep",
         "Lanczos",
         "LowRankMetric",
+        "MatrixMetric",
         "Projection",
         "Status",
         "Step",

@@ -2,10 +2,10 @@
 
 import argparse
 import importlib
-import io
 import sys
 from collections.abc import Sequence
 
+from validation._output.console import use_stand_ins
 from validation._output.errors import UsageError
 
 _MAIN_JOB = "digits"
@@ -16,7 +16,7 @@ _COMMANDS = {
     "replay": "solve a saved projection again and check it",
     "faults": "plant faults in the solver and show which check catches each",
     "mutate": "change the solver's own source at random and count what the checks catch",
-    "regress": "compare a fixed suite of runs with the stored baseline",
+    "regress": "compare a fixed suite, or your own problem files, with a stored baseline",
     "learn": "write the lessons on the method as one HTML page",
     "paper": "reproduce the paper's three experiments",
     "bench": "race solvers, and measure the projection, overhead and scaling",
@@ -52,7 +52,5 @@ def _main(argv: Sequence[str]) -> int:
 
 
 if __name__ == "__main__":
-    # Reports hold symbols that a legacy console encoding lacks.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    use_stand_ins()
     sys.exit(_main(sys.argv[1:]))
