@@ -22,8 +22,6 @@ _LOOSE = 0.3
 """The error of a projection far from the answer. It gives up a tenth of the model's decrease."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
-_FORESEEN = 0.5
-"""With curvature off by at most this share, each step along a line at least halves the error."""
 
 
 class HessianModel(Model):
@@ -41,8 +39,8 @@ class HessianModel(Model):
         self._earlier: Solution | None = None
         """The projection that gave the last step."""
         self._shift = self._gained = self._latest_gain = 0.0
-        self.foresaw = False
-        """The slope rose along the last step about as the Hessian said it would."""
+        self.agreement = 1.0
+        """The rise in slope along the last step, over the rise that the Hessian foresaw."""
         self._insists = False
         """A search has failed, so the next projection is exact."""
 
@@ -102,8 +100,7 @@ class HessianModel(Model):
         if self._hessian is not None:
             with np.errstate(all="ignore"):
                 move = after.x - before.x
-                expected = float(move @ (self._hessian.matrix @ move))
-            self.foresaw = abs(curvature - expected) <= _FORESEEN * abs(expected)
+                self.agreement = float(curvature / (move @ (self._hessian.matrix @ move)))
 
     def reset(self) -> bool:
         was_loose = self._arc is not None and self._arc.residual > 0 and not self._insists

@@ -51,9 +51,10 @@ _CONVERGING = 1 / 3
 """Newton's method is about to end when a step gains less than this share of the last one's gain."""
 _LEAST_TURN = 12
 """A small problem's turn at factorising has this many steps, which is enough for most to end."""
-_TRUSTED = 0.25
-"""Its turn goes on if the Hessian foresaw the curvature along this share of the steps. Newton's
-steps then beat the pairs' even where they gain little, as in a curved valley. Set on CUTEst."""
+_AGREES, _TRUSTED = 0.5, 0.25
+"""Its turn goes on if the Hessian foresaw the curvature to within the first share along the second
+share of the steps, net of those that met far less. Newton's steps then beat the pairs' even where
+they gain little, as in a curved valley. Set on CUTEst."""
 
 _SAVED = ("factorising", "owed", "spent", "mark", "gain", "gained", "rate")
 
@@ -66,7 +67,7 @@ class Ledger:
         self._product = float(size)
         """An evaluation is taken to cost as much as a product with the Hessian."""
         self._set_price(size * min(3 * size, _INTERIOR_PASSES))
-        self._priced = False
+        self.priced = False
         """Until the matrix has been analysed, the price is a lower bound."""
         self._arc: Arc | None = None
         self._calls = self._steps = self._foreseen = 0
@@ -119,7 +120,7 @@ class Ledger:
             self.give_way()
             return True
         affordable = self._cheap or self._spent >= _EARLIEST * self._price
-        if self._priced and affordable and self._price < math.inf:
+        if self.priced and affordable and self._price < math.inf:
             self._begin_turn(factorising=True)
         return self._factorising
 
@@ -145,7 +146,8 @@ class Ledger:
 
     def _review_factorising(self, gain: float) -> None:
         """A turn that has cost the price must have beaten the pairs' rate, or be about to end."""
-        self._foreseen += self._hessian.foresaw
+        agreement = self._hessian.agreement
+        self._foreseen += (abs(agreement - 1) <= _AGREES) - (0 <= agreement < _AGREES / 2)
         too_soon = self._spent < self._price or (self._cheap and self._steps < _LEAST_TURN)
         if too_soon or gain < _CONVERGING * self._step_gain:
             return
@@ -177,7 +179,7 @@ class Ledger:
     def _find_price(self, point: Point, held: Mask) -> bool:
         """Whether the turn is still due once the price is known. Analysing the matrix costs too,
         so that waits until the pairs have spent more."""
-        if not self._priced:
+        if not self.priced:
             entries, full = self._hessian.entries(point), self._size**2
             self._product = self._size + min(entries, full / _DENSE_SPEED)
             preparation = _READING * entries * (2 if entries == full else _ANALYSIS)
@@ -188,7 +190,7 @@ class Ledger:
             _require_memory(8.0 * entries * (entries == full))  # Before it is copied.
         matrix = self._hessian.read(point, held).matrix
         _require_memory(matrix.bytes)
-        self._priced = True
+        self.priced = True
         self._set_price(matrix.cost)
         return self._is_due()
 

@@ -152,6 +152,8 @@ class Policy:
         if self._may_switch and not self._recovering:
             free = self._size - stationarity.held_count
             slow = self._secant_steps > _STEPS_A_VARIABLE * free + _SPARE_STEPS
+            # Where the ledger can factorise the Hessian, Lanczos has nothing to add.
+            slow = slow and not (self._ledger is not None and self._ledger.priced)
             complete = free <= COMPLETE and (slow or self._pairs_failed)
             self._use(self._krylov if complete or callable(given) else self._secant)
         return self._model
