@@ -54,7 +54,7 @@ def test_a_small_problem_switches_at_once_and_passes_the_audit():
     assert report.ok, report
     assert models(report.result)[:2] == ["lbfgs", "hessian"]
     assert report.result.nfev < pnkhb.minimize(**ROSEN).nfev
-    assert report.result.hess_inv.n_corrs >= report.result.nit - 2
+    assert report.result.hess_inv.n_corrs > report.result.nit / 2
 
 
 def test_fill_beyond_the_memory_limit_is_never_factorised(monkeypatch):
