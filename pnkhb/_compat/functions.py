@@ -9,6 +9,7 @@ from pnkhb._arrays import Array
 from pnkhb._problem.box import Box
 
 _SCHEMES = ("2-point", "3-point", "cs")
+_DEFAULT_EPS = 1e-8
 
 
 class Functions:
@@ -62,6 +63,16 @@ class Differenced(Functions):
         self._eps, self._relative = None if named else eps, relative
         self._workers = {} if workers is None else {"workers": workers}
         self._usual = self._eps is not None and not self._workers and not self._narrow
+
+    def make_central(self) -> bool:
+        """Change from forward differences to central ones, if that is still to do."""
+        if self._scheme != "2-point":
+            return False
+        # The default step suits forward differences only. Any other is the caller's choice.
+        if np.ndim(self._eps) == 0 and self._eps == _DEFAULT_EPS:
+            self._eps = None
+        self._scheme, self._usual = "3-point", False
+        return True
 
     def gradient(self, x: Array) -> Array:
         self.njev += 1

@@ -28,9 +28,10 @@ _MESSAGES = {
     Status.CALLBACK: "STOP: CALLBACK REQUESTED HALT",
 }
 _ABNORMAL = "ABNORMAL: "
-_MORE_PAIRS, _SMALL = 30, 10_000
+_MORE_PAIRS, _SMALL = 20, 10_000
 """Up to this size we keep this many pairs, unless `maxcor` asks for fewer than its default. They
-take under 5 MB, and save 6% of the evaluations in the longer runs of scikit-learn's tests."""
+take under 4 MB, and save 5% of the evaluations in the longer runs of scikit-learn's tests. Thirty save
+1% more, but more often make the compact form too ill conditioned to use."""
 _ENDLESS = 2**31
 """Stands for a count that was given as infinity."""
 _DOUBLINGS = 20
@@ -52,6 +53,7 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
     start = first if _is_finite(first) else _finite_start(first, objective, call)
     if start is None:
         return _unmoved(call, first, Status.NOT_FINITE, None)
+    objective.remember(start)
     reporter = _Callback(call.callback)
     loop = _Loop(start, objective, box, options, reporter, SERIAL, partial(Contract, call))  # type: ignore[arg-type]
     try:
@@ -76,6 +78,16 @@ class _Loop(Loop):
 
     def _recover(self, outcome: Outcome) -> bool:
         return self.stopping.ends_level(self.point, outcome) or super()._recover(outcome)
+
+    def _refine_gradient(self) -> bool:
+        """The bias of forward differences can fail a search. Central ones may save the run."""
+        call = self.stopping.call
+        if not (isinstance(call.functions, Differenced) and call.functions.make_central()):
+            return False
+        point = _evaluate(self.point.x, self.objective, call)
+        if _is_finite(point):
+            self._move_to(point)
+        return self.point is point
 
 
 class _Callback(Reporter):

@@ -1,7 +1,6 @@
 """L-BFGS-B's reasons to end a run, in its order, with more evidence asked before `ftol`."""
 
 import math
-from itertools import pairwise
 from typing import Any
 
 from pnkhb._compat.call import Call
@@ -38,16 +37,17 @@ class Contract(Stopping):
 
     def __init__(self, call: Call, point: Point, stationarity: Stationarity, *run: Any) -> None:
         super().__init__(point, stationarity, *run)
-        self._call = call
+        self.call = call
         self._flat = 0
         self._fallen = max(_FALL, call.ftol) * stationarity.optimality
         self._last_gain = self._whole_gain = 0.0
 
     def test(self, point: Point, stationarity: Stationarity) -> Status | None:
         # L-BFGS-B looks at its limits only after a step, and then before anything else.
-        if self.steps and (spent := self._call.spent(self.steps)) is not None:
-            return spent
-        return Status.CONVERGED if stationarity.optimality <= self._call.gtol else self.pending
+        if self.steps and (spent := self.call.spent(self.steps)) is not None:
+            # After an earlier flat step, only our own caution has kept the run from success.
+            return Status.FTOL if self._flat > 1 else spent
+        return Status.CONVERGED if stationarity.optimality <= self.call.gtol else self.pending
 
     def note_step(
         self,
@@ -58,7 +58,7 @@ class Contract(Stopping):
         stationarity: Stationarity,
     ) -> None:
         super().note_step(before, point, step, outcome, stationarity)
-        call, gain = self._call, before.fun - point.fun
+        call, gain = self.call, before.fun - point.fun
         last_gain, self._last_gain = self._last_gain, gain
         self._whole_gain += gain
         little = call.ftol * max(abs(before.fun), abs(point.fun), 1.0)
@@ -83,33 +83,17 @@ class Contract(Stopping):
 
         With a wrong gradient, the trials promise gains that f does not give, and the run fails.
         """
-        little = max(self._call.ftol * max(abs(point.fun), 1.0), outcome.noise)
-        trials = [
-            (-attempt.slope, attempt.fun - point.fun)
+        little = max(self.call.ftol * max(abs(point.fun), 1.0), outcome.noise)
+        gains = [
+            _depth(-attempt.slope, attempt.fun - point.fun)
             for attempt in outcome.attempts
             if attempt.slope < 0 and attempt.fun < math.inf
         ]
-        gain = max((_depth_by_slope(*trial) for trial in trials), default=math.inf)
-        if self.objective.costly_gradient:
-            # At a minimum a forward difference is all error, so f's values must speak alone.
-            rises = [trial for trial in trials if trial[1] > little]
-            gain = min(gain, *(_depth_by_values(*pair) for pair in pairwise(rises)), math.inf)
-        if self._flat or gain <= little:
+        if self._flat or max(gains, default=math.inf) <= little:
             self.pending = Status.FTOL
         return self.pending is Status.FTOL
 
 
-def _depth_by_slope(promise: float, change: float) -> float:
+def _depth(promise: float, change: float) -> float:
     """The most that f falls on the parabola through a trial that has the gradient's slope."""
     return promise * (promise / max(4 * (change + promise), promise))
-
-
-def _depth_by_values(far: tuple[float, float], near: tuple[float, float]) -> float:
-    """The most that f falls, in either direction, on the parabola through two trials."""
-    share = near[0] / far[0]
-    if not 0 < share < 1:
-        return math.inf
-    # With the far trial at t = 1, f changes by slope·t + bend·t².
-    bend = (far[1] - near[1] / share) / (1 - share)
-    slope = far[1] - bend
-    return slope * slope / (4 * bend) if bend > 0 else math.inf

@@ -258,9 +258,19 @@ def test_a_start_that_differences_cannot_better_is_a_success():
     assert by_method(lambda x: 1e6 * bowl(x), [2, 2, 2], options={"eps": 1e-4}).success
 
 
-def test_differences_that_point_uphill_are_no_success():
-    result = by_method(bowl, [1.9, 1.9, 1.9], options={"eps": 1.0})
-    assert (result.success, result.pnkhb_status) == (False, Status.BAD_GRADIENT)
+def test_forward_differences_that_point_uphill_give_way_to_central_ones():
+    call = {"x0": [1.9, 1.9, 1.9], "options": {"eps": 1.0}}
+    assert not by_scipy(bowl, **call).success
+    result = by_method(bowl, **call)
+    assert result.success
+    assert_allclose(result.x, 2, atol=1e-5)
+
+
+def test_a_limit_that_only_our_caution_has_reached_is_no_failure():
+    call = {"fun": lambda x: 1e12 + rosen(x), "x0": START, "jac": rosen_der}
+    limit = by_scipy(**call).nit + 2
+    result = by_method(**call, options={"maxiter": limit})
+    assert (result.nit, result.success, result.pnkhb_status) == (limit, True, Status.FTOL)
 
 
 def test_an_unbounded_f_is_no_success():

@@ -10,7 +10,6 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import validation
 from validation._commands.clients.suites import SUITES
 from validation._output.errors import UsageError
 
@@ -52,7 +51,7 @@ def run_tests(
     if not files:
         raise UsageError(f"this install of {library} has no tests in {package}; use its PyPI wheel")
     keywords = " and ".join(f"({words})" for words in (chosen, keyword) if words)
-    paths = [str(Path(validation.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
+    paths = [str(Path(__file__).parents[3]), os.environ.get("PYTHONPATH", "")]
     with tempfile.TemporaryDirectory() as name:
         job, record, settings = (Path(name, file) for file in ("job", "record", "pytest.ini"))
         order = {"solver": solver, "tests": tests, "record": str(record)}
