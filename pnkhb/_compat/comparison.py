@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult, rosen, rosen_der
 
 from pnkhb._arrays import EPS
 from pnkhb._compat.call import DEFAULTS, by_name
+from pnkhb._compat.functions import is_paired
 from pnkhb._compat.routing import Route, scipy_solve
 from pnkhb._compat.solve import solve
 
@@ -138,7 +139,7 @@ class _Watched:
     def repeat(self, jac: Any) -> None:
         """Leave a model that keeps the last point that it saw as L-BFGS-B left it."""
         x, *args = self._last
-        if getattr(jac, "__self__", None) is self._fun and type(self._fun).__name__ == "MemoizeJac":
+        if is_paired(self._fun, jac):
             self._fun.fun(x, *args)  # SciPy's cache would skip the call.
             return
         self._fun(x.copy(), *args)

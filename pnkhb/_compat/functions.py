@@ -12,12 +12,16 @@ _SCHEMES = ("2-point", "3-point", "cs")
 _DEFAULT_EPS = 1e-8
 
 
+def is_paired(fun: Any, jac: Any) -> bool:
+    """With jac=True, SciPy splits `fun.fun` into two methods of a cache that we do not need."""
+    return type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun
+
+
 class Functions:
     """`gradient` is called only at the x of the latest `value`. Both may overwrite their x."""
 
     def __init__(self, fun: Any, args: Any, jac: Any, dtype: Any) -> None:
-        # With jac=True, SciPy splits the function into two methods of a cache that we do not need.
-        self._paired = type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun
+        self._paired = is_paired(fun, jac)
         self._fun, self._jac = fun.fun if self._paired else fun, jac
         self._args = () if args is None else tuple(args)
         self._narrow = dtype if dtype.kind == "f" and dtype.itemsize < 8 else None
@@ -60,7 +64,8 @@ class Differenced(Functions):
         super().__init__(fun, args, None, dtype)
         named = isinstance(jac, str) and jac in _SCHEMES
         self._box, self._scheme = box, jac if named else "2-point"
-        self._eps, self._relative = None if named else eps, relative
+        self._eps: Any = None if named else eps
+        self._relative = relative
         self._workers = {} if workers is None else {"workers": workers}
         self._usual = self._eps is not None and not self._workers and not self._narrow
 

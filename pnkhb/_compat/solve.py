@@ -30,8 +30,8 @@ _MESSAGES = {
 _ABNORMAL = "ABNORMAL: "
 _MORE_PAIRS, _SMALL = 20, 10_000
 """Up to this size we keep this many pairs, unless `maxcor` asks for fewer than its default. They
-take under 4 MB, and save 5% of the evaluations in the longer runs of scikit-learn's tests. Thirty save
-1% more, but more often make the compact form too ill conditioned to use."""
+take under 4 MB, and save 5% of the evaluations in the longer runs of scikit-learn's tests. Thirty
+save 1% more, but more often make the compact form too ill conditioned to use."""
 _ENDLESS = 2**31
 """Stands for a count that was given as infinity."""
 _DOUBLINGS = 20

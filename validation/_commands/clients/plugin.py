@@ -6,6 +6,7 @@ It measures around SciPy's own entry to L-BFGS-B, so both solvers are timed by t
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import json
 import time
 from collections.abc import Iterator
@@ -57,6 +58,11 @@ class _Recorder:
             from pnkhb import compat
 
             self._exits.enter_context(compat.patched())
+        # joblib's worker processes would be outside the block, and a test would mix two solvers.
+        if importlib.util.find_spec("joblib"):
+            from joblib import parallel_backend
+
+            self._exits.enter_context(parallel_backend("threading", n_jobs=1))
         # Loading the compiled kernels is paid once in a process, and is no part of any one call.
         for jac in (rosen_der, None):
             for bounds in (None, [(-1, 0.5)] * 8):
@@ -112,13 +118,13 @@ class _Recorder:
             fun: Any, x0: Any, args: Any = (), jac: Any = None, *rest: Any, **options: Any
         ) -> Any:
             self._callers.add(self._place)
-            if getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac":
+            if type(fun).__name__ == "MemoizeJac":
                 watched = fun.fun = _FirstValue(fun.fun)
             else:
                 watched = fun = _FirstValue(fun)
-            start_bytes, start = np.asarray(x0).tobytes(), time.process_time()
+            start_bytes, start = np.asarray(x0).tobytes(), time.thread_time()
             result = solve(fun, x0, args, jac, *rest, **options)
-            seconds = time.process_time() - start
+            seconds = time.thread_time() - start
             call = {
                 "test": self._place,
                 "problem": hashlib.sha256(start_bytes + watched.first.encode()).hexdigest()[:16],
