@@ -183,7 +183,7 @@ class Auditor:
             return
         point = evaluator.at(x)
         fields = ResultAudit(result, point, self.searches, evaluator)
-        cut_short = getattr(result, "status", None) in _CUT_SHORT
+        cut_short = getattr(result, "status", None) in _CUT_SHORT or evaluator.may_be_spent
         found = [
             *fields.check_point(last, self._acceptance.noise, cut_short),
             *fields.check_fields(),

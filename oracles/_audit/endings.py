@@ -56,7 +56,7 @@ class EndingAudit:
                 return "" if reached else f"the run took {len(self._taken)} steps"
             case Status.MAXFEV:
                 # A batch of differences is not begun unless all of it fits.
-                batch = 0 if self._evaluator.objective.has_gradient else 4 * self._point.x.size
+                batch = 0 if self._evaluator.objective.has_gradient else 6 * self._point.x.size
                 calls = getattr(result, "nfev", self._log.counts["fun"])
                 return (
                     "" if calls + batch >= settings["maxfev"] else f"fun was called {calls} times"

@@ -44,20 +44,14 @@ class EscapeAudit:
     def check_end(self, point: Point, searches: Sequence[Search], result: Any) -> Iterator[Finding]:
         """With a Hessian, success says that a look for negative curvature found no way down."""
         evaluator, settings, log = self._evaluator, self._settings, self._evaluator.log
-        spent = settings["max_time"] is not None or log.counts["fun"] >= settings["maxfev"]
-        spent |= getattr(result, "nit", 0) >= settings["maxiter"]
+        spent = evaluator.may_be_spent or getattr(result, "nit", 0) >= settings["maxiter"]
         # A run that starts at its end has no record to say whose it is.
         ours = (
             any(search.native for search in searches)
             or "history" in getattr(result, "keys", list)()
         )
         given = evaluator.objective.has_hessian and evaluator.objective.has_gradient
-        if (
-            self._team.sum(int(spent))
-            or settings.paper
-            or not (ours and given)
-            or self._failed is point
-        ):
+        if spent or settings.paper or not (ours and given) or self._failed is point:
             return
         free = ~self._held_sets(point.x, evaluator.gradient(point))[0]
         count = self._team.count(free)

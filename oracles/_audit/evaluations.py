@@ -82,6 +82,13 @@ class Evaluator:
     def size(self) -> int:
         return int(self.team.sum(self.start.size))
 
+    @property
+    def may_be_spent(self) -> bool:
+        """Whether a budget may have ended the run in the middle of a step, whatever its status."""
+        batch = 0 if self.objective.has_gradient else 6 * self.size
+        calls = self.team.max(np.array(self.log.counts["fun"] + batch))
+        return self.settings["max_time"] is not None or calls >= self.settings["maxfev"]
+
     @contextmanager
     def borrowing(self) -> Iterator[None]:
         """Use the user's functions, and leave them in the state in which the solver left them."""
@@ -146,9 +153,11 @@ class Evaluator:
                 g[(point.x == self.box[1]) & (g == -np.inf)] = -_STEEPEST
         return point.gradient
 
-    def differences(self, point: Point, wanted: float, axes: Any = None) -> Differences:
+    def differences(
+        self, point: Point, wanted: float, axes: Any = None, *, refine: bool = False
+    ) -> Differences:
         arguments = self.objective.probe, point.x, point.value, self.box, self.precision("fun")
-        return estimate_gradient(*arguments, wanted=wanted, axes=axes)
+        return estimate_gradient(*arguments, wanted=wanted, axes=axes, refine=refine)
 
     def slope(self, point: Point, d: Array, nearby: Array) -> tuple[float, float]:
         """gᵀd at the point, and its error. `nearby` serves where differences have no room."""

@@ -20,7 +20,7 @@ from oracles._checks.lanczos import (
     restricted,
 )
 from oracles._checks.metric import check_form, probes_for, subspace_form
-from oracles._finding import Finding, Verdict, judge, judge_capped, require, worst
+from oracles._finding import VACUOUS, Finding, judge, judge_capped, require, worst
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array
 
@@ -118,6 +118,8 @@ class KrylovAudit:
             sources.append((objective.hessian(self.point.x), SEMIORTHOGONAL))
         if objective.has_gradient:
             sources.append((evaluator.hessian_by_differences(self.point), _BY_DIFFERENCES))
+        operator = self.given is not None and self.given.product is not None
+        inexact = operator * 10 * max(self._defect, _SINGLE)
         mix = np.random.default_rng(self.step.iteration).choice([-1.0, 1.0], self.length)
         mix[-1:] = 0
         columns = [(mix, "a mix of columns")] * (self.length > 1)
@@ -125,19 +127,18 @@ class KrylovAudit:
         for product, accuracy in sources if columns else ():
             product = restricted(product, self.free)
             findings, remainders = zip(
-                *(
-                    self.relations.check_product(product, *c, accuracy + 10 * self._defect)
-                    for c in columns
-                ),
+                *(self.relations.check_product(product, *c, accuracy + inexact) for c in columns),
                 strict=True,
             )
             if self.team.count(~np.isfinite(sum(remainders))):
                 continue  # The solver, too, turns to differences then.
-            if accuracy == _BY_DIFFERENCES and worst(findings).verdict is Verdict.INCONCLUSIVE:
+            if accuracy == _BY_DIFFERENCES and any(
+                not f and f.tolerance >= VACUOUS * 0.99 for f in findings
+            ):
                 break
             left = remainders[-1]
             coupling = math.sqrt(abs(self.team.dot(left, self._precondition()(left))))
-            share = max(finding.value for finding in findings) + self._defect + 1e3 * EPS
+            share = max(finding.value for finding in findings) + inexact + 1e3 * EPS
             blur = 100 * (share + (accuracy == _BY_DIFFERENCES) * accuracy) * self.relations.size
             return list(findings), coupling, blur
         self.untied = bool(columns)

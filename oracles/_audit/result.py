@@ -128,7 +128,7 @@ class ResultAudit:
             )
             if not (finding and differenced):
                 return finding
-        found = evaluator.differences(point, gtol)
+        found = evaluator.differences(point, gtol, refine=True)
         ends = [
             np.clip(found.gradient + sign * found.error, point.x - box[1], point.x - box[0])
             for sign in (-1, 1)

@@ -16,6 +16,8 @@ _LEVELS = 24
 _RELATIVE = 1e-8
 """A slope that is known to this fraction of itself needs no better step."""
 _NOISE_POINTS = 9
+_ORDERS = 6
+"""The most chords in one formula of high order."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class _Slope(NamedTuple):
     truncation: float
     rounding: float
     curvature: float
+    step: float = 0.0
 
     @property
     def error(self) -> float:
@@ -94,19 +97,24 @@ def estimate_gradient(
     wanted: float = 0.0,
     axes: Iterable[int] | None = None,
     noise: float | None = None,
+    refine: bool = True,
 ) -> Differences:
     """The gradient at x, where fun(x) = `value`, to the accuracy `wanted` or the best there is.
 
     A fixed variable, or one that is not in `axes`, gets 0. A slope that cannot be measured has an
-    infinite error. The `noise` in f is measured unless it is given.
+    infinite error. The `noise` in f is measured unless it is given. With `refine`, formulas of
+    high order go on where the first ones fall short.
     """
     noise = estimate_noise(fun, x, box, Team()) if noise is None else noise
     noise = max(precision * abs(value), noise)
     found = np.zeros((3, x.size))
     for i in range(x.size) if axes is None else axes:
         rooms = sorted((box[1][i] - x[i], box[0][i] - x[i]), key=abs, reverse=True)
-        slopes = (_Axis(fun, x, value, i, room, noise).best(wanted) for room in rooms if room)
-        for slope in slopes:
+        for room in filter(None, rooms):
+            axis = _Axis(fun, x, value, i, room, noise)
+            slope = axis.best(wanted)
+            if refine and max(wanted, _RELATIVE * abs(slope.value)) < slope.error < math.inf:
+                slope = axis.refined(slope, wanted, abs(rooms[1]))
             found[:, i] = slope.value, slope.error, slope.curvature
             if slope.error < math.inf:
                 break
@@ -152,6 +160,39 @@ class _Axis:
             best = slope if agrees and slope.error < best.error else best
         return best
 
+    def refined(self, best: _Slope, wanted: float, behind: float) -> _Slope:
+        """Double the step, with Richardson's extrapolation, until truncation has plainly won.
+
+        Chords are central while there is room `behind` x, and one-sided in a second pass.
+        """
+        for central in True, False:
+            limit = min(self._longest, behind * (1 - 4 * EPS)) if central else self._longest
+            step, row, misses = best.step / 2, np.zeros(0), 0
+            while abs(step := 2 * step) <= limit and best.error > wanted and misses < _ORDERS:
+                ahead, back = self._rise(step), self._rise(-step) if central else (0.0, 0.0)
+                chords = [(ahead[1] - back[1]) / (ahead[0] - back[0])]
+                misses += 1
+                for k, shorter in enumerate(row[: _ORDERS - 1], 1):
+                    term = (shorter - chords[-1]) / ((4.0 if central else 2.0) ** k - 1)
+                    chords.append(shorter + term)
+                    rounding = (2 if central else 8) * self._noise * 2**k / abs(step)
+                    slope = best._replace(
+                        value=chords[-1], truncation=4 * abs(term), rounding=rounding
+                    )
+                    agrees = abs(slope.value - best.value) <= slope.error + best.error
+                    if agrees and slope.error < best.error and k > 1:
+                        best, misses = slope, 0
+                row = np.array(chords)
+            if central and behind >= self._longest / 8:
+                break
+        return best
+
+    def _rise(self, step: float) -> tuple[float, float]:
+        """The step as x takes it, and the change in f."""
+        probe = self._x.copy()
+        probe[self._i] += step
+        return float(probe[self._i] - self._x[self._i]), self._fun(probe) - self._value
+
     def _fits(self, level: int) -> bool:
         step = abs(self._first) * _RATIO**level
         return 4 * EPS * abs(self._x[self._i]) < step <= self._longest / _RATIO**2
@@ -164,12 +205,10 @@ class _Axis:
         first = (c1 - c0) / (h1 - h0)
         last_term = ((c2 - c1) / (h2 - h1) - first) / (h2 - h0) * h0 * h1
         value = c0 - first * h0 + last_term
-        return _Slope(value, 4 * abs(last_term), 3 * self._noise / abs(h0), 2 * abs(first))
+        return _Slope(value, 4 * abs(last_term), 3 * self._noise / abs(h0), 2 * abs(first), h0)
 
     def _chord(self, level: int) -> tuple[float, float]:
         if level not in self._chords:
-            probe = self._x.copy()
-            probe[self._i] += self._first * _RATIO**level
-            step = float(probe[self._i] - self._x[self._i])
-            self._chords[level] = step, (self._fun(probe) - self._value) / step if step else 0.0
+            step, rise = self._rise(self._first * _RATIO**level)
+            self._chords[level] = step, rise / step if step else 0.0
         return self._chords[level]
