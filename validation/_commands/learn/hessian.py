@@ -56,7 +56,7 @@ def whole_hessian() -> Lesson:
         }
 
     return Lesson(
-        anchor="hessian",
+        anchor="whole-hessian",
         title="Projecting in the Hessian itself",
         claim="With the whole Hessian as the metric, one step solves a convex quadratic on a box.",
         formulas=[
