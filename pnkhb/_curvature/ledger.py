@@ -49,14 +49,15 @@ _REGRET, _EARLIEST = 1.4, 1 / 3
 room for error below 2. It never comes before they have spent the second share of the price."""
 _CONVERGING = 1 / 3
 """Newton's method is about to end when a step gains less than this share of the last one's gain."""
-_LEAST_TURN = 12
-"""A small problem's turn at factorising has this many steps, which is enough for most to end."""
+_LEAST_TURN, _LEAST_CHEAP_TURN = 3, 12
+"""The fewest steps in a turn at factorising. The first solves a large quadratic, and the second
+most small problems."""
 _AGREES, _TRUSTED = 0.5, 0.25
-"""Its turn goes on if the Hessian foresaw the curvature to within the first share along the second
-share of the steps, net of those that met far less. Newton's steps then beat the pairs' even where
-they gain little, as in a curved valley. Set on CUTEst."""
+"""A small problem's turn goes on if the Hessian foresaw the curvature to within the first share
+along the second share of the steps, net of those that met far less. Newton's steps then beat the
+pairs' even where they gain little, as in a curved valley. Set on CUTEst."""
 
-_SAVED = ("factorising", "owed", "spent", "mark", "gain", "gained", "rate")
+_SAVED = ("factorising", "owed", "spent", "mark", "gain", "gained", "rate", "rival")
 
 
 class Ledger:
@@ -76,8 +77,8 @@ class Ledger:
         self._factorising = self._due = False
         self._spent = self._mark = self._gain = self._gained = self._step_gain = 0.0
         """`_gain` is the fall in f since `_spent` stood at `_mark`, and `_gained` before that."""
-        self._rate = 0.0
-        """The pairs' gain for each operation, in their latest window."""
+        self._rate = self._rival = 0.0
+        """The pairs' latest gain for each operation, and the operations of their turn."""
 
     def factorises(self, point: Point, held: Mask) -> bool:
         """Whether the step from this point is the Hessian's. Raises `Unusable`."""
@@ -140,7 +141,7 @@ class Ledger:
         self._steps = self._foreseen = 0
 
     def _review_pairs(self) -> None:
-        self._rate = self._gain / (self._spent - self._mark)
+        self._rate, self._rival = self._gain / (self._spent - self._mark), self._spent
         self._mark, self._gained, self._gain = self._spent, self._gained + self._gain, 0.0
         self._due = self._is_due()
 
@@ -148,13 +149,17 @@ class Ledger:
         """A turn that has cost the price must have beaten the pairs' rate, or be about to end."""
         agreement = self._hessian.agreement
         self._foreseen += (abs(agreement - 1) <= _AGREES) - (0 <= agreement < _AGREES / 2)
-        too_soon = self._spent < self._price or (self._cheap and self._steps < _LEAST_TURN)
+        least = _LEAST_CHEAP_TURN if self._cheap else _LEAST_TURN
+        too_soon = self._spent < self._price or self._steps < least
         if too_soon or gain < _CONVERGING * self._step_gain:
             return
         trusted = self._cheap and self._foreseen >= _TRUSTED * self._steps
-        if self._gain < self._rate * self._spent and not trusted:
+        # The pairs would have slowed too. Their gap is taken to fall as 1/operations.
+        slowing = self._rival / (self._rival + self._spent)
+        if self._gain < self._rate * self._spent * slowing and not trusted:
             self.give_way()
         else:
+            self._rate, self._rival = self._rate * slowing**2, self._rival + self._spent
             self._begin_turn(factorising=True)
 
     def _is_due(self) -> bool:

@@ -4,6 +4,10 @@ Each finite bound is a row sign·d[index] − bound = slack ≥ 0, with a multip
 need not satisfy those equations, so the method can start on the bounds.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from pnkhb._arrays import Array
@@ -16,7 +20,11 @@ _SHORT = 0.1
 """After a step this short, the second-order term was no guide."""
 _STEADY = 0.02
 """The share of the face that may change in an iteration, for pivoting to finish in a few rounds."""
-_SOFT = 0.5
+_CORRECTORS, _LONG = 2, 0.8
+"""A step shorter than the second gets up to this many of Gondzio's correctors, at one solve each.
+They save a tenth of the factorisations on the `sparse` benchmark."""
+_SPREAD = 10
+"""A corrector pulls in the products that are further than this factor from their target."""
 
 
 class InteriorPoint:
@@ -68,18 +76,8 @@ class InteriorPoint:
             return False
         slope = self._problem.slope(self._move)
         excess = self._rows(self._move) - self._bound - slack
-        _, by_slack, by_multipliers = self._newton(factor, slope, excess, 0.0)
-        length = _longest(by_slack, by_multipliers)
-        products = slack * multipliers
-        gap = products.sum()
-        reached = products @ ((1 + length * by_slack) * (1 + length * by_multipliers))
-        centre = (reached / gap) ** 3 * gap / len(slack)
-        correction = products * by_slack * by_multipliers
-        for weight in (1.0, length**2):
-            target = centre - weight * correction
-            change, by_slack, by_multipliers = self._newton(factor, slope, excess, target)
-            if (length := _longest(by_slack, by_multipliers)) > _SHORT:
-                break
+        step = _corrected(partial(self._newton, factor, slope, excess), slack * multipliers)
+        change, by_slack, by_multipliers, length = step
         if not (length > 0 and np.isfinite(change).all()):
             return False
         self._move = self._move + length * change
@@ -92,25 +90,23 @@ class InteriorPoint:
 
     def _newton(
         self, factor: Factor, slope: Array, excess: Array, target: Array | float
-    ) -> tuple[Array, Array, Array]:
-        """The step towards slack∘multipliers = target, with the relative changes of those two."""
+    ) -> "_Step":
+        """The step towards slack∘multipliers = target."""
         slack, multipliers = self._slack, self._multipliers
         force = self._gather(self._sign * (target - multipliers * excess) / slack)
         change = factor.solve(force - slope)
         by_slack = (self._rows(change) + excess) / slack
-        return change, by_slack, target / (slack * multipliers) - 1 - by_slack
+        by_multipliers = target / (slack * multipliers) - 1 - by_slack
+        fall = -np.minimum(by_slack.min(), by_multipliers.min())
+        return _Step(change, by_slack, by_multipliers, _TO_BOUNDARY / max(fall, _TO_BOUNDARY))
 
     def _centred(self, slack: Array, multipliers: Array) -> tuple[Array, Array]:
         """The nearby pairs whose products are equal, and add up to the gap of the given ones."""
         metric = self._problem.metric
         residual = self._problem.gradient - self._gather(self._sign * multipliers)
-        newton = metric.solve(residual)
-        energy = abs(residual @ newton)
-        product = (energy / 2 + slack @ multipliers) / max(len(slack), 1)
-        # Slacks and multipliers compare through the curvature along the Newton step, which on a
-        # stiff problem is far below the diagonal.
-        softness = np.sqrt(energy) / np.linalg.norm(newton * metric.roots) if energy else 1.0
-        unit = metric.roots[self._index] * softness**_SOFT
+        gap = abs(residual @ metric.solve(residual)) / 2 + slack @ multipliers
+        product, unit = gap / max(len(slack), 1), metric.roots[self._index]
+        # In the units of the diagonal, each pair keeps its difference.
         lead = slack * unit - multipliers / unit
         larger = np.abs(lead) / 2 + np.hypot(lead / 2, np.sqrt(product))
         slack = np.where(lead > 0, larger, product / larger) / unit
@@ -123,7 +119,34 @@ class InteriorPoint:
         return np.bincount(self._index, by_row, len(self._move))
 
 
-def _longest(by_slack: Array, by_multipliers: Array) -> float:
-    """The share of a step that keeps slacks and multipliers positive."""
-    fall = -np.minimum(by_slack.min(), by_multipliers.min())
-    return float(_TO_BOUNDARY / np.maximum(fall, _TO_BOUNDARY))
+class _Step(NamedTuple):
+    change: Array
+    by_slack: Array
+    """The change in each slack as a share of it, and likewise for the multipliers."""
+    by_multipliers: Array
+    length: float
+    """The share of the step that keeps both positive."""
+
+    def products(self, now: Array, length: float) -> Array:
+        return now * (1 + length * self.by_slack) * (1 + length * self.by_multipliers)
+
+
+def _corrected(newton: Callable[[Array | float], _Step], products: Array) -> _Step:
+    """The step to a centre that is as near zero as the step straight there allows."""
+    affine, mean = newton(0.0), products.mean()
+    centre = mean * (affine.products(products, affine.length).mean() / mean) ** 3
+    correction = products * affine.by_slack * affine.by_multipliers
+    step = newton(target := centre - correction)
+    if not step.length > _SHORT:
+        step = newton(target := centre - step.length**2 * correction)
+    for _ in range(_CORRECTORS):
+        if step.length > _LONG:
+            break
+        # These products would stray from the centre on a step that went half as far again.
+        strays = step.products(products, min(1.0, 1.5 * step.length + (1 - _LONG)))
+        pull = np.clip(strays, centre / _SPREAD, centre * _SPREAD) - strays
+        longer = newton(target := target + np.maximum(pull, -centre * _SPREAD))
+        if not longer.length > step.length:
+            break
+        step = longer
+    return step
