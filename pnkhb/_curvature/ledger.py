@@ -154,12 +154,11 @@ class Ledger:
         if too_soon or gain < _CONVERGING * self._step_gain:
             return
         trusted = self._cheap and self._foreseen >= _TRUSTED * self._steps
-        # The pairs would have slowed too. Their gap is taken to fall as 1/operations.
-        slowing = self._rival / (self._rival + self._spent)
+        # Over a long turn the pairs would have slowed too, with a gap that falls as 1/operations.
+        slowing = 1.0 if self._cheap else self._rival / (self._rival + self._spent)
         if self._gain < self._rate * self._spent * slowing and not trusted:
             self.give_way()
         else:
-            self._rate, self._rival = self._rate * slowing**2, self._rival + self._spent
             self._begin_turn(factorising=True)
 
     def _is_due(self) -> bool:

@@ -28,7 +28,8 @@ def assert_optimal(matrix, y, lower, upper, found):
     x, below, above = found.x, found.lower_multipliers, found.upper_multipliers
     assert found.converged
     assert ((lower <= x) & (x <= upper) & (below >= 0) & (above >= 0)).all()
-    assert not (below[x != lower].any() or above[x != upper].any())
+    assert not below[x != lower].any()
+    assert not above[x != upper].any()
     roots = np.sqrt(matrix.diagonal())
     residual = (matrix @ (x - y) - below + above) / roots
     assert np.abs(residual).max() <= 1e-12 * (roots * (np.abs(x) + np.abs(y))).max()

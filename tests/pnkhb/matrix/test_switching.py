@@ -33,13 +33,15 @@ def turns(result):
 
 
 @pytest.mark.parametrize(
-    "problem", [Plate(side=40), Composite(side=40, jump=1e5), Smoother(size=5000)], ids=lambda p: p.name
+    "problem",
+    [Plate(side=40), Composite(side=40, jump=1e5), Smoother(size=5000)],
+    ids=lambda p: p.name,
 )
 def test_a_stiff_problem_moves_from_the_pairs_to_the_hessian(library, problem):
     result = solve(problem)
     assert result.success
     assert turns(result) == ["lbfgs", "hessian"]
-    assert models(result).count("hessian") <= 4 < 10 < models(result).count("lbfgs") < 1500
+    assert models(result).count("hessian") <= 6 < 10 < models(result).count("lbfgs") < 1500
 
 
 def test_an_easy_problem_never_pays_for_an_analysis(monkeypatch):

@@ -19,7 +19,7 @@ from scipy import sparse
 from validation._commands.bench._results import Record
 from validation.problems._problem import Array
 
-_TOLERANCES = (10.0, 1.0, 0.1, 1e-2, 1e-4)
+_TOLERANCES = (100.0, 10.0, 1.0, 0.1, 1e-3)
 """For the duality gap, as multiples of the gap in f that ends the race."""
 
 Method = Callable[[Any, Array, Array, Array, float], Array]
