@@ -16,6 +16,7 @@ from validation._commands.bench._cutest import Cutest
 from validation._commands.bench._evaluation import Evaluation
 from validation._commands.bench._large import Large, Precond
 from validation._commands.bench._many_bounds import ManyBounds
+from validation._commands.bench._no_gradient import NoGradient
 from validation._commands.bench._projection import Projection
 from validation._commands.bench._ranks import Ranks
 from validation._commands.bench._results import Record, Results
@@ -33,6 +34,7 @@ _SUITES: dict[str, type[Suite]] = {
     "large": Large,
     "cutest": Cutest,
     "sparse": Sparse,
+    "no-gradient": NoGradient,
     "precond": Precond,
     "evaluation": Evaluation,
     "overhead": Overhead,

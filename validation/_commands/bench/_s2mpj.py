@@ -5,9 +5,11 @@ scalar group functions γᵢ. S2MPJ's own evaluator builds sparse matrices for e
 call. This one calls the same element and group functions, and assembles their results with arrays.
 """
 
+import csv
 import importlib.util
 import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -27,6 +29,13 @@ _INFINITE = 1e20
 def bound_constrained() -> list[str]:
     """The names of all problems with bounds and no other constraint."""
     return sorted(_library().s2mpj_select({"ptype": "b", "maxdim": sys.maxsize}))
+
+
+@cache
+def sizes() -> dict[str, int]:
+    """The number of variables in each problem, from the collection's own table."""
+    with (Path(_library().__path__[0]) / "probinfo_python.csv").open(encoding="utf-8") as table:
+        return {row["problem_name"]: int(row["dim"]) for row in csv.DictReader(table)}
 
 
 def native(name: str) -> Any:
@@ -78,6 +87,11 @@ class Cutest(Joint):
         gradient += np.bincount(self._variables, element_slopes * element_gradients, x.size)
         return float(x @ curved / 2 + value.sum()), gradient
 
+    def value(self, x: Array) -> float:
+        """f alone, at less cost than `fun`, which takes the gradient along."""
+        (groups,), _ = self._evaluate(x, 1)
+        return float(x @ self._quadratic @ x / 2 + groups.sum())
+
     def hessp(self, x: Array, v: Array) -> Array:
         return self.hess(x) @ v
 
@@ -125,11 +139,16 @@ class Cutest(Joint):
                 function(source, outputs, column[indices], element)
                 for function, indices, element in self._elements
             ]
-            values, *derivatives = (_joined([r[k] for r in results]) for k in range(outputs))
+            # Asked for one output, S2MPJ's functions return it bare.
+            columns = (
+                [results] if outputs == 1 else [[r[k] for r in results] for k in range(outputs)]
+            )
+            values, *derivatives = map(_joined, columns)
             inner = self._linear @ x - self._constants + self._weights @ values
             outer = np.array([inner, np.ones_like(inner), np.zeros_like(inner)][:outputs])
             for row, function, group in self._groups:
-                outer[:, row] = _joined(function(source, outputs, inner[row], group))
+                found = function(source, outputs, inner[row], group)
+                outer[:, row] = _joined([found] if outputs == 1 else found)
             return outer / self._scales, derivatives
 
     def _entry(self, table: str, group: int, default: Any) -> Any:
