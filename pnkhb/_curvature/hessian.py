@@ -22,6 +22,8 @@ _LOOSE = 0.3
 """The error of a projection far from the answer. It gives up a tenth of the model's decrease."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
+_MISMATCH = 0.1
+"""A Hessian that is off by less than this share still gains a digit a step."""
 
 
 class HessianModel(Model):
@@ -39,8 +41,10 @@ class HessianModel(Model):
         self._earlier: Solution | None = None
         """The projection that gave the last step."""
         self._shift = self._gained = self._latest_gain = 0.0
-        self.agreement = 1.0
-        """The rise in slope along the last step, over the rise that the Hessian foresaw."""
+        self._taken: tuple[Array, float] | None = None
+        """The last step and the rise in slope along it."""
+        self.truthful = True
+        """The Hessians at the two ends of that step account for the rise."""
         self._insists = False
         """A search has failed, so the next projection is exact."""
 
@@ -73,6 +77,7 @@ class HessianModel(Model):
             self.objective.notes[note] = None
         with np.errstate(all="ignore"):
             cheap, constant = hessian.cost < CHEAP, hessian.equals(self._hessian)
+            self._check_last_step(hessian)
             choices = [~held] if broken else self._choices(point, held, cheap or constant)
             factorisations = self._factorise(hessian, point, choices, constant)
             assert self._shifted is not None
@@ -97,10 +102,7 @@ class HessianModel(Model):
         self._gained += self._latest_gain
         self._earlier = None if self._arc is None else self._arc.solution_at(after.x)
         self._arc, self._insists = None, False
-        if self._hessian is not None:
-            with np.errstate(all="ignore"):
-                move = after.x - before.x
-                self.agreement = float(curvature / (move @ (self._hessian.matrix @ move)))
+        self._taken = after.x - before.x, curvature
 
     def reset(self) -> bool:
         was_loose = self._arc is not None and self._arc.residual > 0 and not self._insists
@@ -110,7 +112,7 @@ class HessianModel(Model):
     def release(self) -> None:
         """Free the matrix and its factors while another model makes the steps."""
         self._given = self._reading = self._hessian = self._shifted = None
-        self._arc = self._earlier = None
+        self._arc = self._earlier = self._taken = None
         self._gained = 0.0
 
     def state(self, *, final: bool) -> dict[str, Any]:
@@ -119,6 +121,13 @@ class HessianModel(Model):
     def restore(self, state: dict[str, Any]) -> None:
         shift = state.get("hessian_shift", 0.0)
         self._shift = float(shift) if np.ndim(shift) == 0 and 0 < shift < math.inf else 0.0
+
+    def _check_last_step(self, hessian: Symmetric) -> None:
+        """A true Hessian misses the curvature along a step by no more than it changes there."""
+        if self._taken is not None and self._hessian is not None:
+            (move, rise), self._taken = self._taken, None
+            first, last = move @ (self._hessian.matrix @ move), move @ (hessian.matrix @ move)
+            self.truthful = bool(abs(rise - first) <= abs(last - first) + _MISMATCH * abs(first))
 
     def _choices(self, point: Point, held: Mask, affordable: bool) -> list[Mask]:
         """The sets of free variables to try, of which the first that needs no shift serves.

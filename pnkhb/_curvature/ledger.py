@@ -52,10 +52,9 @@ _CONVERGING = 1 / 3
 _LEAST_TURN, _LEAST_CHEAP_TURN = 3, 12
 """The fewest steps in a turn at factorising. The first solves a large quadratic, and the second
 most small problems."""
-_AGREES, _TRUSTED = 0.5, 0.25
-"""A small problem's turn goes on if the Hessian foresaw the curvature to within the first share
-along the second share of the steps, net of those that met far less. Newton's steps then beat the
-pairs' even where they gain little, as in a curved valley. Set on CUTEst."""
+_TRUSTED = 0.5
+"""A small problem's turn goes on if the Hessian proved true on this share of the steps. Newton's
+steps then beat the pairs' even where they gain little, as in a curved valley. Set on CUTEst."""
 
 _SAVED = ("factorising", "owed", "spent", "mark", "gain", "gained", "rate", "rival")
 
@@ -71,7 +70,7 @@ class Ledger:
         self.priced = False
         """Until the matrix has been analysed, the price is a lower bound."""
         self._arc: Arc | None = None
-        self._calls = self._steps = self._foreseen = 0
+        self._calls = self._steps = self._truthful = 0
         self._owed = 0.0
         """The operations that the pairs get after factorising has given way to them."""
         self._factorising = self._due = False
@@ -138,7 +137,7 @@ class Ledger:
     def _begin_turn(self, *, factorising: bool) -> None:
         self._factorising, self._due = factorising, False
         self._spent = self._mark = self._gain = self._gained = self._step_gain = 0.0
-        self._steps = self._foreseen = 0
+        self._steps = self._truthful = 0
 
     def _review_pairs(self) -> None:
         self._rate, self._rival = self._gain / (self._spent - self._mark), self._spent
@@ -147,13 +146,12 @@ class Ledger:
 
     def _review_factorising(self, gain: float) -> None:
         """A turn that has cost the price must have beaten the pairs' rate, or be about to end."""
-        agreement = self._hessian.agreement
-        self._foreseen += (abs(agreement - 1) <= _AGREES) - (0 <= agreement < _AGREES / 2)
+        self._truthful += self._hessian.truthful
         least = _LEAST_CHEAP_TURN if self._cheap else _LEAST_TURN
         too_soon = self._spent < self._price or self._steps < least
         if too_soon or gain < _CONVERGING * self._step_gain:
             return
-        trusted = self._cheap and self._foreseen >= _TRUSTED * self._steps
+        trusted = self._cheap and self._truthful >= _TRUSTED * self._steps
         # Over a long turn the pairs would have slowed too, with a gap that falls as 1/operations.
         slowing = 1.0 if self._cheap else self._rival / (self._rival + self._spent)
         if self._gain < self._rate * self._spent * slowing and not trusted:

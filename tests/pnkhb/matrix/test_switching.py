@@ -2,6 +2,7 @@
 
 import json
 from itertools import groupby
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
-from pnkhb._curvature import ledger
+from pnkhb._curvature import ledger, policy
+from pnkhb._problem.options import Options
 from pnkhb._projection.matrix.pattern import Pattern
 from pnkhb._projection.matrix.symmetric import Sparse
 from validation.problems import Composite, Plate, Smoother
@@ -131,3 +133,11 @@ def test_a_state_without_the_ledger_resumes():
     result = pnkhb.minimize(**(ROSEN | {"x0": first.x}), hess=rosen_hess, resume=first)
     assert result.success
     assert "hessian" in models(result)
+
+
+def test_shards_stay_with_the_pairs():
+    shard = SimpleNamespace(distributed=True)
+    objective = SimpleNamespace(has_hessian=True, kinds=lambda: {"hess": False})
+    assert policy._hessian_model(objective, None, Options(), shard) is None
+    with pytest.raises(ValueError, match="takes no comm"):
+        policy._hessian_model(objective, None, Options(curvature="hessian"), shard)
