@@ -83,7 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="SECONDS",
         help="the CPU time that one run may take (default: 120; in large 180, and 30 for TNC; "
-        "600 in precond and scaling)",
+        "600 in precond and scaling; 5 in large and precond with --small)",
     )
     parser.add_argument(
         "--output",

@@ -26,6 +26,8 @@ from validation._commands.bench._suite import Suite
 
 GAP = 1e-6
 _TRACE_POINTS = 150
+_SMALL_CAP = 5.0
+"""A small run that gets there takes under a second. BNCG does not get there on the small `ct`."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ class Large(Suite):
             problems.Factorisation, {}, {"rows": 150, "columns": 100, "rank": 5}, convex=False
         ),
     }
+
+    def cap(self, solver: str) -> float:
+        return _SMALL_CAP if self.small and not self._chosen_time else super().cap(solver)
 
     def problems(self) -> list[str]:
         return list(self.entries)
