@@ -123,9 +123,13 @@ class Loop:
     def _refine_gradient(self) -> bool:
         """Take the gradient again by better differences, if there are any to be had here."""
         point = self.objective.refine_gradient(self.point)
-        if point is not None:
-            self._move_to(point)
-        return point is not None
+        if point is None:
+            return False
+        misled = self.stopping.was_misled(self.point, point)
+        self._move_to(point)
+        if misled and not self._rescale():
+            self.curvature = self.scaling.policy()
+        return True
 
     def _rescale(self) -> bool:
         """Start the metric afresh, if the steps have left some variables behind."""

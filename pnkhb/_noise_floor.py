@@ -3,9 +3,11 @@
 import numpy as np
 
 from pnkhb._arrays import Array
-from pnkhb._parallel.reducer import largest
+from pnkhb._parallel.reducer import SERIAL, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._problem.remainder import calibrated_remainder
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._search.trials import Attempt
 
@@ -23,8 +25,9 @@ not, it gets as many without progress once its gradient is within this factor of
 class NoiseFloor:
     """Watches a run without a gradient. Such a run is never sharded."""
 
-    def __init__(self, objective: Objective, box: Box, gtol: float) -> None:
-        self._objective, self._box, self._gtol = objective, box, gtol
+    def __init__(self, objective: Objective, box: Box, options: Options) -> None:
+        self._objective, self._box, self._gtol = objective, box, options.gtol
+        self._steps_given = options.eps is not None or options.finite_diff_rel_step is not None
         self._level_steps = 0
 
     def is_outrun(
@@ -33,11 +36,16 @@ class NoiseFloor:
         """After a step, whether the differences in use can lead no further."""
         objective = self._objective
         if objective.calibration is None:
-            return step.by_slope or objective.is_within_intervals(before.x, point.x, _ROUGH_STEP)
+            level = step.by_slope and not objective.has_complex_steps
+            return level or objective.is_within_intervals(before.x, point.x, _ROUGH_STEP)
         self._level_steps = self._level_steps + 1 if step.by_slope else 0
         errors = np.where(stationarity.held, 0.0, objective.calibration.error)
         if self._level_steps >= _PATIENCE and not self._passes(point.x, 0 * errors, errors):
-            return True
+            # Steps may also be level because they are too short.
+            sizes, calibration = objective.sizes.at(point.x), objective.calibration
+            left = calibrated_remainder(point, self._box, sizes, calibration, -1)
+            if left.decrease(0.0, SERIAL) <= _NEAR * calibration.noise:
+                return True
         return idle > _PATIENCE and stationarity.free_gradient_norm < _NEAR * largest(errors)
 
     def hides_gradient(self, point: Point, stationarity: Stationarity) -> bool:
@@ -70,6 +78,11 @@ class NoiseFloor:
             return None
         if (error := largest(calibration.error[~stationarity.held])) <= self._gtol:
             return None
+        if self._steps_given:
+            return (
+                "Differences over the steps in eps or finite_diff_rel_step leave an error of up "
+                f"to {error:.0e} in the gradient. Leave them out, or give a gtol above that error."
+            )
         return (
             f"f has noise of about {calibration.noise:.0e}, and its differences leave an error of "
             f"up to {error:.0e} in the gradient. The point may be as good as f can tell: give jac, "

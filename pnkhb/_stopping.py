@@ -16,6 +16,8 @@ _PATIENCE = 30
 """A run has stalled after this many steps without progress, or a quarter of all its steps."""
 _LED_FAR = 1e-4
 """A gradient whose norm has fallen to this share of its first is inexact rather than wrong."""
+_MISLED = 1e-2
+"""An error of this share of the first gradient spoils the secant pairs of the whole run."""
 _IN_REACH, _LAST_STEPS = 1e4, 15
 """Within this factor of gtol, ftol waits this many steps. Only gtol gives success, and callers
 such as `basinhopping` discard a run that stops just short of it."""
@@ -53,7 +55,7 @@ class Stopping:
         self.aim = Aim(objective, box, options.gtol, reducer)
         self._passed: Point | None = None
         """The latest point that passed gtol, if the run went on from it towards its aim."""
-        self._floor = NoiseFloor(objective, box, options.gtol) if objective.differenced else None
+        self._floor = NoiseFloor(objective, box, options) if objective.differenced else None
         self._refined_at = self._confirmed = -1
 
     @property
@@ -77,9 +79,14 @@ class Stopping:
         """Whether the run would end otherwise on better differences than it has."""
         if status is Status.STALLED:
             calibration = self.objective.calibration
-            provisional = calibration is None or not calibration.reach.any()
+            provisional = calibration is None or calibration.reach is None
             return provisional or self._refined_at < self._progress_step
         return stationarity.optimality <= self.options.gtol
+
+    def was_misled(self, rough: Point, refined: Point) -> bool:
+        """Whether the differences so far were so wrong that nothing learnt from them holds."""
+        inside = (self.box.lower < rough.x) & (rough.x < self.box.upper)
+        return largest((refined.gradient - rough.gradient)[inside]) > _MISLED * self._first_norm
 
     def note_refinement(self) -> None:
         self._refined_at = self.steps

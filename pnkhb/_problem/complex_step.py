@@ -4,6 +4,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Index
 from pnkhb._problem.sampler import Sampler, moved
+from pnkhb._status import Stop
 
 RELATIVE_STEP = 1e-20
 """Its square is far below rounding even if a size is wrong by 1e10, and it cannot underflow."""
@@ -15,7 +16,10 @@ def complex_step_gradient(sampler: Sampler, x: Array, steps: Array, movable: Ind
     gradient = np.zeros(len(x))
     try:
         values = sampler.results(moved(x + 0j, moves), lambda value: np.array(value).ravel())
-    except (TypeError, ValueError, np.exceptions.ComplexWarning):
+    except Stop:
+        raise
+    except Exception:
+        # Libraries refuse in many ways. Any other error comes again with the real differences.
         return None
     if any(value.dtype.kind != "c" for value in values):
         return None

@@ -18,6 +18,9 @@ SLOPE_SHARE = 1e-6
 """Far from the minimum, an error may miss the target if it is this share of the slope."""
 _TOO_LONG = 3.0
 """Noise alone makes the measured truncation about as large as the noise's own error, no larger."""
+_MISJUDGED = 100.0
+"""The measured noise may be too low by this factor. Beyond it, an error that grows as the interval
+shrinks comes from a feature of f that the interval spans."""
 _BRACKET = 5.0
 """Within this factor of the best interval, the error is within a few times the least."""
 _WORTH_HIGHER_ORDER = 1e5
@@ -72,19 +75,18 @@ class IntervalSearch:
             if estimate is None:
                 long, wanted = interval, interval / 30
             else:
-                latest = self._with_noise(axis, estimate, order, noise)
+                previous, latest = latest, self._with_noise(axis, estimate, order, noise)
                 if not (count or noise) and self._suffices(axis, latest, _SHARE):
                     return latest
                 noise = max(noise, *(yield []))
                 latest = self._with_noise(axis, estimate, order, noise)
-                rounding = latest.error - estimate.truncation
-                too_long = estimate.truncation > _TOO_LONG * rounding
-                if too_long and flat and min(estimate.rises) < -latest.noise:
-                    # f is flat close by but lower further out, so this variable is rounded.
+                too_long = estimate.truncation > _TOO_LONG * latest.noise * estimate.gain
+                if too_long and _shows_noise(latest, previous, flat):
                     noise, best, long = estimate.truncation / estimate.gain, None, inf
                     latest = self._with_noise(axis, estimate, order, noise)
                     too_long = flat = False
-                flat |= not any(estimate.rises)
+                elif not flat and not any(estimate.rises):
+                    flat, long = True, inf  # What looked like truncation may have been one jump.
                 if best is not None and _conflict(best, latest):
                     if estimate.interval > best.estimate.interval:
                         break
@@ -94,7 +96,7 @@ class IntervalSearch:
                 trusted = not too_long or estimate.truncation < _bend(estimate) / 10
                 if trusted and (best is None or latest.error < best.error):
                     best = latest
-                if too_long:
+                if too_long or self._rounds_far_out(axis, latest, noise):
                     long, wanted = estimate.interval, self._shorter(latest)
                 elif estimate.interval < interval:
                     break  # The box allows no longer one.
@@ -131,11 +133,18 @@ class IntervalSearch:
         on_bound = axis.x == (axis.lower if slope > 0 else axis.upper)
         return on_bound and found.error < share * abs(slope)
 
+    def _rounds_far_out(self, axis: Axis, found: Slope, noise: float) -> bool:
+        """A parabola has no truncation, but its rounding grows with its values."""
+        near = max(noise, _ROUNDING * self._precision * abs(axis.value))
+        return found.noise > 10 * near and _bend(found.estimate) > abs(found.estimate.slope)
+
     def _shorter(self, found: Slope) -> float:
         estimate = found.estimate
-        balanced = (found.noise * estimate.gain / estimate.truncation) ** (1 / (found.order + 1))
+        rounding = found.noise * estimate.gain
+        balanced = (rounding / found.error) ** (1 / (found.order + 1))
+        balanced = balanced if estimate.truncation > rounding else 0.0
         needed = min(self._allowed(estimate), _SHARE * _bend(estimate))
-        return estimate.interval * min(max(balanced, needed / estimate.truncation / 3, 1e-3), 0.5)
+        return estimate.interval * min(max(balanced, needed / found.error / 3, 1e-3), 0.5)
 
     def _longer(self, axis: Axis, found: Slope, size: float) -> float:
         estimate = found.estimate
@@ -150,6 +159,17 @@ class IntervalSearch:
         # Nothing shows that f is tame out there, so an endless range is not explored.
         width = axis.upper - axis.lower
         return min(wanted, width if width < inf else max(size, 1.0) / 4)
+
+
+def _shows_noise(found: Slope, previous: Slope | None, flat: bool) -> bool:
+    """Whether what looks like truncation is noise that the measurement has missed."""
+    estimate = found.estimate
+    if flat and min(estimate.rises) < -found.noise:
+        return True  # f is flat close by but lower further out, so this variable is rounded.
+    if previous is None or estimate.truncation > _MISJUDGED * found.noise * estimate.gain:
+        return False
+    shorter = estimate.interval < previous.estimate.interval
+    return shorter and estimate.truncation > previous.estimate.truncation
 
 
 def _bend(estimate: Estimate) -> float:

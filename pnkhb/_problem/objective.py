@@ -9,7 +9,8 @@ from pnkhb._arrays import Array, Operator
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.budget import Budget
-from pnkhb._problem.differences import Calibration, Differences, product_by_differences
+from pnkhb._problem.calibration import Calibration
+from pnkhb._problem.differences import Differences, product_by_differences
 from pnkhb._problem.functions import Functions, ShardedFunctions
 from pnkhb._problem.operators import checked_product, read_operator, read_preconditioner
 from pnkhb._problem.options import Options
@@ -99,6 +100,10 @@ class Objective:
     def precision(self) -> float:
         """The machine epsilon of the type in which f comes back."""
         return self._functions.values.precision
+
+    @property
+    def has_complex_steps(self) -> bool:
+        return self._differences is not None and self._differences.complex
 
     def check_time(self) -> None:
         self.budget.check_time()

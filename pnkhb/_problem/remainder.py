@@ -12,7 +12,7 @@ import numpy as np
 from pnkhb._arrays import Array
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
-from pnkhb._problem.differences import Calibration
+from pnkhb._problem.calibration import Calibration
 from pnkhb._problem.objective import Objective, Point
 
 _GROWTH, _FARTHEST = 100.0, 1e12

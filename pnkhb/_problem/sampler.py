@@ -72,6 +72,7 @@ class Sampler:
                 raise
             self._notes[_UNPICKLABLE] = None
             self._map = map
+            self.close()
             return [self._task(point) for point in batch]
         if len(results) != len(batch):
             raise ValueError(

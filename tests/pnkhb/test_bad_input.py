@@ -44,6 +44,8 @@ GOOD = {"fun": lambda x: x @ x, "x0": [1.0, 2.0, 3.0], "jac": lambda x: 2 * x}
         ({"gtol": np.nan}, "gtol must be a number ≥ 0"),
         ({"tol": -1}, "tol must be a number ≥ 0"),
         ({"jac": None, "eps": [1e-8, 1e-8]}, "eps must be a scalar or have x0's shape"),
+        ({"jac": None, "workers": 0}, "workers must be a number of processes"),
+        ({"jac": None, "workers": lambda f, points: []}, "workers must work like map"),
         ({"comm": "world"}, "comm must be an mpi4py communicator"),
     ],
 )
