@@ -103,7 +103,7 @@ def _bandwidth(world: MPI.Intracomm, size: int) -> Record:
 def _main(job: dict[str, Any]) -> None:
     world = MPI.COMM_WORLD
     with threads(1):
-        _solve(world, **job | {"side": _WARM_UP_SIDE})
+        _solve(world, job["case"], _WARM_UP_SIDE, job["steps"], job["max_time"])
         record = warmed(lambda: _solve(world, **job), lambda mine: world.allreduce(mine, MPI.LOR))
         record |= _bandwidth(world, 8 * job["side"] ** 2)
     if world.Get_rank() == 0:
