@@ -1,6 +1,6 @@
 """A diagonal for the metric, learnt from the secant pairs at no cost in evaluations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,9 @@ _DOUBT = 1.8
 """The estimate scatters by about this factor even where the true diagonal is constant, so only
 what lies beyond it is believed."""
 _UNEVEN = 1.55
-"""A little above 1.48, the ratio of the two means in `is_uneven` for normal random numbers."""
+"""A little above 1.48, the ratio of the two means in `probe_rows` for normal random numbers."""
+_DENSE = 0.25
+"""Halfway between the shares of signs that a diagonal matrix flips, and one with no diagonal."""
 
 
 class Diagonal:
@@ -67,16 +69,29 @@ class Diagonal:
         self.count = state.get("diagonal_pairs", len(state["steps"]))
 
 
-def is_uneven(hessian: Operator, fixed: Mask, reducer: Reducer) -> bool:
-    """Whether the Hessian's rows differ enough in length for a diagonal to help.
+class Rows(NamedTuple):
+    """What one product with random signs shows of the Hessian's rows."""
 
-    Rows of one length turn a vector of random signs into entries that spread no more than normal
-    random numbers do. The pairs cannot tell: on a grid, their ratios vary with smoothness too.
+    uneven: bool
+    """They differ enough in length for a diagonal to help."""
+    dense: bool
+    """Their diagonal entries are a small part of them."""
+
+
+def probe_rows(hessian: Operator, fixed: Mask, reducer: Reducer) -> Rows:
+    """Rows of one length turn random signs into entries that spread no more than normal random
+    numbers do, and a row that its diagonal dominates keeps its sign.
+
+    The pairs cannot tell: on a grid, their ratios vary with smoothness too.
     """
     signs = np.sign(probe(np.arange(len(fixed)), len(fixed), reducer))
     signs[fixed] = 0.0
-    image = np.abs(hessian(signs)[~fixed])
+    image = hessian(signs)
     with np.errstate(all="ignore"):
+        flipped = np.count_nonzero(image * signs < 0)
+        image = np.abs(image[~fixed] if fixed.any() else image)
         image /= reducer.max(largest(image))
-        count, squares, roots = reducer.sum((len(image), image @ image, np.sqrt(image).sum()))
-        return bool(np.sqrt(squares / count) > _UNEVEN * (roots / count) ** 2)
+        sums = len(image), image @ image, np.sqrt(image).sum(), flipped, np.count_nonzero(image)
+        count, squares, roots, flipped, nonzero = reducer.sum(sums)
+        uneven = np.sqrt(squares / count) > _UNEVEN * (roots / count) ** 2
+    return Rows(bool(uneven), bool(flipped > _DENSE * nonzero))

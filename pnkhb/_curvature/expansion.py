@@ -3,13 +3,15 @@
 import numpy as np
 
 from pnkhb._arrays import Mask
-from pnkhb._curvature.orthonormal import orthonormalise
+from pnkhb._curvature.orthonormal import orthonormalise, pivoted_basis
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._metric import LowRankMetric
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import StepMetric
 
 _SPREAD = 1e12
+_AT_ONCE = 2**15
+"""With fewer entries in the pairs than this, calls cost more than arithmetic and copies do."""
 
 
 def expand(pairs: Pairs, point: Point, held: Mask, shift: float) -> StepMetric:
@@ -18,10 +20,15 @@ def expand(pairs: Pairs, point: Point, held: Mask, shift: float) -> StepMetric:
     scaling = pairs.inverse**-0.5 if pairs.weighted else np.ones(pairs.size)
     found = []
     for which in (np.flatnonzero(~held), np.flatnonzero(held)):
-        rows = np.empty((2 * len(order), len(which)))
+        rows, weights = np.empty((2 * len(order), len(which))), scaling[which]
+        if rows.size <= _AT_ONCE and not reducer.distributed:
+            rows[::2] = pairs.steps[np.ix_(order, which)] * weights
+            rows[1::2] = pairs.changes[np.ix_(order, which)] / weights
+            found.append(pivoted_basis(rows))
+            continue
         for place, slot in enumerate(order):
-            rows[2 * place] = pairs.steps[slot, which] * scaling[which]
-            rows[2 * place + 1] = pairs.changes[slot, which] / scaling[which]
+            rows[2 * place] = pairs.steps[slot, which] * weights
+            rows[2 * place + 1] = pairs.changes[slot, which] / weights
         found.append(orthonormalise(rows, reducer))
     basis = found[0][0]
     coordinates = np.vstack([found[0][1], found[1][1]]).T
@@ -29,8 +36,8 @@ def expand(pairs: Pairs, point: Point, held: Mask, shift: float) -> StepMetric:
     factor = np.sqrt(shift) * np.eye(coordinates.shape[1])
     for step, change in zip(coordinates[::2], coordinates[1::2], strict=True):
         unit = step @ factor
-        unit /= np.linalg.norm(unit)
-        factor += np.outer(change / np.sqrt(step @ change) - factor @ unit, unit)
+        unit /= np.sqrt(unit @ unit)
+        factor += (change / np.sqrt(step @ change) - factor @ unit)[:, None] * unit
     axes, lengths, _ = np.linalg.svd(factor[: len(basis)], full_matrices=False)
     # Beyond this spread, the rounding in the basis would swamp the small eigenvalues.
     ritz = np.maximum(lengths**2, shift / _SPREAD)

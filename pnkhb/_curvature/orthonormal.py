@@ -1,6 +1,7 @@
-"""An orthonormal basis for vectors that are spread over shards."""
+"""An orthonormal basis for some vectors, which may be spread over shards."""
 
 import numpy as np
+from scipy.linalg.lapack import dgeqp3, dorgqr
 
 from pnkhb._arrays import EPS, Array
 from pnkhb._parallel.reducer import Reducer
@@ -29,3 +30,16 @@ def orthonormalise(rows: Array, reducer: Reducer) -> tuple[Array, Array]:
                 size += 1
                 break
     return rows[:size], coordinates[:size]
+
+
+def pivoted_basis(rows: Array) -> tuple[Array, Array]:
+    """The same on one process, by Householder's QR with pivoting. The basis has no set order."""
+    if not rows.size:
+        return rows[:0], np.empty((0, len(rows)))
+    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    factors, pivots, reflections, _, _ = dgeqp3((rows / np.where(lengths, lengths, 1.0)[:, None]).T)
+    size = np.count_nonzero(np.abs(factors.diagonal()) > 4 * EPS)
+    coordinates = np.empty((size, len(rows)))
+    coordinates[:, pivots - 1] = np.triu(factors[:size])
+    basis = dorgqr(factors[:, :size], reflections[:size])[0].T if size else rows[:0]
+    return basis, coordinates * lengths

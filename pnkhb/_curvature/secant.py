@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
-from pnkhb._curvature.diagonal import is_uneven
+from pnkhb._curvature.diagonal import Rows, probe_rows
 from pnkhb._curvature.expansion import expand
 from pnkhb._curvature.lanczos import restricted
 from pnkhb._curvature.model import Model
@@ -21,19 +21,21 @@ from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.compact_arc import CompactArc
 
-_EVEN_MEMORY, _UNEVEN_MEMORY = 2400, 7200
-"""A run keeps up to this many pairs over √n. In the large benchmark suite, 50 pairs in place of 8
-save a fifth to two fifths of the evaluations on `ct` and `multinomial`, whose rows are uneven. On
-its uniform grids, whose spectra have no outliers to learn, 16 in place of 8 save under a tenth."""
+_MEMORY, _LONG_MEMORY = 2400, 7200
+"""A run keeps up to this many pairs over √n. Long memory is for rows that are uneven and dense,
+whose spectra have outliers to learn: 50 pairs in place of 8 save a fifth of the evaluations on the
+benchmark `ct`, and two fifths on `multinomial`. On `torsion`, `bearing`, `nnls` and `nmf`, twice as
+many as 8 save under a tenth."""
 _LEAST_PAIRS, _MOST_PAIRS = 5, 50
 _SMALL = 2000
 """Up to this size the diagonal costs too little to be worth a probe."""
 _FIRST_PAIRS, _SHORT_RUN = 10, 40
-"""Small or even problems keep only 10 pairs for their first 40 steps. Long memory pays in long
-runs: on CUTEst, where most are short, 50 pairs save 6% of the evaluations at twice the overhead."""
+"""Other problems keep only 10 pairs for their first 40 steps. More pay only in long runs: on
+CUTEst, where most are short, 50 pairs save 6% of the evaluations at twice the overhead."""
 _SECOND_PROBE, _PROBE_GROWTH = 12, 8
 """Curvature changes as a run goes on, so even rows are probed again after 12 steps, 96, 768 and so
 on. The first few steps move furthest, and all the later probes cost under 2% of the work."""
+_EVEN = Rows(uneven=False, dense=False)
 
 
 class SecantModel(Model):
@@ -98,47 +100,50 @@ class SecantModel(Model):
         if self._pairs is None:
             none = np.empty((0, len(self.box.lower)))
             return state | {"capacity": 0, "steps": none, "changes": none}
-        return state | {"capacity": self._pairs.limit} | self._pairs.state(final=final)
+        state |= {"capacity": self._pairs.limit, "present_capacity": self._pairs.capacity}
+        return state | self._pairs.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self._steps = state["secant_steps"]
         if state["capacity"]:
             self._next_probe = state["next_probe"]
-            self._pairs = self._new_pairs(
-                state["capacity"], "squares" in state, len(state["steps"])
-            )
+            first = state.get("present_capacity", state["capacity"])
+            self._pairs = self._new_pairs(state["capacity"], max(1, int(first)))
             may_learn = self.options.diagonal and self.options.precond is None
             self._pairs.restore(state, with_diagonal=may_learn)
 
     def _first_shift(self, pairs: Pairs, given: Operator | Array | None) -> float:
         """With no pair to go by, the step is 1 long, or else as the preconditioner has it."""
+        if self.options.first_shift and not self._steps:
+            return self.options.first_shift
         return math.sqrt(pairs.products[SQUARE, 0]) if given is None else 1.0
 
     def _prepare(self, point: Point, *, may_learn: bool) -> Pairs:
         """Make the ring if there is none, and start on a diagonal if the rows prove uneven."""
-        uneven = may_learn and self._newly_uneven(point)
+        rows = self._probe(point) if may_learn else _EVEN
         if self._pairs is None:
-            self._pairs = self._new_pairs(self._memory(uneven), uneven)
-        if uneven:
+            long = rows.uneven and rows.dense
+            memory = (_LONG_MEMORY if long else _MEMORY) / math.sqrt(self._size or 1)
+            limit = min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS)
+            self._pairs = self._new_pairs(limit, limit if long else _FIRST_PAIRS)
+        if rows.uneven:
             self._pairs.learn_diagonal()
         return self._pairs
 
-    def _memory(self, uneven: bool) -> int:
-        memory = (_UNEVEN_MEMORY if uneven else _EVEN_MEMORY) / math.sqrt(self._size or 1)
-        return min(max(int(memory), _LEAST_PAIRS), _MOST_PAIRS)
-
-    def _new_pairs(self, chosen: int, uneven: bool, stored: int = 0) -> Pairs:
-        limit = min(self.options.rank or chosen, max(self._size, _MOST_PAIRS))
-        # Beside the n evaluations of a differenced gradient, pairs cost nothing.
-        pays = self.objective.differenced or (uneven and self._size > _SMALL)
-        whole = pays or self.options.rank or stored > _FIRST_PAIRS
+    def _new_pairs(self, limit: int, first: int) -> Pairs:
+        """A ring of `first` pairs that may grow to `limit`, unless the user has chosen a rank."""
+        if self.options.rank:
+            limit = first = self.options.rank
+        limit = min(limit, max(self._size, _MOST_PAIRS))
         rows = np.empty((2, limit, len(self.box.lower)))
-        return Pairs(limit if whole else min(limit, _FIRST_PAIRS), rows, self.box, self.reducer)
+        return Pairs(min(first, limit), rows, self.box, self.reducer)
 
-    def _newly_uneven(self, point: Point) -> bool:
+    def _probe(self, point: Point) -> Rows:
+        """The Hessian's rows, if they are due to be looked at and worth a product."""
         if self._size <= _SMALL or self.objective.differenced:
-            return True
+            # Beside the n evaluations of a differenced gradient, long memory costs nothing.
+            return Rows(uneven=True, dense=self.objective.differenced)
         if self._pairs is not None and self._steps < self._next_probe:
-            return False
+            return _EVEN
         self._next_probe = max(_SECOND_PROBE, _PROBE_GROWTH * self._steps)
-        return is_uneven(self.objective.hessian(point), self.box.fixed, self.reducer)
+        return probe_rows(self.objective.hessian(point), self.box.fixed, self.reducer)
