@@ -3,15 +3,12 @@
 import math
 from functools import cached_property
 
-import numpy as np
-
-from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.remainder import (
     Remainder,
     calibrated_remainder,
-    downhill_room,
     probe_remainder,
 )
 from pnkhb._search.trials import Attempt
@@ -61,14 +58,12 @@ class Aim:
         """Whether little is left. With a gradient given, this costs an evaluation or a few."""
         if self._decrease >= 1 or self._is_plainly_zero(point):
             return True
-        if self._variation is None:
-            self.remainder(point, lenient)
         if not lenient and self.is_advancing():
             return False
         tolerance = self._distance * (_LENIENT_DISTANCE if lenient else 1)
-        return self.remainder(point, lenient).decrease(tolerance, self._reducer) <= self._allowed(
-            lenient
-        )
+        remainder = self.remainder(point, lenient)
+        decrease, self._variation = remainder.totals(tolerance, self._box, self._reducer)
+        return decrease <= self._allowed(lenient) and (lenient or not self.is_advancing())
 
     def is_advancing(self) -> bool:
         """Along a valley no single variable can gain, but the steps still do."""
@@ -106,21 +101,17 @@ class Aim:
         return self._first_order_gain(point) <= _PLAINLY_ZERO * self._scale
 
     def _first_order_gain(self, point: Point) -> float:
-        reach = np.minimum(self._objective.sizes.at(point.x), downhill_room(point, self._box))
-        with np.errstate(over="ignore"):
-            return float(self._reducer.max(largest(point.gradient * reach)))
+        return float(self._reducer.max(self._objective.sizes.around(point.x, point.gradient).gain))
 
     def remainder(self, point: Point, lenient: bool = False) -> Remainder:
-        objective, box, reducer = self._objective, self._box, self._reducer
+        """What is left at a point, which is probed only once."""
+        objective = self._objective
         if objective.calibration is not None:
             # A slope within its error is no reason to go on, and no proof of having arrived.
-            sizes, doubt = objective.sizes.cautious(point.x), 1 if lenient else -1
-            remainder = calibrated_remainder(point, box, sizes, objective.calibration, doubt)
-        elif self._probed is not None and self._probed[0] is point:
-            return self._probed[1]
-        else:
-            slight = _SLIGHT * min(self.gained, 1.0)
-            remainder = probe_remainder(objective, point, box, self._distance, slight, reducer)
-            self._probed = point, remainder
-        self._variation = remainder.variation(reducer)
-        return remainder
+            return calibrated_remainder(
+                objective, point, objective.calibration, 1 if lenient else -1
+            )
+        if self._probed is None or self._probed[0] is not point:
+            given = self._distance, _SLIGHT * min(self.gained, 1.0), self._reducer
+            self._probed = point, probe_remainder(objective, point, self._box, *given)
+        return self._probed[1]

@@ -42,9 +42,8 @@ class NoiseFloor:
         errors = np.where(stationarity.held, 0.0, objective.calibration.error)
         if self._level_steps >= _PATIENCE and not self._passes(point.x, 0 * errors, errors):
             # Steps may also be level because they are too short.
-            sizes, calibration = objective.sizes.at(point.x), objective.calibration
-            left = calibrated_remainder(point, self._box, sizes, calibration, -1)
-            if left.decrease(0.0, SERIAL) <= _NEAR * calibration.noise:
+            left = calibrated_remainder(objective, point, objective.calibration, -1)
+            if left.totals(0.0, self._box, SERIAL)[0] <= _NEAR * objective.calibration.noise:
                 return True
         return idle > _PATIENCE and stationarity.free_gradient_norm < _NEAR * largest(errors)
 

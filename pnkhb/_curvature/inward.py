@@ -10,9 +10,8 @@ from pnkhb._arrays import Array
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.sizes import ON_BOUND
 
-_ON_BOUND = 1e-6
-"""A variable rests on a bound within this share of its size, since users write 1e-10 for 0."""
 _PROBE = 1e-3
 """The share of its size by which it is moved inward. A minimum nearer than that gains little."""
 
@@ -22,8 +21,10 @@ def inward_direction(
 ) -> Array | None:
     """A move of the variables along whose axes f curves downward, each by its size."""
     x, gradient = point.x, point.gradient
-    sizes = objective.sizes.cautious(x)
-    near = _ON_BOUND * sizes
+    sizes, _, count, _ = objective.sizes.around(x, gradient, gtol)
+    if objective.calibration is None and not reducer.sum(count):
+        return None
+    near = ON_BOUND * objective.sizes.at(x)
     inward = (x - box.lower <= near).astype(float) - (box.upper - x <= near)
     resting = (inward != 0) & (inward * gradient <= gtol)
     if (calibration := objective.calibration) is not None:
@@ -31,10 +32,8 @@ def inward_direction(
         concave = (calibration.curvature < -calibration.curvature_error) & (resting | (inward == 0))
         roomier = np.where(box.upper - x >= x - box.lower, 1.0, -1.0)
         direction = roomier * sizes * concave
-    elif reducer.max(float(resting.any())):
+    else:
         direction = inward * sizes * resting
         there = objective.gradient_at(box.clip(x + _PROBE * direction))
         direction *= np.where(resting, there, 0.0) * inward < np.minimum(2 * gradient * inward, 0)
-    else:
-        return None
     return direction if reducer.max(float(direction.any())) else None

@@ -79,7 +79,7 @@ class Scaling:
         present, distances = self._inverse, remainder.distances
         # Where little curvature shows, the step is to go as far as was seen to be downhill.
         inverse = np.where(
-            remainder.curvatures > 0, 1 / remainder.curvatures, distances / remainder.slopes
+            remainder.curvatures > 0, 1 / remainder.curvatures, distances / np.abs(remainder.slopes)
         )
         seen = (inverse > 0) & (inverse < np.inf)
         if self._spread((inverse if present is None else inverse / present)[seen]) < _UNEVEN:

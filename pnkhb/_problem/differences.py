@@ -139,12 +139,24 @@ class Differences:
         return gradient
 
     def _central(self, x: Array, value: float) -> Array:
-        intervals, orders = self.intervals(x).tolist(), self._orders.tolist()
-        axes = self._axes(x, value, self._movable)
-        tasks = [axis.estimate(intervals[axis.variable], orders[axis.variable]) for axis in axes]
-        found = sample_together(self.sampler, x, tasks)
-        gradient = np.zeros(len(x))
-        gradient[self._movable] = [np.nan if each is None else each.slope for each in found]
+        """The plain central difference where it fits, which is nearly everywhere, in one sweep."""
+        intervals, gradient = self.intervals(x), np.zeros(len(x))
+        ahead, behind = x + intervals, x - intervals
+        plain = (self._orders == 2) & (self._box.lower <= behind) & (ahead <= self._box.upper)
+        which = plain.nonzero()[0]
+        ends = ahead[which].tolist() + behind[which].tolist()
+        values = self.sampler.along_axes(x, zip(2 * which.tolist(), ends, strict=True))
+        with np.errstate(all="ignore"):
+            high, low = np.reshape(values, (2, -1))
+            gradient[which] = (high - low) / (ahead - behind)[which]
+        others = self._movable[~(plain & np.isfinite(gradient))[self._movable]]
+        if len(others):
+            tasks = [
+                axis.estimate(float(intervals[i]), int(self._orders[i]))
+                for i, axis in zip(others, self._axes(x, value, others), strict=True)
+            ]
+            found = sample_together(self.sampler, x, tasks)
+            gradient[others] = [np.nan if each is None else each.slope for each in found]
         return gradient
 
     def _by_complex_steps(self, x: Array) -> Array | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import Array, Operator
-from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.budget import Budget
 from pnkhb._problem.calibration import Calibration
@@ -212,7 +212,7 @@ class Objective:
             return None
         gradient = self.gradient(x, value)
         lowest = self.best is not None and value < self.best.fun
-        if lowest and np.isfinite(self._reducer.max(largest(gradient))):
+        if lowest and not self._reducer.sum(len(x) - np.count_nonzero(np.isfinite(gradient))):
             self.best = Point(x, value, gradient.copy())
         return Point(x, value, gradient)
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnkhb._arrays import Array
-from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._kernels.probes import compare_slopes, place_probe, read_probe, sum_remainder
+from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.calibration import Calibration
 from pnkhb._problem.objective import Objective, Point
@@ -33,32 +34,24 @@ class Remainder:
     """Of f along each axis, or 0 where it was not seen."""
     sizes: Array
 
-    def decrease(self, tolerance: float, reducer: Reducer) -> float:
-        """What the variables would gain that are more than this share of their size away."""
-        far = self.distances > tolerance * self.sizes
-        return float(reducer.sum(self.slopes[far] @ self.distances[far] / 2))
-
-    @np.errstate(over="ignore")
-    def variation(self, reducer: Reducer) -> float:
-        """The scale of f: how much it changes when a variable changes by its size.
+    def totals(self, tolerance: float, box: Box, reducer: Reducer) -> tuple[float, float]:
+        """What the variables would gain that are more than this share of their size away, and the
+        scale of f: how much it changes when a variable changes by its size.
 
         A size may be too small, for a variable near 0, or too large, for one far from its origin.
-        So this is the most over the variables, but no more than the least at sizes of 1 or more.
+        So the scale is the most over the variables, but no more than the least at sizes of 1 or
+        more.
         """
-        most = largest(self.curvatures * self.sizes**2)
-        generous = (self.curvatures * np.maximum(self.sizes, 1) ** 2)[self.distances > 0]
-        most, least = reducer.max((most, -generous.min(initial=np.inf)))
-        return float(min(most, -least))
-
-
-def downhill_room(point: Point, box: Box) -> Array:
-    return np.where(point.gradient > 0, point.x - box.lower, box.upper - point.x)
+        arrays = self.slopes, self.distances, self.curvatures, self.sizes
+        found = box.spans.run_with_maxima(sum_remainder, 1, *arrays, float(tolerance))
+        decrease, (most, least) = reducer.combine(found[0], found[1:])
+        return float(decrease), float(min(most, -least))
 
 
 def survey_axes(objective: Objective, point: Point, box: Box, reducer: Reducer) -> Remainder:
     """The remainder at any point, for the sake of its curvatures."""
     if (calibration := objective.survey_differences(point)) is not None:
-        return calibrated_remainder(point, box, objective.sizes.at(point.x), calibration, 0)
+        return calibrated_remainder(objective, point, calibration, 0)
     return probe_remainder(objective, point, box, _SURVEY, 0.0, reducer)
 
 
@@ -74,44 +67,33 @@ def probe_remainder(
     move times its change of slope, which has the units of f, gives it away: if that is more than
     `slight`, the others are probed again without it.
     """
-    slopes, room = np.abs(point.gradient), downhill_room(point, box)
-    sizes = objective.sizes.cautious(point.x)
-    reach = np.maximum(share * sizes, 4 * np.spacing(np.abs(point.x)))
-    pending = (slopes > 0) & (room / 2 > 0)
-    distances, curvatures = np.zeros((2, len(slopes)))
+    x, gradient, run = point.x, point.gradient, box.spans.run
+    sizes, room, _, _ = objective.sizes.around(x, gradient)
+    reach, distances, curvatures = share * sizes, np.zeros(len(x)), np.zeros(len(x))
     for _ in range(_ROUNDS):
-        if not reducer.max(float(pending.any())):
+        probe = np.empty(len(x))
+        if not reducer.sum(run(place_probe, x, gradient, room, reach, probe)):
             break
-        # Half of the room, because f may have no value or no slope on the bound itself.
-        np.minimum(reach, room / 2, out=reach)
-        change = objective.gradient_at(point.x - np.copysign(reach * pending, point.gradient))
-        with np.errstate(all="ignore"):
-            np.abs(np.subtract(change, point.gradient, out=change), out=change)
-            # Where f has no value there is nothing further to gain.
-            np.copyto(change, slopes, where=~np.isfinite(change))
-            np.divide(change, reach, out=curvatures, where=pending)
-            work = reach * change * pending
-            most = reducer.max(largest(work))
-            disturbed = work < (_DISTURBED * most if most > slight else 0.0)
-            factor = np.divide(slopes, change, out=change)
-            np.minimum(np.multiply(reach, factor, out=work), room, out=distances, where=pending)
-            pending &= disturbed | ((factor > 2) & (reach < room / 2))
-            growing = pending & (factor > 2) & (reach < _FARTHEST * np.maximum(sizes, 1))
-            pending &= disturbed | growing
-            np.multiply(reach, np.minimum(factor, _GROWTH), out=reach, where=growing)
-    np.minimum(distances, _GROWTH * reach, out=distances)
-    return Remainder(slopes, distances, curvatures, sizes)
+        change = objective.gradient_at(probe)
+        work = box.spans.run_with_maxima(compare_slopes, 0, gradient, reach, change)
+        most = float(reducer.max(work[0]))
+        limits = _DISTURBED * most if most > slight else 0.0, _GROWTH, _FARTHEST
+        found = reach, distances, curvatures
+        if not reducer.sum(run(read_probe, gradient, change, room, sizes, *limits, *found)):
+            break
+    return Remainder(gradient, distances, curvatures, sizes)
 
 
 def calibrated_remainder(
-    point: Point, box: Box, sizes: Array, calibration: Calibration, doubt: float
+    objective: Objective, point: Point, calibration: Calibration, doubt: float
 ) -> Remainder:
     """The same from differences, which have seen each curvature already. `doubt` times its error
     is added to each slope."""
+    sizes, room, _, _ = objective.sizes.around(point.x, point.gradient)
     slopes = np.maximum(np.abs(point.gradient) + doubt * calibration.error, 0.0)
     curvatures, errors = np.abs(calibration.curvature), calibration.curvature_error
     distances = np.zeros(len(slopes))
     with np.errstate(over="ignore"):
         np.divide(slopes, curvatures + errors, out=distances, where=curvatures + errors > 0)
-    np.minimum(distances, downhill_room(point, box), out=distances)
+    np.minimum(distances, room, out=distances)
     return Remainder(slopes, distances, np.where(curvatures > errors, curvatures, 0.0), sizes)
