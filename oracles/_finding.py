@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 
 from oracles._console import printable, printable_repr
@@ -54,6 +54,16 @@ class Finding:
         )
 
 
+_PASSED = Finding(check="", value=0.0, tolerance=0.0, verdict=Verdict.PASS)
+
+
+def amend(finding: Finding, **changes: object) -> Finding:
+    """`dataclasses.replace`, at a fifth of its cost. An audit does this fifty times a step."""
+    copy = object.__new__(Finding)
+    vars(copy).update(vars(finding), **changes)
+    return copy
+
+
 def judge(
     check: str, value: float, tolerance: float, scale: float = 1.0, detail: str = ""
 ) -> Finding:
@@ -64,8 +74,13 @@ def judge(
     else:
         verdict = Verdict.PASS if math.isfinite(tolerance) else Verdict.INCONCLUSIVE
     unit = float(scale) if 0 < scale < math.inf else 1.0
-    return Finding(
-        check=check, value=value / unit, tolerance=tolerance / unit, verdict=verdict, detail=detail
+    return amend(
+        _PASSED,
+        check=check,
+        value=value / unit,
+        tolerance=tolerance / unit,
+        verdict=verdict,
+        detail=detail,
     )
 
 
@@ -81,12 +96,12 @@ def judge_capped(
     if finding or not value <= tolerance or value == math.inf:
         return finding
     detail = f"{detail}: {why}" if detail else why
-    return replace(finding, verdict=Verdict.INCONCLUSIVE, detail=detail)
+    return amend(finding, verdict=Verdict.INCONCLUSIVE, detail=detail)
 
 
 def require(check: str, holds: object, fault: str) -> Finding:
     """A statement with no tolerance. `fault` says what is wrong if it does not hold."""
-    return judge(check, 0.0, 0.0) if holds else judge(check, 1.0, 0.0, detail=fault)
+    return amend(_PASSED, check=check) if holds else judge(check, 1.0, 0.0, detail=fault)
 
 
 def worst(findings: Iterable[Finding]) -> Finding:

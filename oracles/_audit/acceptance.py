@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._checks import lemmas
-from oracles._finding import Finding, judge, worst
+from oracles._finding import Finding, amend, judge, worst
 from oracles._inputs.operator import EPS
 
 
@@ -35,16 +34,16 @@ class AcceptanceAudit:
             claims = [evaluator.check_value(point, trial.fun, "records")]
             if (gradient := getattr(trial, "gradient", None)) is not None:
                 claims.append(evaluator.check_gradient(point, gradient, trial.fun, "records"))
-            yield replace(worst(claims), trial=index)
+            yield amend(worst(claims), trial=index)
             noise = evaluator.allowed_noise(step, start)
             finding = self._check_armijo(step, trial, start, point, noise)
             if not trial.accepted:
                 # It may pass and still lose, narrowly or to a trial that went lower.
                 surplus = min(-finding.value, min(best, start.value) - point.value)
                 rejection = judge("rejection", max(surplus, 0.0), finding.tolerance + noise)
-                yield replace(rejection, trial=index)
+                yield amend(rejection, trial=index)
                 continue
-            yield replace(finding, trial=index)
+            yield amend(finding, trial=index)
             noise = noise if trial.by_slope else evaluator.scatter
             yield lemmas.check_monotone([start.value, point.value], noise=noise)
             self._values += [point.value] if self._values else [start.value, point.value]
@@ -82,4 +81,4 @@ class AcceptanceAudit:
             noise=allowed,
             comm=team.comm,
         )
-        return replace(finding, detail="by slope") if by_slope else finding
+        return amend(finding, detail="by slope") if by_slope else finding

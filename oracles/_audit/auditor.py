@@ -22,7 +22,7 @@ from oracles._audit.stopping import StoppingAudit
 from oracles._audit.trial_checks import ScaledStep
 from oracles._audit.user_gradient import GradientAudit
 from oracles._case import Case
-from oracles._finding import Finding, judge, require, worst
+from oracles._finding import Finding, amend, judge, require, worst
 from oracles._inputs.arguments import real
 from pnkhb import Status
 
@@ -57,7 +57,7 @@ class Auditor:
         """Check one line search."""
         with self.evaluator.borrowing():
             self._begin()
-            found = [replace(finding, step=step.iteration) for finding in self._check_step(step)]
+            found = [amend(finding, step=step.iteration) for finding in self._check_step(step)]
         self.evaluator.log.next_search()
         self.findings += found
         self.steps += 1
@@ -159,16 +159,16 @@ class Auditor:
 
     def _check_trial(self, scaled: ScaledStep, index: int, trial: pnkhb.Trial) -> Iterator[Finding]:
         for finding in scaled.check_trial(trial):
-            yield replace(finding, trial=index)
+            yield amend(finding, trial=index)
             if self.offender and finding.check in ("projection", "kkt") and not finding:
-                note = str(replace(finding, step=scaled.step.iteration, trial=index))
+                note = str(amend(finding, step=scaled.step.iteration, trial=index))
                 self.offender(scaled.case(trial, note))
                 self.offender = None
         found, recorded = trial.projection, len(getattr(trial, "interior", ()))
         if found.method == "ipm" and found.iterations and not recorded:
             self.notes[_NO_INTERIOR] = None
         elif found.method == "ipm" and found.iterations != recorded:
-            yield replace(require("interior_path", False, "steps are missing"), trial=index)
+            yield amend(require("interior_path", False, "steps are missing"), trial=index)
 
     def _check_result(self, result: Any, seconds: float) -> Iterator[Finding]:
         evaluator, x = self.evaluator, real(result.x, "result.x")

@@ -14,7 +14,6 @@ import pnkhb
 from oracles._audit.calls import CallLog
 from oracles._audit.samples import is_a_difference
 from oracles._audit.settings import Settings
-from oracles._checks.optimality import check_feasible
 from oracles._finding import Finding, judge
 from oracles._inputs.arguments import real, scipy_box
 from oracles._inputs.differences import Differences, estimate_gradient, estimate_noise
@@ -96,11 +95,11 @@ class Evaluator:
         self.objective.assume_state(point, differentiated)
         with np.errstate(all="ignore"):
             yield
-            if point is not None and check_feasible(point, *self.box, comm=self.team.comm):
+            if point is not None and not self.team.max(self._excess(point)):
                 self.objective.visit(point, differentiate=differentiated)
 
     def check_inside(self, *points: Array) -> Finding:
-        outside = [self.log.outside, *(check_feasible(x, *self.box).value for x in points)]
+        outside = [self.log.outside, *(self._excess(x).max(initial=0.0) for x in points)]
         self.log.outside = 0.0
         return judge("feasible", self.team.max(np.array(outside)), 0.0)
 
@@ -208,7 +207,11 @@ class Evaluator:
         return product
 
     def precision(self, *names: str) -> float:
-        return self.team.max(np.array([self.objective.precision[name] for name in names]))
+        return max(self.team.gather(max(self.objective.precision[name] for name in names)))
+
+    def _excess(self, x: Array) -> Array:
+        """How far each entry is outside the box, or NaN."""
+        return np.abs(x - np.minimum(np.maximum(x, self.box[0]), self.box[1]))
 
     def _check_given(self, point: Point, claimed: Array, check: str) -> Finding:
         team, gradient = self.team, self.gradient(point)
@@ -256,4 +259,4 @@ class Evaluator:
 
     def _shared(self, value: float) -> float:
         """The same on every rank; infinite if it is not finite."""
-        return self.team.max(np.array(value if math.isfinite(value) else math.inf), -math.inf)
+        return max(self.team.gather(value if math.isfinite(value) else math.inf))

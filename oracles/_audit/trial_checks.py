@@ -14,7 +14,7 @@ from oracles._checks.interior_ends import check_gap, check_start
 from oracles._checks.lanczos import check_orthogonality
 from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
-from oracles._inputs.operator import EPS
+from oracles._inputs.operator import ACCURACY, EPS
 from oracles._inputs.reductions import Array, Team
 from oracles._referees.choice import check_projection
 from oracles._referees.model_step import check_model_step
@@ -22,6 +22,8 @@ from oracles._referees.model_step import check_model_step
 _COMPACT_FORM = 1e8 * EPS
 """A quasi-Newton direction comes from the pairs themselves, not from an orthonormal basis, and the
 solver lets that form magnify rounding by up to 1e7, by an estimate that may be tenfold low."""
+_EASY = 1e5
+"""Up to this condition number, rounding cannot keep a projection from proving itself right."""
 _SINGULAR = 1e-10
 """A matrix with a unit diagonal and an eigenvalue below this does not fix its minimiser."""
 _LOOSEST = 0.5
@@ -98,11 +100,14 @@ class ScaledStep:
         elif not trial.projection.converged:
             finding = replace(finding, detail=f"{finding.detail or 'wrong'}; converged=False")
         yield finding
+        if finding and is_native(self.step) and not trial.projection.converged:
+            hard = H.condition > _EASY or delta > 10 * ACCURACY * H.team.norm(z - y)
+            yield require("records", hard, "converged=False, for a right and easy projection")
         if steps := getattr(trial, "interior", ()):
-            yield from interior.check_interior_run(H, y, box, steps, self.x)
-            if trial.projection.converged and trial.projection.method != "dual":
+            yield from (found := interior.check_interior_run(H, y, box, steps, self.x))
+            if all(found) and trial.projection.converged and trial.projection.method != "dual":
                 yield check_gap(H, y, z, steps, delta, strict=is_native(self.step))
-            if is_native(self.step):
+            if all(found) and is_native(self.step):
                 yield check_start(H, y, box, steps[0], self.x)
         allowed: dict[str, Any] = {"accuracy": delta}
         multipliers = trial.projection.lower_multipliers, trial.projection.upper_multipliers

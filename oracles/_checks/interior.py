@@ -38,6 +38,12 @@ def check_interior_run(
 
     The solver measures its points from `origin`, and so rounds them when it adds that back.
     """
+    rows = np.count_nonzero(steps[0].lower_rows) + np.count_nonzero(steps[0].upper_rows)
+    sizes = {
+        len(part) for s in steps for part in (s.slack, s.dslack, s.multipliers, s.dmultipliers)
+    }
+    if H.team.sum(int(sizes != {rows})):
+        return [require("interior_step", False, "the slacks are not one for each row of K")]
     batch = max(1, _BATCH // (1 + H.total_size))
     terms = np.abs(y) + np.abs(origin)
     found: list[tuple[Finding, ...]] = []

@@ -117,6 +117,8 @@ class Objective:
         return not self._team.sum(int(moved))
 
     def _read(self, result: Any, name: str, size: int) -> Array:
+        if type(result) is np.ndarray and result.dtype == np.float64 and result.size == size:
+            return result.flatten()
         array = np.asarray(result.toarray() if scipy.sparse.issparse(result) else result)
         if result is None or array.size != size:
             found = "None" if result is None else f"shape {array.shape}"

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg.blas import dnrm2
 
 Array = NDArray[Any]
 
@@ -32,11 +32,11 @@ class Team:
         return local if self.comm is None else float(np.max(self.gather(local)))
 
     def dot(self, a: Array, b: Array) -> float:
-        return float(self.sum(a @ b))
+        return float(self.sum(np.dot(a, b)))
 
     def norm(self, vector: Array) -> float:
         """The 2-norm, without overflow or underflow."""
-        return math.hypot(*self.gather(norm(vector)))
+        return norm(vector) if self.comm is None else math.hypot(*self.gather(norm(vector)))
 
     def triangle(self, rows: Array) -> Array:
         """The R of `qr` alone."""
@@ -58,4 +58,4 @@ def norm(vector: Array) -> float:
     """The 2-norm of a vector that this process holds whole."""
     if not vector.size:
         return 0.0
-    return float(scipy.linalg.blas.dnrm2(vector.astype(np.float64, copy=False)))
+    return float(dnrm2(vector.astype(np.float64, copy=False)))
