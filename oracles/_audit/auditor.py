@@ -15,6 +15,7 @@ from oracles._audit.escapes import EscapeAudit
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.journal import Search, summarise
 from oracles._audit.margins import strays_from_box
+from oracles._audit.probes import ProbeAudit
 from oracles._audit.result import ResultAudit
 from oracles._audit.settings import is_native
 from oracles._audit.step_sizes import StepSizeAudit
@@ -48,6 +49,8 @@ class Auditor:
         self.steps = 0
         self.offender: Callable[[Case], None] | None = None
         """Called with the first projection that does not pass."""
+        self.records_interior = False
+        """pnkhb itself was asked for its interior-point iterates."""
         self._start: Point | None = None
         self._accepted = 0
         self._failed: pnkhb.Trial | None = None
@@ -78,6 +81,7 @@ class Auditor:
             self._curvature = CurvatureAudit(evaluator, self.notes)
             self._acceptance, self._gradient = AcceptanceAudit(evaluator), GradientAudit(evaluator)
             self._step_sizes = StepSizeAudit(evaluator)
+            self._probes = ProbeAudit(evaluator)
             self._escapes, self._stopping = EscapeAudit(evaluator), StoppingAudit(evaluator)
 
     def _check_step(self, step: pnkhb.Step) -> Iterator[Finding]:
@@ -118,7 +122,10 @@ class Auditor:
         yield from _by_check(list(self._step_sizes.check(search)))
         if step.escape:
             yield self._escapes.check(step, point, search)
-        yield from self._stopping.check(search, restarted=self._curvature.restarted)
+        restarted = self._curvature.restarted
+        yield from self._stopping.check(search, restarted=restarted)
+        probes = self._probes.check(step, point, search, self._step_sizes.first_cut, restarted)
+        yield from _by_check(list(probes))
         self._curvature.searched(step, self._step_sizes.repeats)
 
     def _check_sequence(self, step: pnkhb.Step) -> Iterator[Finding]:
@@ -165,7 +172,8 @@ class Auditor:
                 self.offender(scaled.case(trial, note))
                 self.offender = None
         found, recorded = trial.projection, len(getattr(trial, "interior", ()))
-        if found.method == "ipm" and found.iterations and not recorded:
+        asked = is_native(scaled.step) and self.records_interior
+        if found.method == "ipm" and found.iterations and not (recorded or asked):
             self.notes[_NO_INTERIOR] = None
         elif found.method == "ipm" and found.iterations != recorded:
             yield amend(require("interior_path", False, "steps are missing"), trial=index)

@@ -6,6 +6,7 @@ import math
 import threading
 from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,17 @@ from oracles._audit.samples import AxisSamples
 from oracles._inputs.objective import Objective
 from oracles._inputs.reductions import Array
 
-_KEPT_GRADIENTS, _KEPT_SIZE = 48, 10_000
-"""A probe takes up to 20 gradients and a search up to 30. Longer ones are not worth the memory."""
+_KEPT_CALLS, KEPT_SIZE = 128, 10_000
+"""A probe takes up to 20 calls and a search up to 30. Longer vectors are not worth the memory."""
+
+
+@dataclass(eq=False)
+class Call:
+    """A call of `fun`, and the gradient that followed it."""
+
+    x: Array
+    value: float
+    gradient: Array | None = None
 
 
 class CallLog:
@@ -39,8 +49,8 @@ class CallLog:
         """vᵀv and vᵀM⁻¹v for each v that the latest preconditioner has been applied to."""
         self.called_back: list[Array] = []
         """The points that the callback has been given since this was last cleared."""
-        self.gradients: deque[tuple[Array, Array]] = deque(maxlen=_KEPT_GRADIENTS)
-        """The points and gradients of the calls since the last search ended."""
+        self.calls: deque[Call] = deque(maxlen=_KEPT_CALLS)
+        """Those since the last search ended, if there is a gradient."""
         self.multiplied: Array | None = None
         """The variables that were not 0 in a vector given to `hessp` since then."""
         self.stop_requested = False
@@ -48,7 +58,7 @@ class CallLog:
         """What broke off a check, or Ctrl-C in one of the user's functions."""
 
     def next_search(self) -> None:
-        self.gradients.clear()
+        self.calls.clear()
         self.multiplied = None
         if self.samples is not None:
             self.samples.next_search()
@@ -114,6 +124,9 @@ class CallLog:
                     )
                 if name == "jac" or paired:
                     self._note_gradient(point, result[1] if paired else result)
+        elif name == "hessp":
+            with contextlib.suppress(TypeError, ValueError):
+                self.counts["broken products"] += not np.isfinite(result).all()
         return result
 
     def _place(self, name: str, x: Array) -> Array:
@@ -137,12 +150,14 @@ class CallLog:
             self.lowest = value, point
         if self.samples is not None:
             self.samples.add(point, value)
+        elif point.size <= KEPT_SIZE:
+            self.calls.append(Call(point, value if math.isfinite(value) else math.inf))
 
     def _note_gradient(self, point: Array, result: Any) -> None:
         gradient = self._objective.read_gradient(result, point.size)
         self.counts["not finite"] += not np.isfinite(gradient).all()
-        if point.size <= _KEPT_SIZE:
-            self.gradients.append((point, gradient))
+        if self.calls and np.array_equal(self.calls[-1].x, point):
+            self.calls[-1].gradient = gradient
 
     def _precondition(self, apply: Callable[[Array], Any], v: Array) -> Any:
         given = v.copy()

@@ -12,6 +12,7 @@ import numpy as np
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.hessian import check_hessian_metric, check_products
+from oracles._audit.journal import stationarity
 from oracles._audit.krylov import UNTIED, KrylovAudit
 from oracles._audit.policy import PolicyAudit
 from oracles._audit.preconditioner import Preconditioner
@@ -23,6 +24,9 @@ from oracles._finding import Finding, judge, require
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array
+
+_MISLED = 1e-2
+"""An error in differences of this share of the first gradient starts the metric afresh."""
 
 
 def held_by_rule(
@@ -47,13 +51,18 @@ class CurvatureAudit:
         self._unlearnt: pnkhb.Step | None = None
         self.restarted = False
         """The latest step began the metric afresh, with a measured diagonal."""
+        self._latest_gradient: Array | None = None
+        self._first_norm = 0.0
         self._dropped = False
         """The run has given up its preconditioner."""
 
     def check(self, step: pnkhb.Step, point: Point, scaled: ScaledStep) -> Iterator[Finding]:
         H = scaled.H
         self.catch_up(step.x, step.gradient)
+        if self._was_misled(step):
+            self._restart()
         if self._evaluator.narrowed:
+            self._dropped = False
             self.secant.restore()
             self.policy.restore()
         if step.escape:
@@ -105,6 +114,26 @@ class CurvatureAudit:
             self.secant.learn(self._unlearnt, x, gradient)
             self._unlearnt = None
 
+    def _restart(self) -> None:
+        self.secant.release()
+        self.policy, self._dropped = PolicyAudit(self._evaluator, {}), False
+
+    def _was_misled(self, step: pnkhb.Step) -> bool:
+        """Whether better differences have changed the gradient so much that no pair holds."""
+        if self._evaluator.objective.has_gradient or not (is_native(step) or step.escape):
+            return False
+        rough, (lower, upper) = self._latest_gradient, self._evaluator.box
+        taken = [t.gradient for t in step.trials if t.accepted and t.gradient is not None]
+        self._latest_gradient = taken[0] if taken else step.gradient
+        if rough is None:
+            self._first_norm = stationarity(step.x, step.gradient, (lower, upper), self._team)[1]
+            return False
+        change = self._team.max(np.abs(step.gradient - rough)[(lower < step.x) & (step.x < upper)])
+        afresh = step.pairs == 0 and not step.diagonal_pairs
+        if afresh and change:
+            self.secant.allow_restart()  # A refinement between the two may have been the large one.
+        return afresh and change > _MISLED * self._first_norm
+
     def _follow_along(self, step: pnkhb.Step) -> None:
         """The pairs go on learning from steps in a matrix, unless there is a preconditioner."""
         given = self._settings["precond"] is not None and not self._dropped
@@ -141,8 +170,7 @@ class CurvatureAudit:
         self.restarted, finding = self._rescaling.is_new(step), require("model", True, "")
         if self.restarted:
             finding = self._rescaling.check(step)
-            self.secant.release()
-            self.policy = PolicyAudit(self._evaluator, {})
+            self._restart()
         if self._rescaling.unchecked:
             self._notes[UNCHECKED] = None
         inverse = self._rescaling.read(step, new=self.restarted)

@@ -14,6 +14,8 @@ from pnkhb import Status
 FAR, DEEP = 1e30, 1e100
 """The manual's signs of an unbounded f: it falls this much further out, or to this much lower."""
 PATIENCE = 30
+_NOISY_PATIENCE = 4
+"""The steps without progress after which a run by differences may stall."""
 _CLEARLY_LOWER = 1e4
 """A point is lower beyond doubt if it gains this many times the noise in f."""
 
@@ -113,8 +115,23 @@ class EndingAudit:
                 return ""
         if self._idle_steps() > PATIENCE:
             return ""
+        if last and last.native and self._is_clean_minimum():
+            return "differences can show that the point is a minimum"
         gain = self._gain_along_gradient()
         return f"a step along the gradient lowers f by {gain:.3g}" if gain else ""
+
+    def _is_clean_minimum(self) -> bool:
+        """Whether values of f alone resolve the gradient well within gtol, with nothing to gain."""
+        evaluator, point, gtol = self._evaluator, self._point, self._settings["gtol"]
+        steps_given = {"eps", "finite_diff_rel_step"} & self._settings.given.keys()
+        if evaluator.objective.has_gradient or steps_given or self._idle_steps() > _NOISY_PATIENCE:
+            return False
+        found, (lower, upper) = evaluator.differences(point, gtol / 100, refine=True), evaluator.box
+        slopes = np.clip(found.gradient, point.x - upper, point.x - lower)
+        inside = (slopes != 0) | (found.gradient == 0) & (lower < upper)
+        left = np.sum((np.abs(slopes[inside]) + gtol) ** 2 / found.curvature[inside])
+        resolved = found.error[inside].max(initial=0) <= gtol / 30
+        return bool(resolved and left <= 1e-7 * min(self._start.value - point.value, 1.0))
 
     def _idle_steps(self) -> int:
         """The steps since f last fell by more than its noise."""

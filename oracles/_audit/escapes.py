@@ -56,12 +56,25 @@ class EscapeAudit:
         free = ~self._held_sets(point.x, evaluator.gradient(point))[0]
         count = self._team.count(free)
         if not evaluator.objective.has_matrix:
-            used = np.zeros_like(free) if log.multiplied is None else log.multiplied
+            moved = np.zeros_like(free) if log.multiplied is None else log.multiplied
             fault = "the look for a saddle was not on the variables that can move"
-            yield require("status", not self._team.count(used != free), fault)
-        values = self._curvatures(
-            point, free, count if count <= _EXHAUSTIVE else _FEWEST_PRODUCTS // 2
+            yield require("status", not self._team.count(moved != free), fault)
+        rows = getattr(result, "history", None) or [{"nfev": 0, "nhev": 0}]
+        least, most = (
+            count if count <= _EXHAUSTIVE else min(count, _FEWEST_PRODUCTS + calls // 20)
+            for calls in (rows[-1]["nfev"], log.counts["fun"])
         )
+        T = self._projected(point, free, min(least, _EXHAUSTIVE))
+        if len(T) and (not searches or searches[-1].accepted):
+            # An invariant subspace ends the look early, from any start.
+            whole = len(T) == min(least, _EXHAUSTIVE) == least
+            whole &= np.abs(T.diagonal(1)).min(initial=math.inf) > 1e-4 * np.abs(T).max()
+            used, values = result.nhev - rows[-1]["nhev"], np.linalg.eigvalsh(T)
+            # Negative curvature, be it only rounding, is looked at a second time.
+            most = most if values[0] > 1e-6 * values[-1] else math.inf
+            fault = f"{used} products in the look for a saddle, not {least}"
+            yield require("status", (least if whole else 1) <= used <= most, fault)
+        values = np.linalg.eigvalsh(T if count <= _EXHAUSTIVE else T[:6, :6])
         # A short Krylov space is sure to find only curvature that is strongly negative.
         share = 1e-5 if count <= _EXHAUSTIVE else 0.5
         missed = values.min(initial=0) < -share * np.abs(values).max(initial=0)
@@ -95,7 +108,7 @@ class EscapeAudit:
             return "it tries the uphill side first"
         image = restricted(self._evaluator.objective.hessian(point.x), free)(direction)
         bend, count = team.dot(direction, image) / team.dot(direction, direction), team.count(free)
-        values = self._curvatures(point, free, count if count <= _EXHAUSTIVE else 0)
+        values = np.linalg.eigvalsh(self._projected(point, free, count * (count <= _EXHAUSTIVE)))
         if bend > values.min(initial=0) + 1e-4 * max(
             np.abs(values).max(initial=0), team.norm(image) / size
         ):
@@ -108,12 +121,12 @@ class EscapeAudit:
         pressing = ((x == lower) & (gradient > gtol)) | ((x == upper) & (gradient < -gtol))
         return pressing | (lower == upper), (x == lower) | (x == upper)
 
-    def _curvatures(self, point: Point, free: Array, count: int) -> Array:
-        """The Ritz values of the Hessian on the free variables; none if they cannot be trusted."""
+    def _projected(self, point: Point, free: Array, count: int) -> Array:
+        """The Hessian on a Krylov space of the free variables; empty if it cannot be trusted."""
         if not count:
-            return np.zeros(0)
+            return np.zeros((0, 0))
         product = restricted(self._evaluator.objective.hessian(point.x), free)
         start = np.random.default_rng(self._team.rank).normal(size=np.count_nonzero(free))
         T = krylov_projection(product, start, count, self._team)[1]
         symmetric = np.abs(T - T.T).max(initial=0) <= 1e-6 * np.abs(T).max(initial=0) < math.inf
-        return np.linalg.eigvalsh(T + T.T) / 2 if symmetric else np.zeros(0)
+        return (T + T.T) / 2 if symmetric else np.zeros((0, 0))

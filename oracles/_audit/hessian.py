@@ -1,5 +1,7 @@
 """Ties a metric that is a matrix to the user's Hessian."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 
@@ -11,6 +13,13 @@ from oracles._finding import Finding, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array
+
+_DEFINITE = 1e-6
+"""A matrix with a unit diagonal is clearly definite if its least eigenvalue is above this."""
+_REACH = 10.0
+_FINE, _COARSE, _CHEAP = (1.2, 1.5), (1.0, 4.0), 100
+"""The least shift is raised by the first factor of each pair, and found to within the second. Up to
+this many variables it is always found finely."""
 
 
 def check_hessian_metric(
@@ -36,27 +45,51 @@ def check_hessian_metric(
         [
             judge("metric", error.max(initial=0), 1e4 * EPS, detail="the Hessian plus its shift"),
             require("metric", unscaled and (added >= 0).all(), "a scaling, or a negative shift"),
-            _check_added(G, added),
+            _check_added(G, added, step),
         ]
     )
 
 
 def is_unfit(point: Point, evaluator: Evaluator) -> bool:
-    """Whether `hess` gives a matrix that is not finite, not symmetric, or too large to use."""
-    G = scipy.sparse.csr_array(evaluator.objective.hessian_matrix(point.x))
+    """Whether `hess` gives no matrix, or one that is not finite, not symmetric or too large."""
+    G = evaluator.objective.hessian_matrix(point.x)
+    if not (scipy.sparse.issparse(G) or isinstance(G, np.ndarray)) or np.iscomplexobj(G):
+        return True
+    G = scipy.sparse.csr_array(G, dtype=float)
     skew, roots = scipy.sparse.coo_array(G - G.T), np.sqrt(np.abs(G.diagonal()))
     lopsided = np.abs(skew.data) > 1e-6 * roots[skew.row] * roots[skew.col]
     return bool(lopsided.any() or not np.abs(G.data).max(initial=0) < 1e150)
 
 
-def _check_added(G: scipy.sparse.csr_array, added: Array) -> Finding:
-    """A shift is for a Hessian that needs one."""
+def _check_added(G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step) -> Finding:
+    """A shift is a multiple of each row's scale, and about the least that makes the matrix definite
+    and keeps the step within ten times the size of x."""
     if not added.any():
         return judge("metric", 0.0, 0.0)
-    plain = MatrixOperator(G)
-    return require(
-        "metric", not plain.whole.least > 1e-6, "a positive definite Hessian was shifted"
-    )
+    if MatrixOperator(G).whole.least > _DEFINITE:
+        return require("metric", False, "a positive definite Hessian was shifted")
+    x, g, lower, upper = (v[~step.held] for v in (step.x, step.gradient, step.lower, step.upper))
+    size = np.maximum(np.abs(x), 1.0)
+    scale = np.maximum(np.abs(G.diagonal()), np.abs(g) / size)
+    shifts = added / np.where(scale > 0, scale, scale.max() or 1.0)
+    if np.ptp(shifts) > 1e-9 * shifts.max():
+        return require("metric", False, "the shift is no multiple of the rows' scale")
+
+    def reach(share: float) -> float:
+        """Of the step with this share of the shift; infinite unless that is clearly definite."""
+        H = MatrixOperator(G + scipy.sparse.diags_array(share * added, shape=G.shape))
+        if not H.whole.least > _DEFINITE:
+            return math.inf
+        return float(np.abs((np.clip(x - H.solve(g), lower, upper) - x) / size).max())
+
+    def fits(margin: float, resolution: float) -> bool:
+        shares = np.geomspace(1 / resolution, 1, 3) / margin
+        lost = shifts.max() * shares[0] < 10 * _DEFINITE
+        too_long = _REACH * (1 + 1e-6) < reach(shares[-1]) < math.inf
+        return not too_long and (lost or any(reach(share) > 0.7 * _REACH for share in shares))
+
+    holds = fits(*_FINE) or (x.size > _CHEAP and fits(*_COARSE))
+    return require("metric", holds, "the shift is not about the least that serves")
 
 
 def check_products(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evaluator) -> Finding:

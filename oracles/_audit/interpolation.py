@@ -33,6 +33,7 @@ class Replay:
         self.contradicted = False
         self.may_narrow = False
         """It ended at its first failed trial, as it does to draw in a singular bound."""
+        self.first_cut: int | None = None
         self._attempts = attempts
         self.ended_early = False
         self.fault = self._first_fault(attempts, settings["maxls"])
@@ -107,6 +108,7 @@ class Replay:
         elif self._best is not None or passes:
             return None
         else:
+            self.first_cut = self.first_cut if self._cuts else count - 1
             self._too_long, self._cuts = size, self._cuts + 1
             self._blind = self._blind + 1 if attempt.fun == math.inf else 0
             return size * (2.0**-self._blind if self._blind else self._cut(attempt))

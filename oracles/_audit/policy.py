@@ -16,7 +16,9 @@ from oracles._finding import Finding, require, worst
 LEAST_PAIRS, _ENOUGH_PAIRS = 3, 50
 """The default number of pairs is tuning, from the first up. A `rank` above both n and the second
 may be cut down."""
-_ALWAYS_UNEVEN = 2000
+ALWAYS_UNEVEN = 2000
+_TINY = 15
+"""On this many variables, one step of the pairs has cost more than factorising would."""
 _SECOND_PROBE, _PROBE_GROWTH = 12, 8
 _CLEARLY_EVEN, _CLEARLY_UNEVEN = 1.5, 1.7
 """The solver's probe decides at 1.55, with another random vector than ours."""
@@ -32,7 +34,7 @@ class PolicyAudit:
         """Whether a diagonal is being learnt; None if one may have started unseen."""
         self._pairs_failed = bool(state.get("pairs_failed"))
         self._latest: str | None = None
-        self._failed = False
+        self._failed, self._accepted = False, 0
         self.recovering = False
         """A failed search has changed the model, and no step has been accepted since."""
 
@@ -56,7 +58,7 @@ class PolicyAudit:
         """Whether a diagonal starts at this step, if there is none yet; None if a probe decides."""
         if not self._settings["diagonal"]:
             return False
-        if self._evaluator.size <= _ALWAYS_UNEVEN or not self._evaluator.objective.has_gradient:
+        if self._evaluator.size <= ALWAYS_UNEVEN or not self._evaluator.objective.has_gradient:
             return True
         if self._steps < self._next_probe:
             return False
@@ -81,7 +83,7 @@ class PolicyAudit:
     def searched(self, step: pnkhb.Step, accepted: bool) -> None:
         self._failed = not accepted
         if accepted:
-            self.recovering = False
+            self.recovering, self._accepted = False, self._accepted + 1
             self._secant_steps += step.lanczos is None
             self._steps += step.lanczos is None
 
@@ -93,7 +95,7 @@ class PolicyAudit:
     def restore(self) -> None:
         """The last search ended only to narrow the box, which is no failure."""
         self._failed = self.recovering = False
-        self._steps = self._secant_steps
+        self._steps, self._resumed = self._secant_steps, True
 
     def forget_pairs(self) -> None:
         self._learning, self._next_probe = False, 0
@@ -108,6 +110,9 @@ class PolicyAudit:
             # When to factorise is a matter of cost alone, but the pairs always come first.
             first = self._latest is None and not self._resumed
             wanted = "lbfgs" if first and not (given and given.product) else model
+            second = self._accepted == 1 and not (self._failed or self._resumed)
+            if second and model != "hessian" and self._evaluator.size <= _TINY:
+                wanted = model if is_unfit(point, self._evaluator) else "hessian"
         elif self._failed and model != self._latest and not self.recovering:
             self.recovering, self._secant_steps = True, 0
             wanted, self._pairs_failed = model, model == "lanczos"
@@ -157,7 +162,7 @@ class PolicyAudit:
         signs = np.random.default_rng(team.rank).choice([-1.0, 1.0], point.x.size)
         image = np.abs(product(signs * evaluator.movable)[evaluator.movable])
         count = team.sum(image.size)
-        if count < _ALWAYS_UNEVEN:
+        if count < ALWAYS_UNEVEN:
             return math.nan
         roots = np.float64(team.sum(np.sqrt(image).sum())) / count
         return float(team.norm(image) / math.sqrt(count) / roots**2)

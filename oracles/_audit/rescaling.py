@@ -36,7 +36,7 @@ class Rescaling:
         settings, team, free = self._evaluator.settings, self._team, ~step.held
         if settings.paper or settings["shift"] or not settings["diagonal"]:
             return require("model", False, "the variables were rescaled against the options")
-        probes = self._evaluator.log.gradients
+        probes = [(c.x, c.gradient) for c in self._evaluator.log.calls if c.gradient is not None]
         if team.sum(int(not probes)):
             self.unchecked = True
             return require("model", True, "")

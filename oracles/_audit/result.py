@@ -165,7 +165,10 @@ class ResultAudit:
             "njev": (gradients, gradients)
             if objective.has_gradient
             else (steps, calls["fun"] + unseen),
-            "nhev": (max(products, calls["hess"] > 0), math.inf)
+            "nhev": (
+                products + any(search.curvature == "hessian" for search in self._searches),
+                math.inf,
+            )
             if calls["hess"]
             else (calls["hessp"], calls["hessp"]),
         }

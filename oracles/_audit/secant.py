@@ -75,6 +75,10 @@ class SecantAudit:
         self.candidates = [m.latest(most).renewed(free, None) for m in memories[:_CANDIDATES]]
         self._unseen = True
 
+    def allow_restart(self) -> None:
+        self.candidates += [Memory(np.ones(self._evaluator.start.size))] * bool(self.candidates)
+        self._last_shift = None
+
     def restore(self) -> None:
         """In a narrower box the solver goes on from its state, which has no given diagonal."""
         self.candidates = [

@@ -25,6 +25,8 @@ class StepSizeAudit:
         self._seen_noise = self._largest = 0.0
         self._not_finite = 0
         self._owes_margin = False
+        self.first_cut: int | None = None
+        """The first trial of the last search that had to be shortened."""
         self.repeats: bool | None = None
         """Whether the last search, if it failed, met noise that calls for another try in the same
         metric. None if its record cannot tell."""
@@ -35,6 +37,7 @@ class StepSizeAudit:
         if self._owes_margin and not self._evaluator.narrowed:
             yield require("search", False, "the last search ended at its first failed trial")
         self._owes_margin = may_narrow = False
+        self.first_cut = None
         if search.escape:
             return
         evaluator, self.repeats, self.failure = self._evaluator, None, None
@@ -55,6 +58,7 @@ class StepSizeAudit:
             replay = self._replay(search)
             yield require("search", not replay.fault, replay.fault)
             missing, contradicted = replay.not_finite, replay.contradicted
+            self.first_cut = replay.first_cut
             may_narrow, self._owes_margin = replay.may_narrow, replay.ended_early
         if self._settings["workers"] is None:
             seen = evaluator.team.sum(self._not_finite - earlier)

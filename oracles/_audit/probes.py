@@ -1,0 +1,114 @@
+"""The evaluations that are no trial. Each must be a probe that the manual describes.
+
+Without a gradient they are differences, which `samples.py` accounts for.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+import pnkhb
+from oracles._audit.calls import KEPT_SIZE, Call
+from oracles._audit.endings import FAR
+from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.journal import Search
+from oracles._audit.margins import MarginAudit, sizes_at
+from oracles._audit.policy import ALWAYS_UNEVEN
+from oracles._finding import Finding, require
+from oracles._inputs.reductions import Array
+
+_FIRST_REVIEW, _UNEVEN_SIZES, _MOST_REVIEWED = 3, 1e4, 400
+"""The scaling is reviewed after this many steps if sizes differ by this factor, and then after
+2n + 60 steps, three times that and so on, for up to this many variables."""
+_STRAIGHT_STEPS = 25
+"""After this many full steps with no curvature, the paper preset looks far ahead."""
+
+
+class ProbeAudit:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._team, self._settings = evaluator, evaluator.team, evaluator.settings
+        settings, self._margins = self._settings, MarginAudit(evaluator)
+        chosen = settings.paper or settings["precond"] is not None or settings["shift"]
+        reviews = settings["diagonal"] and not (chosen or evaluator.objective.has_matrix)
+        self._due = _FIRST_REVIEW if reviews else -1
+        self._straight = 0, 0
+        self.unbounded = False
+        """The look far ahead has shown f still falling."""
+
+    def check(
+        self, step: pnkhb.Step, point: Point, search: Search, first_cut: int | None, restarted: bool
+    ) -> Iterator[Finding]:
+        """`first_cut` is the index of the first trial that had to be shortened."""
+        evaluator = self._evaluator
+        if not (search.native and evaluator.objective.has_gradient) or evaluator.size > KEPT_SIZE:
+            return
+        yield require("calls", not self.unbounded, "the run went on though f is unbounded")
+        yield self._margins.check_box(step)
+        before, during = self._extra_calls(step)
+        reviewed = self._is_reviewed(step)
+        if reviewed or not (restarted or self._may_look_around(step, point, search, len(before))):
+            fault = "no review of the scaling" if reviewed else f"{len(before)} calls to no purpose"
+            yield require("calls", bool(before) == reviewed, fault)
+        if self._settings.paper:
+            wanted = self._far_points(step, search, during)
+        else:
+            wanted = self._margins.probes(step, first_cut, during)
+        right = len(wanted) == len(during) and not any(
+            self._team.count(~np.isclose(call.x, x, rtol=1e-5, atol=0))
+            for call, x in zip(during, wanted, strict=True)
+        )
+        yield require(
+            "calls", right, f"{len(during)} probes in the search, not the right {len(wanted)}"
+        )
+
+    def _extra_calls(self, step: pnkhb.Step) -> tuple[list[Call], list[Call]]:
+        """Those before the first trial's, and those after it."""
+        calls, places = list(self._evaluator.log.calls), [step.x, *(t.x for t in step.trials)]
+        apart = [[not np.array_equal(call.x, x) for x in places] for call in calls]
+        apart = self._team.sum(np.array(apart, dtype=int).reshape(len(calls), len(places)))
+        found: tuple[list[Call], list[Call]] = [], []
+        searching = False
+        for call, row in zip(calls, apart, strict=True):
+            searching = searching or bool(row[0] and not row.all())
+            if row.all():
+                found[searching].append(call)
+        return found
+
+    def _may_look_around(self, step: pnkhb.Step, point: Point, search: Search, count: int) -> bool:
+        """A point that passes gtol gets a closer look, and gradients may stand in for a Hessian."""
+        evaluator, objective = self._evaluator, self._evaluator.objective
+        if not count or search.optimality <= self._settings["gtol"]:
+            return True
+        if step.lanczos is None and not (evaluator.size > ALWAYS_UNEVEN and count <= 2):
+            return False
+        if not objective.has_hessian or self._team.sum(evaluator.log.counts["broken products"]):
+            return True
+        image = objective.hessian(point.x)(np.where(step.held, 0.0, 1.0))
+        return bool(self._team.count(~np.isfinite(image)))
+
+    def _is_reviewed(self, step: pnkhb.Step) -> bool:
+        if step.iteration != self._due:
+            return False
+        size, first = self._evaluator.size, self._due == _FIRST_REVIEW
+        self._due = 2 * size + 60 if first else 3 * self._due
+        sizes = sizes_at(step.x, self._evaluator)
+        uneven = self._team.max(sizes) >= _UNEVEN_SIZES * -self._team.max(-sizes, -math.inf)
+        return size <= _MOST_REVIEWED and (uneven or not first)
+
+    def _far_points(self, step: pnkhb.Step, search: Search, calls: list[Call]) -> list[Array]:
+        taken = search.accepted
+        if taken is None:
+            return []
+        rise, full = taken.end_slope - taken.slope, taken.step_size == 1
+        level = not self._team.count(step.trials[-1].gradient != step.gradient)
+        # Where the slope has hardly changed, rounding decides whether the step counts.
+        least, most = self._straight
+        least = least + 1 if full and (level or rise < -taken.blur) else 0
+        self._straight = least, most = least, most + 1 if full and rise <= taken.blur else 0
+        if not (least <= _STRAIGHT_STEPS <= most and (calls or least == most)):
+            return []
+        x = step.trials[-1].x
+        limit = taken.fun + self._settings["armijo"] * FAR * taken.slope
+        self.unbounded = bool(calls) and self._team.max(np.array(calls[0].value), -math.inf) < limit
+        return [np.clip(x + FAR * (x - step.x), *self._evaluator.box)]
