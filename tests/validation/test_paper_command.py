@@ -137,6 +137,7 @@ def test_the_regression_runs_with_the_authors_constants_and_with_equal_ones(
         return real(**arguments)
 
     monkeypatch.setattr(pnkhb, "minimize", minimize)
+    monkeypatch.setattr(_measure, "_rehearse", lambda arguments: None)
     flags = ["--experiments", "multinomial", "--no-audit", "--methods", *_experiments.FIVE]
     assert _main(["paper", "--output", str(tmp_path), *flags]) == 0
     one_seed = 2 * [("euclidean", 0.1)] + 3 * [("ipm", 1e-12)] + 2 * [("euclidean", 1e-12)]
@@ -231,8 +232,9 @@ def fields(record, *path):
 def test_a_null_or_empty_field_is_named(finished, tmp_path, name):
     shutil.copy(finished / "ct-lbfgsb.json", tmp_path)
     text = (finished / f"{name}.json").read_text()
-    # A run need not have these, and nothing draws the wall clock's curve.
+    # A run need not have these, and nothing draws the last two.
     optional = {("audit",), ("peak_bytes",), ("setup", "images"), ("curves", "seconds")}
+    optional |= {("loading_seconds",)}
     optional |= {("accuracy",) if name.startswith("ct") else ("images",), ("format",)}
     for *parents, key in set(fields(json.loads(text))) - optional:
         for damage in None, []:

@@ -27,6 +27,8 @@ from validation.problems._images import read_folder
 
 _LIBRARIES = {"resistivity": "discretize", "ct": "xraydb"}
 _QUIET_SECONDS = 2.0
+_LOADING_SHARE = 1e-3
+"""More would show in the projections' share of the time, whose target is 1%."""
 
 
 @dataclass
@@ -194,6 +196,8 @@ def _run_methods(plan: _Plan, args: argparse.Namespace, folder: Path) -> None:
         audit = record["audit"]["verdict"] if record["audit"] else "Not audited."
         fun, seconds = record["curves"]["fun"][-1], record["seconds"]
         print(f"{label}: f = {fun:.6e} in {seconds:.1f} s. {audit}", flush=True)
+        if (loading := record["loading_seconds"]) > _LOADING_SHARE * seconds:
+            print(f"{label}: {loading:.2f} s of that went on loading a kernel", flush=True)
 
 
 def _run_sweep(plan: _Plan, sweep: _results.Sweep, data: Path | None, folder: Path) -> None:

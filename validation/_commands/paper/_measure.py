@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+from numba.core import event
 from scipy.optimize import OptimizeResult
+from scipy.sparse import eye_array
+from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
@@ -30,6 +33,9 @@ def measure(
     # So that no method finds the starting point's work already done.
     problem.fun(problem.bounds.lb)
     tape = Tape(problem)
+    if method.options is not None:
+        _rehearse(solver_arguments(tape, experiment, method))
+    loading: list[float] = []
     points = [problem.x0]
     clocks = [(0, 0.0, 0.0)]
     wall, cpu = time.perf_counter(), time.process_time()
@@ -57,7 +63,9 @@ def measure(
             options={"ftol": 0, "gtol": 0},
         )
     else:
-        result = pnkhb.minimize(**solver_arguments(tape, experiment, method), callback=note)
+        # Numba holds this lock while it compiles a kernel or reads one from its cache.
+        with event.install_timer("numba:compiler_lock", loading.append):
+            result = pnkhb.minimize(**solver_arguments(tape, experiment, method), callback=note)
     work, seconds, cpu_seconds = clock()
     tape.rewind()
 
@@ -67,6 +75,7 @@ def measure(
         "work": work,
         "seconds": seconds,
         "cpu_seconds": cpu_seconds,
+        "loading_seconds": sum(loading),
         "curves": {
             **dict(zip(("work", "seconds", "cpu_seconds"), zip(*clocks, strict=True), strict=True)),
             **curves(tape, points),
@@ -102,6 +111,23 @@ def solver_arguments(tape: Tape, experiment: Experiment, method: Method) -> dict
     if method.published:
         arguments.update(rank=experiment.rank, maxiter=ITERATIONS)
     return arguments
+
+
+def _rehearse(arguments: dict[str, Any]) -> None:
+    """Load the method's kernels off the clock, on a small stiff quadratic."""
+    size = 500
+    curvature, bottom = np.geomspace(1, 1e8, size), 2 * np.sin(np.arange(size))
+    toy = {
+        "fun": lambda x: (x - bottom) @ (curvature * (x - bottom)) / 2,
+        "x0": np.zeros(size),
+        "jac": lambda x: curvature * (x - bottom),
+        "hessp": lambda _, v: curvature * v,
+        "bounds": scipy.optimize.Bounds(-1, 1),
+        "precond": arguments["precond"] and (lambda _: aslinearoperator(eye_array(size))),
+    }
+    if "rank" in arguments:
+        toy |= {"rank": min(arguments["rank"], 10), "maxiter": 3}
+    pnkhb.minimize(**arguments | {"maxiter": 30} | toy)
 
 
 def _stop(result: OptimizeResult) -> str:
