@@ -6,11 +6,7 @@ from functools import cached_property
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
-from pnkhb._problem.remainder import (
-    Remainder,
-    calibrated_remainder,
-    probe_remainder,
-)
+from pnkhb._problem.remainder import Remainder, calibrated_remainder, probe_remainder
 from pnkhb._search.trials import Attempt
 
 _DECREASE, _DISTANCE = 1e-9, 1e-5
@@ -36,7 +32,7 @@ class Aim:
     """
 
     def __init__(self, objective: Objective, box: Box, gtol: float, reducer: Reducer) -> None:
-        self._objective, self._box, self._gtol, self._reducer = objective, box, gtol, reducer
+        self._objective, self._box, self._reducer = objective, box, reducer
         # A looser gtol loosens the aim in step.
         slack = min(max(gtol / 1e-6, 1.0), 1e6)
         self._decrease, self._distance = _DECREASE * slack**2, min(_DISTANCE * slack, 1e-2)
@@ -50,7 +46,7 @@ class Aim:
         """f has fallen by `fall`, and the gradient has shrunk by the factor `contraction`."""
         gain = -(step.slope + step.end_slope) / 2 if step.by_slope else fall
         self.gained += gain
-        faded = 0.0 if self._variation is None else _FADING * self._next_gain
+        faded = 0.0 if self._variation is None or not contraction else _FADING * self._next_gain
         self._next_gain = max(gain * contraction if contraction < 1 else gain, faded)
         self._probed = None
 
@@ -112,6 +108,7 @@ class Aim:
                 objective, point, objective.calibration, 1 if lenient else -1
             )
         if self._probed is None or self._probed[0] is not point:
-            given = self._distance, _SLIGHT * min(self.gained, 1.0), self._reducer
+            reach = self._distance * objective.sizes.cautious(point.x)
+            given = reach, _SLIGHT * min(self.gained, 1.0), self._reducer
             self._probed = point, probe_remainder(objective, point, self._box, *given)
         return self._probed[1]

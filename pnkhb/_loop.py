@@ -38,6 +38,7 @@ class Loop:
         self.scaling = Scaling(objective, box, options, reducer)
         self.curvature = self.scaling.policy()
         self._step_box = box
+        """The user's box, less a margin at each bound on which f is singular."""
         self.search = (Halving if options.preset == "paper" else Interpolating)(objective, options)
         self._move_to(point)
         self.stopping = stopping(point, self.stationarity, objective, box, options, reducer)
@@ -46,8 +47,8 @@ class Loop:
     def run(self) -> Status:
         self.reporter.reached(self.point, self.stationarity)
         while (status := self._reason_to_stop()) is None:
-            if self.stopping.steps == self.scaling.due and self.stopping.strict:
-                self.curvature = self.scaling.review(self.point) or self.curvature
+            if self.stopping.steps == self.scaling.due:
+                self._review_scaling()
             arc = self.curvature.arc(self.point, self.stationarity)
             outcome = self.search.along(arc)
             if not (self._accept(arc, outcome) or self._recover(outcome)):
@@ -61,7 +62,9 @@ class Loop:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
-        self.stopping.aim.gained = float(state.get("gained", 0.0))
+        gained = state.get("gained")
+        if isinstance(gained, int | float) and gained > 0:
+            self.stopping.aim.gained = float(gained)
         self.curvature.restore(state)
 
     def _reason_to_stop(self) -> Status | None:
@@ -100,8 +103,8 @@ class Loop:
             self.stopping.go_on()
         else:
             self.curvature.learn(before, point, step.end_slope - step.slope)
-        self.reporter.call_back(point, self.state)
         self.stopping.note_step(before, point, step, outcome, self.stationarity)
+        self.reporter.call_back(point, self.state)
         return True
 
     def _recover(self, outcome: Outcome) -> bool:
@@ -130,6 +133,11 @@ class Loop:
         if misled and not self._rescale():
             self.curvature = self.scaling.policy()
         return True
+
+    def _review_scaling(self) -> None:
+        """From time to time, see whether unlike units are what makes the run slow."""
+        if self.stopping.strict:
+            self.curvature = self.scaling.review(self.point) or self.curvature
 
     def _rescale(self) -> bool:
         """Start the metric afresh, if the steps have left some variables behind."""
@@ -171,7 +179,6 @@ class Loop:
         options, reducer = self.options, self.reducer
         stationarity = measure_stationarity(point, self._step_box, options, reducer)
         if self._step_box is not self.box:
-            stationarity.optimality = measure_stationarity(
-                point, self.box, options, reducer
-            ).optimality
+            promised = measure_stationarity(point, self.box, options, reducer)
+            stationarity.optimality = promised.optimality
         self.stationarity, self.point = stationarity, point

@@ -120,7 +120,7 @@ class Stopping:
         assert best is not None
         if passed is None or passed is point or not self.aim.is_little(passed.fun - best.fun):
             floor = self._floor if status is Status.STALLED else None
-            passed = floor and floor.without_noise(point)
+            passed = None if floor is None else floor.without_noise(point)
         if passed is not None:
             self.pending = status
         return passed

@@ -21,6 +21,8 @@ _UNEVEN = 1e6
 """The metric is kept while the curvatures are within this factor of each other in it."""
 _FIRST_REVIEW, _UNEVEN_SIZES = 3, 1e4
 """A run that lasts this many steps is reviewed if its variables' sizes differ by this factor."""
+_SCATTER = 1.5
+"""A deviation of the sizes, in decades. Uniform or normal random numbers have 0.4 to 0.5."""
 _SPARE_STEPS, _REVIEW_GROWTH, _MOST_REVIEWED = 60, 3, 400
 """Any run is reviewed after twice as many steps as it has variables, plus the first of these, and
 then at ever longer intervals. With more variables than the last, slow is no sign of trouble."""
@@ -67,9 +69,7 @@ class Scaling:
         count, reducer = int(self._reducer.sum(len(point.x))), self._reducer
         first = self.due == _FIRST_REVIEW
         self.due = 2 * count + _SPARE_STEPS if first else _REVIEW_GROWTH * self.due
-        if count > _MOST_REVIEWED:
-            return None
-        if first and self._spread(self._objective.sizes.at(point.x)) < _UNEVEN_SIZES:
+        if not (self._has_unlike_sizes(point, count) if first else count <= _MOST_REVIEWED):
             return None
         return self.renew(survey_axes(self._objective, point, self.box, reducer))
 
@@ -96,6 +96,17 @@ class Scaling:
         if self._inverse is None:
             return Policy(self._objective, self.box, self._options, self._reducer)
         return ScaledPolicy(self._inverse, self._objective, self.box, self._options, self._reducer)
+
+    def _has_unlike_sizes(self, point: Point, count: int) -> bool:
+        """Among many sizes a few are tiny by chance, so their scatter must be wide too."""
+        sizes = self._objective.sizes.at(point.x)
+        if self._spread(sizes) < _UNEVEN_SIZES:
+            return False
+        if count <= _MOST_REVIEWED:
+            return True
+        decades = np.log10(sizes, out=sizes)
+        total, squares = self._reducer.sum((decades.sum(), decades @ decades))
+        return bool(squares / count - (total / count) ** 2 > _SCATTER**2)
 
     def _spread(self, values: Array) -> float:
         high, low = self._reducer.max((values.max(initial=0.0), -values.min(initial=math.inf)))

@@ -1,7 +1,6 @@
 """Derivatives by finite differences that never leave the box."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ class Differences:
         self._movable = np.flatnonzero(box.lower < box.upper)
         self._orders = np.full(len(box.lower), 2)
         self.complex, self.forward = scheme == "cs", scheme not in ("3-point", "cs")
-        self._started = False
+        self._started, self._noise = False, 0.0
 
     def gradient(self, x: Array, value: float) -> Array:
         """The gradient at x, where f is `value`. It is 0 for a fixed variable."""
@@ -94,14 +93,18 @@ class Differences:
 
     def _search(self, x: Array, value: float, which: Index) -> list[Slope | None]:
         sizes, precision = self._steps.sizes.at(x), self._functions.values.precision
-        noise = cache(lambda: measure_noise(self.sampler, x, value, self._box, sizes))
-        search = IntervalSearch(precision, _TARGET * self._gtol, bool(self._steps.given))
+        noise = measure_noise(self.sampler, x, value, self._box, sizes) if len(which) else None
+        # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
+        self._noise = self._noise if noise is None else noise
+        search = IntervalSearch(
+            self._noise, precision, _TARGET * self._gtol, bool(self._steps.given)
+        )
         intervals = self._steps.at(x, precision, forward=False)
         tasks = [
             search.slope(axis, float(intervals[i]), int(self._orders[i]), float(sizes[i]))
             for i, axis in zip(which, self._axes(x, value, which), strict=True)
         ]
-        return sample_together(self.sampler, x, tasks, noise)
+        return sample_together(self.sampler, x, tasks)
 
     def _adopt(self, x: Array, slopes: list[Slope | None]) -> float:
         """Keep the formulas that a search has found, and return the noise that it has seen."""

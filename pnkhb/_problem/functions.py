@@ -23,7 +23,8 @@ class Functions:
         self, fun: Any, args: tuple[Any, ...], jac: Any, size: int, budget: Budget, reducer: Reducer
     ) -> None:
         # SciPy splits a jac=True function into two methods of a cache, which we have no use for.
-        if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        split = getattr(jac, "__self__", None) is fun
+        if split and type(fun).__name__ == "MemoizeJac":
             fun, jac = fun.fun, True
         self.fun, self.args, self._jac, self.paired = fun, args, jac, jac is True
         self.values = Returned("fun")

@@ -41,19 +41,16 @@ class Slope(NamedTuple):
 
 
 class IntervalSearch:
-    """The noise in f is asked for only if a first interval does not do.
+    """An interval that the user has `given` is never shortened, and is lengthened only if the
+    differences over it are lost in noise."""
 
-    An interval that the user has `given` is never shortened, and is lengthened only if the
-    differences over it are lost in noise.
-    """
-
-    def __init__(self, precision: float, target: float, given: bool) -> None:
-        self._precision, self._target, self._given = precision, target, given
+    def __init__(self, noise: float, precision: float, target: float, given: bool) -> None:
+        self._noise, self._precision, self._target, self._given = noise, precision, target, given
 
     def slope(self, axis: Axis, interval: float, order: int, size: float) -> Sampling[Slope | None]:
         """The slope along an axis, or None if f is not finite on either side."""
-        found = yield from self._search(axis, interval, order, size, 0.0)
-        if found is None or order == 4 or self._presses(axis, found, 0.5):
+        found = yield from self._search(axis, interval, order, size, self._noise)
+        if found is None or order == 4 or self._presses(axis, found):
             return found
         allowed = self._allowed(found.estimate)
         if 5 * allowed < found.error < _WORTH_HIGHER_ORDER * allowed:
@@ -68,30 +65,28 @@ class IntervalSearch:
         self, axis: Axis, interval: float, order: int, size: float, noise: float
     ) -> Sampling[Slope | None]:
         least = interval if self._given else max(LEAST_ULPS * ulp(axis.x), 1e-16 * size)
-        short, long, flat = 0.0, inf, False
-        best = latest = None
-        for count in range(_ROUNDS):
+        short, long, flat = 0.0, inf, 0.0
+        best: Slope | None = None
+        latest: Slope | None = None
+        for _ in range(_ROUNDS):
             estimate = yield from axis.estimate(interval, order, extra=2)
             if estimate is None:
                 long, wanted = interval, interval / 30
             else:
                 previous, latest = latest, self._with_noise(axis, estimate, order, noise)
-                if not (count or noise) and self._suffices(axis, latest, _SHARE):
-                    return latest
-                noise = max(noise, *(yield []))
-                latest = self._with_noise(axis, estimate, order, noise)
                 too_long = estimate.truncation > _TOO_LONG * latest.noise * estimate.gain
-                if too_long and _shows_noise(latest, previous, flat):
-                    noise, best, long = estimate.truncation / estimate.gain, None, inf
+                if missed := _missed_noise(latest, previous, flat, too_long):
+                    noise, best, long = missed, None, inf
                     latest = self._with_noise(axis, estimate, order, noise)
-                    too_long = flat = False
-                elif not flat and not any(estimate.rises):
-                    flat, long = True, inf  # What looked like truncation may have been one jump.
+                    too_long, flat = False, 0.0
+                elif not any(estimate.rises):
+                    # What looked like truncation before the first flat may have been one jump.
+                    flat, long = estimate.interval, long if flat else inf
                 if best is not None and _conflict(best, latest):
                     if estimate.interval > best.estimate.interval:
                         break
                     best = None
-                if self._suffices(axis, latest, 0.5):
+                if self._suffices(axis, latest):
                     return latest
                 trusted = not too_long or estimate.truncation < _bend(estimate) / 10
                 if trusted and (best is None or latest.error < best.error):
@@ -118,20 +113,20 @@ class IntervalSearch:
     def _allowed(self, estimate: Estimate) -> float:
         return max(self._target, SLOPE_SHARE * abs(estimate.slope))
 
-    def _suffices(self, axis: Axis, found: Slope, pressing_share: float) -> bool:
+    def _suffices(self, axis: Axis, found: Slope) -> bool:
         estimate = found.estimate
-        if self._presses(axis, found, pressing_share):
+        if self._presses(axis, found):
             return True
         if self._given:
             return any(estimate.rises) and found.error <= 5 * self._allowed(estimate)
         smooth = _SHARE * _bend(estimate)
         return any(estimate.rises) and found.error <= min(self._allowed(estimate), smooth)
 
-    def _presses(self, axis: Axis, found: Slope, share: float) -> bool:
+    def _presses(self, axis: Axis, found: Slope) -> bool:
         """Of a slope that presses on a bound, only the sign matters."""
         slope = found.estimate.slope
         on_bound = axis.x == (axis.lower if slope > 0 else axis.upper)
-        return on_bound and found.error < share * abs(slope)
+        return on_bound and found.error < abs(slope) / 2
 
     def _rounds_far_out(self, axis: Axis, found: Slope, noise: float) -> bool:
         """A parabola has no truncation, but its rounding grows with its values."""
@@ -155,21 +150,27 @@ class IntervalSearch:
         )
         wanted = estimate.interval * min(max(3 * factor, 4), 100 if any(estimate.rises) else 1e3)
         if max(map(abs, estimate.rises)) > 10 * found.noise:
-            return wanted
+            # Beyond the variable's size, what seems a parabola may be the far sides of a valley.
+            straight = abs(estimate.slope) / (_bend(estimate) + found.error) / 10
+            return min(wanted, max(estimate.interval * max(straight, 1.0), size, 1.0))
         # Nothing shows that f is tame out there, so an endless range is not explored.
         width = axis.upper - axis.lower
         return min(wanted, width if width < inf else max(size, 1.0) / 4)
 
 
-def _shows_noise(found: Slope, previous: Slope | None, flat: bool) -> bool:
-    """Whether what looks like truncation is noise that the measurement has missed."""
+def _missed_noise(found: Slope, previous: Slope | None, flat: float, too_long: bool) -> float:
+    """The noise that this variable shows beyond what was measured, or 0. f is constant over the
+    interval `flat`, if that is not 0."""
     estimate = found.estimate
+    scatter = estimate.truncation / estimate.gain
     if flat and min(estimate.rises) < -found.noise:
-        return True  # f is flat close by but lower further out, so this variable is rounded.
-    if previous is None or estimate.truncation > _MISJUDGED * found.noise * estimate.gain:
-        return False
+        # f is lower further out, so the variable is rounded, by enough to hide this slope.
+        hidden = max(scatter, abs(estimate.slope) * flat)
+        return hidden if hidden > _TOO_LONG * found.noise else 0.0
+    if not too_long or previous is None or scatter > _MISJUDGED * found.noise:
+        return 0.0
     shorter = estimate.interval < previous.estimate.interval
-    return shorter and estimate.truncation > previous.estimate.truncation
+    return scatter if shorter and estimate.truncation > previous.estimate.truncation else 0.0
 
 
 def _bend(estimate: Estimate) -> float:
@@ -180,4 +181,4 @@ def _bend(estimate: Estimate) -> float:
 def _conflict(trusted: Slope, other: Slope) -> bool:
     """Slopes differ by more than their errors where the longer interval jumps a feature of f."""
     gap = abs(trusted.estimate.slope - other.estimate.slope)
-    return gap > 10 * (trusted.error + other.error)
+    return gap > 3 * (trusted.error + other.error)

@@ -20,9 +20,9 @@ _GROWTH, _FARTHEST = 30.0, 0.03
 """Where f does not change, the spacing grows by this factor, up to this share of each size."""
 
 
-def measure_noise(sampler: Sampler, x: Array, value: float, box: Box, sizes: Array) -> float:
-    """A bound on the noise in f near x, or 0 if none shows. It costs 8 values, and more where f
-    is rounded to a few digits."""
+def measure_noise(sampler: Sampler, x: Array, value: float, box: Box, sizes: Array) -> float | None:
+    """A bound on the noise in f near x, or None if f is flat there. It costs 8 values, and more
+    where f hardly changes."""
     above, below = box.upper - x, x - box.lower
     room = np.maximum(above, below)
     # Unequal weights keep the line off any direction along which f is constant by symmetry.
@@ -41,21 +41,24 @@ def measure_noise(sampler: Sampler, x: Array, value: float, box: Box, sizes: Arr
     flat = False
     while (first := sample(np.ones(1))) == [value]:
         if (spacing == limit).all():
-            return 0.0
+            return None
         flat, spacing = True, np.minimum(_GROWTH * spacing, limit)
     # A rounded f is flat everywhere. One that is flat only here, like a hinge, has no noise.
     if flat and (spacing > 1e-6 * sizes).any() and sample(np.array([1 + 1e-6])) != first:
         return 0.0
-    return _scatter(np.array([value, *first, *sample(_MULTIPLES[2:])]) - value, flat)
+    # Whole multiples of a move that spans a whole number of treads would lie on a line.
+    multiples = _MULTIPLES**1.03 / 1.1 if flat else _MULTIPLES.copy()
+    multiples[1] = 1.0
+    return _scatter(multiples, np.array([value, *first, *sample(multiples[2:])]) - value, flat)
 
 
-def _scatter(rises: Array, rounded: bool) -> float:
+def _scatter(multiples: Array, rises: Array, rounded: bool) -> float:
     finite = np.isfinite(rises)
     rises, freedom = rises[finite], np.count_nonzero(finite) - _DEGREE - 1
     size = float(np.abs(rises).max())
     if freedom < 2 or size == 0:
         return 0.0
-    powers = np.vander(_MULTIPLES[finite] / _MULTIPLES[-1], _DEGREE + 1)
+    powers = np.vander(multiples[finite] / multiples[-1], _DEGREE + 1)
     residual = rises / size - powers @ np.linalg.lstsq(powers, rises / size)[0]
     noise = _DEVIATIONS * size * float(np.sqrt(residual @ residual / freedom))
     # Rounding moves f by less than the gap between any two of its values.

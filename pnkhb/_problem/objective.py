@@ -139,7 +139,8 @@ class Objective:
 
     def survey_differences(self, point: Point) -> Calibration | None:
         """Each variable's curvature, with forward differences kept if they are in use."""
-        return self._differences and self._differences.survey(point.x, point.fun)
+        differences = self._differences
+        return None if differences is None else differences.survey(point.x, point.fun)
 
     def is_calibrated(self, point: Point) -> bool:
         """Whether `calibration` bounds the errors of this point's gradient."""

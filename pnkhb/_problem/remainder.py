@@ -52,13 +52,14 @@ def survey_axes(objective: Objective, point: Point, box: Box, reducer: Reducer) 
     """The remainder at any point, for the sake of its curvatures."""
     if (calibration := objective.survey_differences(point)) is not None:
         return calibrated_remainder(objective, point, calibration, 0)
-    return probe_remainder(objective, point, box, _SURVEY, 0.0, reducer)
+    reach = _SURVEY * objective.sizes.at(point.x)
+    return probe_remainder(objective, point, box, reach, 0.0, reducer)
 
 
 def probe_remainder(
-    objective: Objective, point: Point, box: Box, share: float, slight: float, reducer: Reducer
+    objective: Objective, point: Point, box: Box, reach: Array, slight: float, reducer: Reducer
 ) -> Remainder:
-    """Move every variable downhill by a small share of its size, and see which slopes change.
+    """Move each variable downhill by its `reach`, which is overwritten, and compare the slopes.
 
     A slope that so small a move can halve or double is as good as zero. The other variables are
     moved further and further until theirs do. At a minimiser this mostly takes one gradient.
@@ -69,7 +70,7 @@ def probe_remainder(
     """
     x, gradient, run = point.x, point.gradient, box.spans.run
     sizes, room, _, _ = objective.sizes.around(x, gradient)
-    reach, distances, curvatures = share * sizes, np.zeros(len(x)), np.zeros(len(x))
+    distances, curvatures = np.zeros(len(x)), np.zeros(len(x))
     for _ in range(_ROUNDS):
         probe = np.empty(len(x))
         if not reducer.sum(run(place_probe, x, gradient, room, reach, probe)):

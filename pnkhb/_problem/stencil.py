@@ -5,7 +5,7 @@ offset 0. With p points that is the usual formula of order p, central or one-sid
 two more points would add measure its truncation error.
 """
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from math import hypot, isfinite, prod
 from typing import NamedTuple, TypeVar
 
@@ -14,8 +14,7 @@ from pnkhb._problem.sampler import Sampler
 
 Result = TypeVar("Result")
 Sampling = Generator[list[tuple[int, float]], list[float], Result]
-"""Work on one axis. It yields the moves at which it needs f, and is sent the values. For an empty
-list of moves it is sent the noise in f."""
+"""Work on one axis. It yields the moves at which it needs f, and is sent the values."""
 
 
 class Estimate(NamedTuple):
@@ -67,9 +66,7 @@ class Axis(NamedTuple):
         return [each for each in clipped if each != self.x]
 
 
-def sample_together(
-    sampler: Sampler, x: Array, tasks: list[Sampling[Result]], noise: Callable[[], float] = float
-) -> list[Result]:
+def sample_together(sampler: Sampler, x: Array, tasks: list[Sampling[Result]]) -> list[Result]:
     """Run the work on several axes in step, so that workers get whole rounds of points."""
     results: dict[int, Result] = {}
     answers: dict[int, list[float] | None] = dict.fromkeys(range(len(tasks)))
@@ -81,7 +78,7 @@ def sample_together(
             except StopIteration as finished:
                 results[k] = finished.value
         values = iter(sampler.along_axes(x, [move for part in requests.values() for move in part]))
-        answers = {k: [next(values) for _ in part] or [noise()] for k, part in requests.items()}
+        answers = {k: [next(values) for _ in part] for k, part in requests.items()}
     return [results[k] for k in range(len(tasks))]
 
 

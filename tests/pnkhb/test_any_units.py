@@ -185,3 +185,30 @@ def test_a_loose_gtol_still_stops_a_run_early():
     loose = pnkhb.minimize(gtol=1e-1, **call)
     assert loose.success
     assert all(row["optimality"] > 1e-1 for row in loose.history[:-1])
+
+
+def test_a_rounded_f_in_any_units_claims_no_gradient_that_it_cannot_see():
+    """Rounded values fall on a line or a parabola by chance, and are flat at the bottom."""
+    for seed in (1060, 1252, 1438, *range(40)):
+        problem = Disguised(seed)
+        tread = problem.height * 10 ** np.random.default_rng(seed).uniform(-13, -3)
+
+        def rounded(x, problem=problem, tread=tread):
+            return np.round(problem.fun(x) / tread) * tread
+
+        result = pnkhb.minimize(rounded, problem.x0, bounds=problem.bounds)
+        assert not result.success or problem.optimality(result.x) <= 1e-4, seed
+
+
+def test_many_variables_in_unlike_units_are_rescaled():
+    random = np.random.default_rng(0)
+    unit, best = 10 ** random.uniform(-6, 9, 1000), random.uniform(0.5, 2, 1000)
+    result = pnkhb.minimize(
+        lambda x: np.sum(np.cosh(x / unit - best)),
+        unit,
+        jac=lambda x: np.sinh(x / unit - best) / unit,
+        bounds=Bounds(0, 5 * unit),
+        maxfev=200,
+    )
+    assert result.success
+    assert_allclose(result.x / unit, best, atol=1e-3)

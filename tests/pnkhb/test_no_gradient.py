@@ -66,14 +66,13 @@ def test_the_users_steps_are_the_only_ones_taken(option, jac):
     points, steps = [], np.array([1e-5, 3e-6])
     result = pnkhb.minimize(recorded(bowl, points), [0.3, 0.4], jac=jac, **{option: steps})
     assert result.success
-    base, differences = points[0], 0
-    for point in points[1:]:
-        if np.count_nonzero(point - base) == 1:
-            multiple = np.abs((point - base) / steps / (1 if option == "eps" else base)).max()
-            assert min(abs(multiple - 1), abs(multiple - 2)) < 1e-6
-            differences += 1
-        else:
-            base = point
+    differences = 0
+    for count, point in enumerate(points):
+        bases = [base for base in points[:count] if np.count_nonzero(point - base) == 1]
+        units = [steps * (1 if option == "eps" else base) for base in bases]
+        multiples = [np.abs((point - b) / unit).max() for b, unit in zip(bases, units, strict=True)]
+        assert not bases or {1, 2} & set(np.round(multiples, 6))
+        differences += bool(bases)
     assert differences > result.nfev / 2
 
 

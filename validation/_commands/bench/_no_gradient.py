@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def _bobyqa(fun: Function, x0: Array, bounds: optimize.Bounds) -> Ending:
 _SOLVERS: dict[str, tuple[str, Callable[[Function, Array, optimize.Bounds], Ending]]] = {
     "pnkhb": ("pnkhb", _pnkhb),
     "lbfgsb": ("L-BFGS-B", _lbfgsb),
-    "lbfgsb-central": ("L-BFGS-B, 3-point", lambda *given: _lbfgsb(*given, jac="3-point")),
+    "lbfgsb-central": ("L-BFGS-B, 3-point", partial(_lbfgsb, jac="3-point")),
     "bobyqa": ("Py-BOBYQA", _bobyqa),
     "cobyqa": ("COBYQA", _cobyqa),
 }
