@@ -7,7 +7,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._curvature.model import Model
-from pnkhb._curvature.shift import Shifted, make_definite
+from pnkhb._curvature.shift import Shifted, free_the_held, make_definite
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
@@ -20,8 +20,12 @@ from pnkhb._projection.matrix.symmetric import Symmetric
 
 _LOOSE = 0.3
 """The error of a projection far from the answer. It gives up a tenth of the model's decrease."""
+_ONWARD = 0.1
+"""That of the later ones on a quadratic, where the interior-point method goes on without loss."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
+_RETREAT = 10
+"""More variables than this leaving their bounds at once are taken for a contact line in retreat."""
 _MISMATCH = 0.1
 """A Hessian that is off by less than this share still gains a digit a step."""
 
@@ -82,7 +86,10 @@ class HessianModel(Model):
             factorisations = self._factorise(hessian, point, choices, constant)
             assert self._shifted is not None
             metric, added = self._shifted.metric, self._shifted.added
-            settled = self._earlier is not None and self._earlier.face is not None
+            earlier = self._earlier
+            if earlier is not None and factorisations:
+                earlier = earlier._replace(iterate=None)  # The metric is a new one.
+            settled = earlier is not None and earlier.face is not None
             self._arc = MatrixArc(
                 point,
                 self.box,
@@ -91,8 +98,8 @@ class HessianModel(Model):
                 added,
                 tolerance=0.0 if cheap or self._insists else self._tolerance(constant),
                 face=self._pressed(point, metric.free) if cheap or settled else None,
-                earlier=self._earlier,
-                euclidean=self.options.projection == "euclidean",
+                earlier=earlier,
+                options=self.options,
             )
         self._arc.iterations += factorisations
         return self._arc
@@ -141,10 +148,9 @@ class HessianModel(Model):
             return [rest]
         if not (held & self._movable).any():
             return [rest]
-        if not affordable and earlier is not None and earlier.face is not None:
-            on_bound = (point.x == self.box.lower) | (point.x == self.box.upper)
-            if not (on_bound & rest).any():
-                return [rest]
+        exact = earlier is not None and earlier.face is not None
+        if exact and not (affordable or self._released(point, rest)):
+            return [rest]
         return [self._movable, rest]
 
     def _factorise(
@@ -152,13 +158,21 @@ class HessianModel(Model):
     ) -> int:
         """Make the metric, unless the last one serves. Returns the factorisations spent."""
         kept, self._shifted, self._hessian = self._shifted, None, hessian
-        if constant and kept and not kept.shift and np.array_equal(kept.metric.free, choices[0]):
+        same = constant and kept is not None and np.array_equal(kept.metric.free, choices[0])
+        if same and kept is not None and not kept.added.any():
             self._shifted = kept
             return 0
         del kept
-        self._shifted = make_definite(hessian, point, self.box, choices, self._shift)
-        self._shift = self._shifted.shift or self._shift
-        return self._shifted.factorisations
+        made = make_definite(hessian, point, self.box, choices, self._shift)
+        if made.metric.free is not choices[0] and self._released(point, choices[-1]) > _RETREAT:
+            made = free_the_held(hessian, point, made, choices[0])
+        self._shifted, self._shift = made, made.shift or self._shift
+        return made.factorisations
+
+    def _released(self, point: Point, rest: Mask) -> int:
+        """How many variables the gradient is about to lift off their bounds."""
+        on_bound = (point.x == self.box.lower) | (point.x == self.box.upper)
+        return np.count_nonzero(on_bound & rest)
 
     def _pressed(self, point: Point, free: Mask) -> Face:
         """The bounds against which the gradient presses."""
@@ -175,5 +189,5 @@ class HessianModel(Model):
             return _LOOSE
         shortening = math.sqrt(self._latest_gain / self._gained)
         if constant:
-            return _TIGHT if shortening * self._earlier.error > _TIGHT else 0.0
+            return _ONWARD if shortening * self._earlier.error > _ONWARD * _TIGHT else 0.0
         return min(_LOOSE, shortening) if shortening > _TIGHT else 0.0

@@ -25,8 +25,9 @@ MEMORY_LIMIT = 2 * 2**30
 
 _CALL = 20_000
 """The interpreter's work around one evaluation or factorisation."""
-_PASSES, _PASSES_A_PAIR = 8, 2
-"""A secant step's operations for each variable, from the `overhead` benchmark."""
+_PASSES, _PASSES_A_PAIR, _WITH_DIAGONAL = 8, 2, 1.5
+"""A secant step's operations for each variable, and the factor by which a learnt diagonal raises
+them, from the `overhead` benchmark."""
 _INTERIOR_PASSES = 60
 """The same for an interior-point iteration, apart from its factorisation and solves."""
 _READING, _ANALYSIS = 20, 20
@@ -44,7 +45,7 @@ _WINDOW = 1.15
 """The pairs' progress is measured each time that their operations have grown by this factor."""
 _GOAL = math.log(1e6)
 """The pairs are expected to go on until they have closed all but a millionth of the gap in f."""
-_REGRET, _EARLIEST = 1.4, 1 / 3
+_REGRET, _EARLIEST = 1.6, 0.25
 """The switch may lengthen the run that is expected of the pairs by the first factor, which leaves
 room for error below 2. It never comes before they have spent the second share of the price."""
 _CONVERGING = 1 / 3
@@ -203,7 +204,8 @@ class Ledger:
 
     def _cost(self, arc: Arc) -> float:
         if not isinstance(arc, MatrixArc):
-            return self._size * (_PASSES + _PASSES_A_PAIR * arc.rank)
+            passes = _PASSES + _PASSES_A_PAIR * arc.rank
+            return self._size * passes * (1 if arc.diagonal_pairs is None else _WITH_DIAGONAL)
         matrix = arc.metric.symmetric
         iteration = _CALL + matrix.cost + _INTERIOR_PASSES * self._size
         return _READING * matrix.values.size + arc.iterations * iteration

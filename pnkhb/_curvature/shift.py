@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._parallel.reducer import largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.matrix.cholesky import Factor
@@ -19,6 +20,10 @@ from pnkhb._projection.matrix.symmetric import Symmetric
 
 _SINGULAR = 16 * EPS
 """A pivot below this share of its diagonal entry is rounding, whatever its sign."""
+_SUSPECT, _FLAT, _ABSURD = 1e-5, 1e-11, 1e4
+"""Rounding can leave a large singular matrix with no small pivot, though one is below the first
+share. Its step then has under the second share of the diagonal's curvature, and is over the third
+number times the size of x. No projection of such a step keeps enough digits."""
 _FIRST = 1e-3
 """Where the search for a run's first shift starts."""
 _REACH = 10.0
@@ -29,6 +34,8 @@ _COARSE, _FINE = 4.0, 1.5
 """The least shift that serves is found to within these factors, the second where that is cheap."""
 _MARGIN = 1.2
 """A shift that was found finely is raised by this factor, or the step would be nearly infinite."""
+_STIFFNESSES = (1e-6, 1e-4, 1e-2)
+"""On a grid, these let a contact line retreat by about a thousand cells, a hundred, or ten."""
 
 
 class Shifted(NamedTuple):
@@ -46,17 +53,16 @@ def make_definite(
     else shifted on the last. The search for the shift starts from an `earlier` one."""
     for count, free in enumerate(choices, 1):
         factor = hessian.factorise(free)
-        if factor is not None and factor.least_pivot > _SINGULAR:
+        if factor is not None and _is_regular(factor, hessian.diagonal, point, free):
             return Shifted(Definite(hessian, free, factor), np.zeros(len(free)), 0.0, count)
 
     size = np.maximum(np.abs(point.x), 1.0)
-    scale = np.maximum(np.abs(hessian.diagonal), np.abs(point.gradient) / size) * free
-    scale[free & (scale == 0)] = scale.max() or 1.0
+    scale = _row_scale(hessian, point, free)
     least = max(4 * _SINGULAR, float((-hessian.diagonal[free] / scale[free]).max()))
 
     def try_shift(shift: float) -> Factor | None:
         factor = hessian.factorise(free, shift * scale)
-        if factor is None or not factor.least_pivot > _SINGULAR:
+        if factor is None or not _is_regular(factor, hessian.diagonal + shift * scale, point, free):
             return None
         move = box.clip(point.x - factor.solve(point.gradient * free)) - point.x
         return factor if np.abs(move / size).max() <= _REACH else None
@@ -84,3 +90,38 @@ def make_definite(
     assert factor is not None
     added = serves * scale
     return Shifted(Definite(hessian.shifted(added), free, factor), added, serves, count)
+
+
+def free_the_held(hessian: Symmetric, point: Point, made: Shifted, movable: Mask) -> Shifted:
+    """The metric with all movable variables free, if stiffening the held ones can make it definite.
+
+    Whatever stays on its bound does not feel that stiffness, so convergence is no slower for it.
+    """
+    scale = _row_scale(hessian, point, movable) * ~made.metric.free
+    count = made.factorisations
+    for stiffness in _STIFFNESSES:
+        if stiffness < made.shift:
+            continue
+        added, count = made.added + stiffness * scale, count + 1
+        factor = hessian.factorise(movable, added)
+        if factor is not None and _is_regular(factor, hessian.diagonal + added, point, movable):
+            metric = Definite(hessian.shifted(added), movable, factor)
+            return Shifted(metric, added, made.shift, count)
+    return made._replace(factorisations=count)
+
+
+def _row_scale(hessian: Symmetric, point: Point, free: Mask) -> Array:
+    """The diagonal, or the curvature that would stop a step at the size of x if that is more."""
+    slopes = np.abs(point.gradient) / np.maximum(np.abs(point.x), 1.0)
+    scale = np.maximum(np.abs(hessian.diagonal), slopes) * free
+    scale[free & (scale == 0)] = scale.max() or 1.0
+    return scale
+
+
+def _is_regular(factor: Factor, diagonal: Array, point: Point, free: Mask) -> bool:
+    if not _SINGULAR < factor.least_pivot < _SUSPECT:
+        return factor.least_pivot > _SINGULAR
+    gradient = point.gradient * free
+    step = factor.solve(gradient)
+    flat = gradient @ step < _FLAT * (step @ (diagonal * step))
+    return not (flat and largest(step) > _ABSURD * max(1.0, largest(point.x)))

@@ -1,16 +1,20 @@
 """The projected arc in a metric that is a matrix."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pnkhb._arrays import Array, Mask
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
+from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
 from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.matrix.quadratic import Definite, Face, Quadratic, Solution
 from pnkhb._projection.matrix.solve import minimise
 from pnkhb._projection.project import clipped
+from pnkhb._records import InteriorStep
 
 _LOOSEST = 0.5
 """A projection with a larger error has failed, though its point still lies downhill."""
@@ -36,11 +40,12 @@ class MatrixArc(Arc):
         tolerance: float,
         face: Face | None,
         earlier: Solution | None,
-        euclidean: bool,
+        options: Options,
     ) -> None:
         free = metric.free
         super().__init__(point, ~free, box, reducer)
-        self.metric, self.added, self.euclidean = metric, added, euclidean
+        self.metric, self.added = metric, added
+        self.euclidean, self._records = options.projection == "euclidean", options.record_interior
         self.rank, self.residual = np.count_nonzero(free), 0.0
         self._trials: list[tuple[Array, float, Solution]] = []
         self._tolerance, self._face, self._earlier = tolerance, face, earlier
@@ -71,7 +76,8 @@ class MatrixArc(Arc):
         point, box, free = self.point, self.box, self.metric.free
         problem = Quadratic(self.metric, step_size * self._gradient, self._lower, self._upper)
         aim, before = step_size * self._direction, self.metric.factorisations
-        solution = None if self.euclidean else self._solve(problem, aim, step_size)
+        log: list[InteriorStep] | None = [] if self._records else None
+        solution = None if self.euclidean else self._solve(problem, aim, step_size, log)
         iterations = self.metric.factorisations - before
         self.iterations += iterations
         x = problem.landed(point.x, problem.clip(aim) if solution is None else solution.move, box)
@@ -85,16 +91,19 @@ class MatrixArc(Arc):
             y = point.x + np.where(free, aim, -(step_size / self.held_scale) * point.gradient)
             if solution is None:
                 return Description(y, clipped(y[free], box.take(free), "euclidean"))
-            return Description(y, problem.record(solution, x, iterations))
+            interior = tuple(replace(step, z=point.x[free] + step.z) for step in log or ())
+            return Description(y, problem.record(solution, x, iterations), interior)
 
         return self._point_at(x, describe)
 
-    def _solve(self, problem: Quadratic, aim: Array, step_size: float) -> Solution:
+    def _solve(
+        self, problem: Quadratic, aim: Array, step_size: float, log: list[InteriorStep] | None
+    ) -> Solution:
         face, earlier = self._face, self._earlier
         if self._trials:
             _, former_size, former = self._trials[-1]
             face, earlier = former.face, former.rescaled(step_size / former_size)
-        solution = minimise(problem, self._tolerance, face, earlier, aim)
+        solution = minimise(problem, self._tolerance, face, earlier, aim, log)
         self.unconverged += not solution.error <= _LOOSEST
         self.residual = solution.error
         return solution

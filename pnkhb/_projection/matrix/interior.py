@@ -4,106 +4,148 @@ Each finite bound is a row sign·d[index] − bound = slack ≥ 0, with a multip
 need not satisfy those equations, so the method can start on the bounds.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pnkhb._arrays import Array
+from pnkhb._kernels import matrix as kernels
 from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Face, Quadratic, Solution
+from pnkhb._records import InteriorStep
 
-_TO_BOUNDARY = 0.995
-"""The share of the way to a zero slack or multiplier that a step may go."""
+_CAUTIOUS, _BOLD = 0.9, 0.995
+"""A step goes between these shares of the way to a zero slack or multiplier: the share that the
+affine step could go. Going nearer while steps are short makes the next ones shorter still."""
 _SHORT = 0.1
-"""After a step this short, the second-order term was no guide."""
+"""After a step this short, the second-order term was no guide, and is nearly left out."""
+_PUSH, _MATERIAL = 0.1, 1e3
+"""The first took the fewest iterations on the `sparse` benchmark, of values from 0.02 to 0.3. The
+second is the square root of the largest jump in stiffness that a model is likely to have."""
 _STEADY = 0.02
 """The share of the face that may change in an iteration, for pivoting to finish in a few rounds."""
-_CORRECTORS, _LONG = 2, 0.8
-"""A step shorter than the second gets up to this many of Gondzio's correctors, at one solve each.
-They save a tenth of the factorisations on the `sparse` benchmark."""
-_SPREAD = 10
-"""A corrector pulls in the products that are further than this factor from their target."""
+
+
+class _Step(NamedTuple):
+    change: Array
+    dslack: Array
+    dmultipliers: Array
+    length: float
 
 
 class InteriorPoint:
-    def __init__(self, problem: Quadratic, earlier: Solution | None) -> None:
-        """Start at d = 0, with the multipliers of an `earlier` problem if there was one."""
-        self._problem, free = problem, problem.metric.free
-        below = np.flatnonzero(free & (problem.lower > -np.inf))
-        above = np.flatnonzero(free & (problem.upper < np.inf))
+    def __init__(
+        self,
+        problem: Quadratic,
+        newton: Array,
+        earlier: Solution | None,
+        log: list[InteriorStep] | None = None,
+    ) -> None:
+        """Start from the solution of an `earlier` problem, or else at the `newton` step.
+
+        Each iteration is added to `log`, with the move as its z.
+        """
+        self._problem, self._log, free = problem, log, problem.metric.free
+        self._sides = free & (problem.lower > -np.inf), free & (problem.upper < np.inf)
+        below, above = map(np.flatnonzero, self._sides)
         self._index, self._split = np.append(below, above), len(below)
         self._sign = np.append(np.ones(len(below)), -np.ones(len(above)))
         self._bound = np.append(problem.lower[below], -problem.upper[above])
-        self._move = np.zeros(len(free))
+        self._binds, self._excess = self._bound == 0, np.empty(len(self._index))
         if earlier is None:
-            guess = np.maximum(self._rows(problem.gradient), 0.0) * (self._bound == 0)
+            self._move = newton
+            self._slack, self._multipliers = self._pushed_out(newton)
         else:
             guess = np.append(earlier.lower_multipliers[below], earlier.upper_multipliers[above])
-        self._slack, self._multipliers = self._centred(-self._bound, guess)
-        self._binding = self._bound == 0
+            if earlier.iterate is None:
+                self._move = np.zeros(len(free))
+                self._slack, self._multipliers = self._centred(-self._bound, guess)
+            else:
+                self._move, self._multipliers = earlier.iterate[0], guess
+                self._slack = earlier.iterate[1].copy()
+        self._slope = problem.slope(self._move)
+        self.gap = float(self._slack @ self._multipliers)
+        """The duality gap, were the iterate to satisfy its equations."""
         self.steady = False
         """The last iteration hardly changed the guess of the face."""
 
-    @property
-    def gap(self) -> float:
-        """The duality gap, were the iterate to satisfy its equations."""
-        return float(self._slack @ self._multipliers)
-
     def decrease(self) -> float:
-        return -self._problem.value(self._problem.clip(self._move))
+        """The fall in the model at the iterate, which may lie outside the box."""
+        return -float((self._problem.gradient + self._slope) @ self._move) / 2
 
     def solution(self) -> Solution:
         below, above = np.zeros((2, len(self._move)))
-        below[self._index[: self._split]] = self._multipliers[: self._split]
-        above[self._index[self._split :]] = self._multipliers[self._split :]
-        return self._problem.loose(self._move, below, above)
+        below[self._sides[0]] = self._multipliers[: self._split]
+        above[self._sides[1]] = self._multipliers[self._split :]
+        loose = self._problem.loose(self._move, below, above)
+        return loose._replace(iterate=(self._move - loose.move, self._slack.copy()))
 
     def face(self) -> Face:
         """Tapia's guess: the bounds whose slack last shrank faster than their multiplier.
 
         In a narrow box both may have, and the larger multiplier decides.
         """
-        push = self._gather(self._sign * self._multipliers * self._binding)
+        push = self._force(self._multipliers * self._binds)
         return (push < 0).view(np.int8) - (push > 0).view(np.int8)
 
     def step(self) -> bool:
         """One iteration; False if rounding has left no way on."""
         metric, slack, multipliers = self._problem.metric, self._slack, self._multipliers
-        factor = metric.factorise(metric.free, self._gather(multipliers / slack))
-        if factor is None or not len(slack):
+        rows, diagonal = (self._index, self._sign, self._bound), np.zeros(len(self._move))
+        kernels.linearise(*rows, self._move, slack, multipliers, self._excess, diagonal)
+        if not self.gap > 0 or (factor := metric.factorise(metric.free, diagonal)) is None:
             return False
-        slope = self._problem.slope(self._move)
-        excess = self._rows(self._move) - self._bound - slack
-        step = _corrected(partial(self._newton, factor, slope, excess), slack * multipliers)
-        change, by_slack, by_multipliers, length = step
-        if not (length > 0 and np.isfinite(change).all()):
+
+        # The further that the step straight to zero can go, the lower the centre is set.
+        affine = self._newton(factor, 0.0, np.zeros(len(slack)), 1.0)
+        share = min(max(affine.length, _CAUTIOUS), _BOLD)
+        correction = affine.dslack * affine.dmultipliers
+        left = 1 - affine.length + affine.length**2 * correction.sum() / self.gap
+        centre = float(np.clip(left, 0.0, 1.0) ** 3 * self.gap / len(slack))
+        step = self._newton(factor, centre, correction, share)
+        if not step.length > _SHORT:
+            correction *= step.length**2
+            step = self._newton(factor, centre, correction, share)
+        if not (step.length > 0 and np.isfinite(step.change).all()):
             return False
-        self._move = self._move + length * change
-        self._slack = slack * (1 + length * by_slack)
-        self._multipliers = multipliers * (1 + length * by_multipliers)
-        former, self._binding = self._binding, by_slack < by_multipliers
-        changed = np.count_nonzero(self._binding != former)
-        self.steady = changed <= _STEADY * np.count_nonzero(self._binding)
+
+        if self._log is not None:
+            self._log.append(self._record(step, centre, correction))
+        changed = kernels.advance(slack, multipliers, *step[1:], self._binds)
+        self.steady = changed <= _STEADY * np.count_nonzero(self._binds)
+        self._move = self._move + step.length * step.change
+        self._slope, self.gap = self._problem.slope(self._move), float(slack @ multipliers)
         return True
 
-    def _newton(
-        self, factor: Factor, slope: Array, excess: Array, target: Array | float
-    ) -> "_Step":
-        """The step towards slack∘multipliers = target."""
-        slack, multipliers = self._slack, self._multipliers
-        force = self._gather(self._sign * (target - multipliers * excess) / slack)
-        change = factor.solve(force - slope)
-        by_slack = (self._rows(change) + excess) / slack
-        by_multipliers = target / (slack * multipliers) - 1 - by_slack
-        fall = -np.minimum(by_slack.min(), by_multipliers.min())
-        return _Step(change, by_slack, by_multipliers, _TO_BOUNDARY / max(fall, _TO_BOUNDARY))
+    def _newton(self, factor: Factor, centre: float, correction: Array, share: float) -> _Step:
+        """The step towards slack∘multipliers = centre − correction, which goes at most `share`
+        of the way to where one of them is zero."""
+        rows = self._index, self._sign, self._slack, self._multipliers, self._excess
+        rhs, (dslack, dmultipliers) = -self._slope, np.empty((2, len(correction)))
+        kernels.add_forces(*rows, centre, correction, rhs)
+        change = factor.solve(rhs)
+        fall = kernels.step_rows(*rows, centre, correction, change, dslack, dmultipliers)
+        return _Step(change, dslack, dmultipliers, share / max(fall, share))
+
+    def _pushed_out(self, newton: Array) -> tuple[Array, Array]:
+        """Slacks of at least a share of the worst violation, and multipliers that are all equal to
+        the mean slope along the step."""
+        # Diagonal entries may differ with a material as well as with the units, and the start is
+        # better for ignoring the first. So only a difference beyond any material's is a unit.
+        roots = self._problem.metric.roots
+        typical = np.exp(np.log(roots[self._problem.metric.free]).mean())
+        units = roots / np.clip(roots, typical / _MATERIAL, typical * _MATERIAL)
+        unit, lengths = units[self._index], np.abs(newton * units)
+        slack = (self._sign * newton[self._index] - self._bound) * unit
+        slack = np.maximum(slack, -_PUSH * slack.min(initial=0.0))
+        slope = abs(self._problem.gradient @ newton) / lengths.sum()
+        # A bound that is far out of reach gets no larger a product than one at the step's length.
+        return slack / unit, slope * np.minimum(1.0, lengths.max() / slack) * unit
 
     def _centred(self, slack: Array, multipliers: Array) -> tuple[Array, Array]:
         """The nearby pairs whose products are equal, and add up to the gap of the given ones."""
         metric = self._problem.metric
-        residual = self._problem.gradient - self._gather(self._sign * multipliers)
+        residual = self._problem.gradient - self._force(multipliers)
         gap = abs(residual @ metric.solve(residual)) / 2 + slack @ multipliers
         product, unit = gap / max(len(slack), 1), metric.roots[self._index]
         # In the units of the diagonal, each pair keeps its difference.
@@ -112,41 +154,22 @@ class InteriorPoint:
         slack = np.where(lead > 0, larger, product / larger) / unit
         return slack, product / slack
 
-    def _rows(self, vector: Array) -> Array:
-        return self._sign * vector[self._index]
+    def _force(self, multipliers: Array) -> Array:
+        """What the rows' multipliers exert on each variable."""
+        return np.bincount(self._index, self._sign * multipliers, len(self._move))
 
-    def _gather(self, by_row: Array) -> Array:
-        return np.bincount(self._index, by_row, len(self._move))
-
-
-class _Step(NamedTuple):
-    change: Array
-    by_slack: Array
-    """The change in each slack as a share of it, and likewise for the multipliers."""
-    by_multipliers: Array
-    length: float
-    """The share of the step that keeps both positive."""
-
-    def products(self, now: Array, length: float) -> Array:
-        return now * (1 + length * self.by_slack) * (1 + length * self.by_multipliers)
-
-
-def _corrected(newton: Callable[[Array | float], _Step], products: Array) -> _Step:
-    """The step to a centre that is as near zero as the step straight there allows."""
-    affine, mean = newton(0.0), products.mean()
-    centre = mean * (affine.products(products, affine.length).mean() / mean) ** 3
-    correction = products * affine.by_slack * affine.by_multipliers
-    step = newton(target := centre - correction)
-    if not step.length > _SHORT:
-        step = newton(target := centre - step.length**2 * correction)
-    for _ in range(_CORRECTORS):
-        if step.length > _LONG:
-            break
-        # These products would stray from the centre on a step that went half as far again.
-        strays = step.products(products, min(1.0, 1.5 * step.length + (1 - _LONG)))
-        pull = np.clip(strays, centre / _SPREAD, centre * _SPREAD) - strays
-        longer = newton(target := target + np.maximum(pull, -centre * _SPREAD))
-        if not longer.length > step.length:
-            break
-        step = longer
-    return step
+    def _record(self, step: _Step, centre: float, correction: Array) -> InteriorStep:
+        free = self._problem.metric.free
+        return InteriorStep(
+            lower_rows=self._sides[0][free],
+            upper_rows=self._sides[1][free],
+            z=self._move[free],
+            slack=self._slack.copy(),
+            multipliers=self._multipliers.copy(),
+            target=centre,
+            dz=step.change[free],
+            dslack=step.dslack,
+            dmultipliers=step.dmultipliers,
+            length=step.length,
+            correction=correction,
+        )

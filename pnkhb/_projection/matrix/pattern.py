@@ -36,7 +36,6 @@ class Pattern:
         self.diagonal = np.flatnonzero(self.rows == self.columns)
         self.upper = np.flatnonzero(self.rows <= self.columns)
         self.upper_rows, self.upper_columns = self.rows[self.upper], self.columns[self.upper]
-        self.upper_diagonal = np.flatnonzero(self.upper_rows == self.upper_columns)
 
     def matrix(self, values: Array | Index) -> sparse.csr_array:
         return sparse.csr_array((values, self._indices, self._indptr), (self.size, self.size))

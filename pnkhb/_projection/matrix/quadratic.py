@@ -56,6 +56,9 @@ class Solution(NamedTuple):
     """Where the answer lies; None for a loose solution."""
     error: float = 0.0
     """For a loose solution, `Quadratic.error`."""
+    iterate: tuple[Array, Array] | None = None
+    """The interior-point method's move beyond `move`, and its slacks. From these it can go on as
+    if it had not stopped, should the next problem be what is left of this one."""
 
     def rescaled(self, factor: float) -> "Solution":
         """As a start for a problem whose gradient is `factor` times as large."""

@@ -6,6 +6,7 @@ from pnkhb._arrays import Array
 from pnkhb._projection.matrix.interior import InteriorPoint
 from pnkhb._projection.matrix.pivoting import pivot
 from pnkhb._projection.matrix.quadratic import Face, Quadratic, Solution
+from pnkhb._records import InteriorStep
 
 CHEAP = 5e5
 """A factorisation of fewer operations is not worth saving: such problems are solved exactly."""
@@ -27,11 +28,13 @@ def minimise(
     face: Face | None,
     earlier: Solution | None = None,
     newton: Array | None = None,
+    log: list[InteriorStep] | None = None,
 ) -> Solution:
     """The answer, or a loose solution whose error is within `tolerance` if that comes sooner.
 
     Pivoting starts from `face` if one is given, and the interior-point method from `earlier`.
-    Should rounding defeat both, the result is a loose solution with a larger error.
+    Should rounding defeat both, the result is a loose solution with a larger error. `newton` is the
+    minimiser without bounds, if it is known, and `log` collects the interior-point steps.
     """
     metric = problem.metric
     newton = -metric.solve(problem.gradient) if newton is None else newton
@@ -42,12 +45,16 @@ def minimise(
     if face is not None and (exact := pivot(problem, face, patience, shrink)):
         return exact
 
-    path, finish = InteriorPoint(problem, earlier), _FINISH
+    path, finish = InteriorPoint(problem, newton, earlier, log), _FINISH
     for _ in range(_MOST_ITERATIONS):
         if not path.step():
             break
         gap, decrease = path.gap, path.decrease()
-        if gap <= tolerance**2 * decrease and (loose := path.solution()).error <= tolerance:
+        if (
+            tolerance
+            and gap <= tolerance**2 * decrease
+            and (loose := path.solution()).error <= tolerance
+        ):
             return loose
         steady = not tolerance and path.steady and gap <= finish**0.25 * abs(decrease)
         if steady or gap <= finish * abs(decrease):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from pnkhb._arrays import Array, Mask
+from pnkhb._kernels.matrix import scale_entries
 from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.pattern import Pattern
 
@@ -114,10 +115,8 @@ class Sparse(Symmetric):
         if not diagonal.min() > 0:
             return None
         weights = free / np.sqrt(diagonal)
-        values = self.values[pattern.upper]
-        values *= weights[pattern.upper_rows]
-        values *= weights[pattern.upper_columns]
-        values[pattern.upper_diagonal] = 1.0
+        where = pattern.upper, pattern.upper_rows, pattern.upper_columns
+        scale_entries(self.values, *where, weights, values := np.empty(len(pattern.upper)))
         unit = pattern.cholesky.factorise(values)
         if unit is None or not unit.least_pivot > 0:
             return None

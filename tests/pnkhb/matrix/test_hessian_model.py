@@ -212,3 +212,14 @@ def test_a_bad_matrix_is_refused_with_its_cause(size, spoil, cause):
 def test_the_model_cannot_be_forced_without_hess():
     with pytest.raises(ValueError, match="needs hess"):
         forced(ROSEN, hessp=lambda x, v: v)
+
+
+def test_a_floating_membrane_leaves_its_obstacle_in_a_few_steps(library):
+    """With no edge held down, the Hessian is singular, and only the obstacle bears the load."""
+    problem = Composite(side=45)
+    stiffness = problem.hess(None)
+    problem._matrix = sparse.csr_array(stiffness - sparse.diags_array(stiffness.sum(axis=1)))
+    result, _ = forced(posed(problem))
+    assert result.success
+    assert result.nit <= 6
+    assert sum(row["projection_iterations"] for row in result.history) < 45

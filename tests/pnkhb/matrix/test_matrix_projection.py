@@ -109,3 +109,22 @@ def test_the_metric_serves_wherever_a_low_rank_one_does(side):
 def test_a_matrix_that_is_no_metric_is_refused(matrix, cause):
     with pytest.raises(ValueError, match=cause):
         MatrixMetric(matrix)
+
+
+def test_each_interior_step_solves_its_newton_equations():
+    problem, steps = Plate(side=32), []
+    given = {"jac": True, "hess": problem.hess, "bounds": problem.bounds, "observer": steps.append}
+    pnkhb.minimize(
+        problem.fun_and_jac, problem.x0, curvature="hessian", record_interior=True, **given
+    )
+    taken = [(step, inner) for step in steps for inner in step.trials[0].interior]
+    assert 8 <= len(taken) <= 20
+    for step, inner in taken:
+        z, force = inner.z + inner.dz, inner.multipliers + inner.dmultipliers
+        pull = step.metric @ (z - step.x) + step.gradient
+        np.testing.assert_allclose(pull, force, atol=1e-7 * np.abs(force).max())
+        np.testing.assert_allclose(z - step.lower, inner.slack + inner.dslack, atol=1e-12)
+        linear = inner.slack * force + inner.multipliers * inner.dslack
+        np.testing.assert_allclose(
+            linear, inner.target - inner.correction, atol=1e-9 * inner.target + 1e-13
+        )
