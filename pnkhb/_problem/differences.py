@@ -58,7 +58,7 @@ class Differences:
         self.forward, box = False, self._box
         slopes = self._search(x, value, self._movable)
         self._functions.budget.njev += 1
-        noise = self._adopt(x, slopes)
+        noise = self._adopt(x, value, slopes)
         gradient, calibration = tabulate(x, value, self._movable, slopes)
         error = calibration.error
         pressing = (x == np.where(gradient > 0, box.lower, box.upper)) & (error < np.abs(gradient))
@@ -106,16 +106,20 @@ class Differences:
         ]
         return sample_together(self.sampler, x, tasks)
 
-    def _adopt(self, x: Array, slopes: list[Slope | None]) -> float:
+    def _adopt(self, x: Array, value: float, slopes: list[Slope | None]) -> float:
         """Keep the formulas that a search has found, and return the noise that it has seen."""
-        noise, asked, given = 0.0, self.intervals(x), self._steps.given
+        precision, given = self._functions.values.precision, self._steps.given
+        noise, asked = max(self._noise, 2 * precision * abs(value)), self.intervals(x)
         for i, found in zip(self._movable, slopes, strict=True):
             if found is None:
                 continue
             estimate, self._orders[i] = found.estimate, found.order
             # Noise that was too slight to be measured has shown as truncation.
             inside = self._box.lower[i] < x[i] < self._box.upper[i]
-            noise = max(noise, found.noise, inside * estimate.truncation / estimate.gain)
+            seen = max(found.noise, inside * estimate.truncation / estimate.gain)
+            # The rounding of values far out on a long interval is no part of the noise at x.
+            if seen > 100 * precision * max(map(abs, estimate.rises)):
+                noise = max(noise, seen)
             if not given or estimate.interval > asked[i]:
                 self._steps.fitted[i] = estimate.interval
                 if given and any(estimate.rises):

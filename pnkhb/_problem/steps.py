@@ -25,8 +25,8 @@ class Steps:
             if np.shape(steps) not in ((), (1,), box.lower.shape):
                 raise ValueError(f"{name} must be a scalar or have x0's shape {box.lower.shape}")
             self.given = self.given if steps is None else name
-        self._stretch = np.ones(len(box.lower))
-        """The length over which f varies, over the variable's size."""
+        self._lengths, self._shares = np.ones((2, len(box.lower)))
+        """f varies over a variable's length, or over this share of its size once that is more."""
         self.fitted = np.zeros(len(box.lower))
         """The interval that a search has found for a variable, or 0."""
 
@@ -35,12 +35,13 @@ class Steps:
         variable's scale, or only its place."""
         self.sizes = Sizes(x, self._box)
         sizes = self.sizes.at(x)
-        self._stretch = sizes.clip(_USUAL_SIZES[0], 1.0) ** -0.5
+        self._lengths = np.minimum(sizes / np.sqrt(sizes.clip(_USUAL_SIZES[0], 1.0)), 1.0)
         return (sizes < _USUAL_SIZES[0]) | (sizes > _USUAL_SIZES[1])
 
     def at(self, x: Array, precision: float, *, forward: bool) -> Array:
         """The spacing of the points that each variable's formula takes around x."""
-        usual = precision ** (1 / 2 if forward else 1 / 3) * self._stretch * self.sizes.at(x)
+        lengths = np.maximum(self._lengths, self._shares * self.sizes.at(x))
+        usual = precision ** (1 / 2 if forward else 1 / 3) * lengths
         if self.given:
             steps = np.maximum(self.given_or(x, usual), self.fitted)
             return np.maximum(steps, np.spacing(np.abs(x)))
@@ -66,4 +67,5 @@ class Steps:
                 length = max(sizes[i], 1.0)
                 if curvature * found.estimate.interval > 10 * found.error:
                     length = min(length, max((abs(value) / curvature) ** 0.5, slope / curvature))
-                self._stretch[i] = max(length, found.estimate.interval) / sizes[i]
+                length = max(length, found.estimate.interval)
+                self._lengths[i], self._shares[i] = min(length, 1.0), min(length / sizes[i], 1.0)

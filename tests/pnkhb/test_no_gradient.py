@@ -53,11 +53,12 @@ def test_a_rate_in_any_unit_is_fitted(rate, top):
     assert result.nfev < 400
 
 
-@pytest.mark.parametrize("start", [1e-12, 1e-300])
+@pytest.mark.parametrize("start", [1e-12, 1e-16, 1e-300])
 def test_a_tiny_start_is_not_taken_for_a_tiny_scale(start):
     result = pnkhb.minimize(bowl, [start, start], bounds=BOX)
     assert result.success
     assert_allclose(result.x, BEST, atol=1e-5)
+    assert result.nfev < 200
 
 
 @pytest.mark.parametrize("jac", [None, "3-point"])
