@@ -18,8 +18,8 @@ from pnkhb._projection.matrix.reading import NotAMatrix, Reader, Reading, stored
 from pnkhb._projection.matrix.solve import CHEAP
 from pnkhb._projection.matrix.symmetric import Symmetric
 
-_LOOSE = 0.3
-"""The error of a projection far from the answer. It gives up a tenth of the model's decrease."""
+_LOOSE = 0.45
+"""The error of a projection far from the answer. It gives up at most a fifth of the decrease."""
 _ONWARD = 0.1
 """That of the later ones on a quadratic, where the interior-point method goes on without loss."""
 _TIGHT = 1e-2

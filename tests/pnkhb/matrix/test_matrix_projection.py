@@ -64,7 +64,7 @@ def test_a_loose_projection_is_within_its_error_and_leads_down(library, problem)
     miss, move = trial.x - exact, trial.x - step.x
     square = move @ (step.metric @ move)
     assert not trial.projection.converged
-    assert 0 < np.sqrt(miss @ (step.metric @ miss) / square) <= trial.projection.error <= 0.3
+    assert 0 < np.sqrt(miss @ (step.metric @ miss) / square) <= trial.projection.error <= 0.45
     assert step.gradient @ move <= -square * (1 - 1e-9)
     assert result.success
     assert result.unconverged_projections == 0

@@ -52,8 +52,8 @@ SOLVERS["pnkhb-hessian"] = ("pnkhb, forced", partial(SOLVERS["pnkhb"][1], curvat
 
 class Sparse(Suite):
     summary = "time to a relative gap of 1e-6 where the Hessian is a sparse matrix"
-    solvers = ("pnkhb", "pnkhb-gradient", "lbfgsb", "piqp", "ipopt", "tron")
-    other_solvers = ("pnkhb-hessian", "clarabel", "tron-mumps", "bntr", "bntr-mumps")
+    solvers = ("pnkhb", "pnkhb-gradient", "lbfgsb", "piqp", "ipopt", "tron", "bntr")
+    other_solvers = ("pnkhb-hessian", "clarabel", "tron-mumps", "bntr-mumps")
     fields = ("n", "optimum", "gap")
 
     def problems(self) -> list[str]:
