@@ -14,6 +14,7 @@ from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.hessian import check_hessian_metric, check_products
 from oracles._audit.journal import stationarity
 from oracles._audit.krylov import UNTIED, KrylovAudit
+from oracles._audit.loose import LooseAudit
 from oracles._audit.policy import PolicyAudit
 from oracles._audit.preconditioner import Preconditioner
 from oracles._audit.rescaling import UNCHECKED, Rescaling
@@ -48,6 +49,7 @@ class CurvatureAudit:
             PolicyAudit(evaluator, self._settings.state),
         )
         self._rescaling = Rescaling(evaluator)
+        self._loose = LooseAudit(notes)
         self._unlearnt: pnkhb.Step | None = None
         self.restarted = False
         """The latest step began the metric afresh, with a measured diagonal."""
@@ -65,6 +67,7 @@ class CurvatureAudit:
             self._dropped = False
             self.secant.restore()
             self.policy.restore()
+            self._loose.release()
         if step.escape:
             return
         yield self._check_held(step)
@@ -77,9 +80,12 @@ class CurvatureAudit:
             yield require("model", step.metric.shift == shift, fault)
         if is_native(step):
             yield self.policy.check(step, point, given)
+        if not isinstance(H, MatrixOperator):
+            self._loose.release(known=self._settings["curvature"] != "hessian")
         if isinstance(H, MatrixOperator):
             self._follow_along(step)
             yield check_hessian_metric(step, point, H, self._evaluator)
+            yield from self._loose.check(scaled, H) if is_native(step) else ()
         elif step.lanczos is not None:
             self.secant.release()
             krylov = KrylovAudit(step, point, self._evaluator, given)
@@ -116,6 +122,7 @@ class CurvatureAudit:
 
     def _restart(self) -> None:
         self.secant.release()
+        self._loose.release()
         self.policy, self._dropped = PolicyAudit(self._evaluator, {}), False
 
     def _was_misled(self, step: pnkhb.Step) -> bool:

@@ -1,0 +1,124 @@
+"""How a projection in a matrix was reached: its iterates, and how loosely it could be solved."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import pnkhb
+from oracles._audit.trial_checks import ScaledStep
+from oracles._checks.matrix_interior import Model, Path
+from oracles._finding import VACUOUS, Finding, amend, judge, require
+from oracles._inputs.matrix import MatrixOperator
+from oracles._inputs.operator import EPS
+from oracles._inputs.reductions import Array, norm
+
+_LOOSE, _TIGHT = 0.3, 1e-2
+"""The error allowed far from the answer, and the one below which a projection is exact."""
+_WELL_POSED = 1e-9
+"""With a unit diagonal and a least eigenvalue below this, rounding may cut the method short."""
+_MOST_FOLLOWED = 20_000
+"""Following an iteration takes a factorisation, which above this size is the audit's main cost."""
+UNFOLLOWED = "The matrix is large, so its interior-point method was checked only by its answers."
+
+
+class LooseAudit:
+    """Keeps what the next projection starts from: the last gains, and the last multipliers."""
+
+    def __init__(self, notes: dict[str, None]) -> None:
+        self._notes = notes
+        self._costly = False
+        """A loose solve has shown that this matrix is not one of those always solved exactly."""
+        self.release()
+
+    def release(self, *, known: bool = True) -> None:
+        """Another model has made a step. It is not `known` what the solver kept if that was only
+        because the Hessian was unfit."""
+        self._earlier: Array | None = None
+        self._matrix: Any = None
+        self._gained = self._gain = self._error = 0.0
+        self._failed, self._known = False, known
+
+    def check(self, scaled: ScaledStep, H: MatrixOperator) -> Iterator[Finding]:
+        step, free, tolerances = scaled.step, scaled.free, self._tolerances(scaled.step, H)
+        earlier, unit = self._earlier, None
+        for index, trial in enumerate(step.trials):
+            found, size = trial.projection, trial.step_size
+            moves = scaled.lower - scaled.x, scaled.upper - scaled.x
+            model, d = Model(H, scaled.x, size * scaled.gradient, *moves), trial.x[free] - scaled.x
+            self._costly |= not found.converged
+            if not step.euclidean and 0 < norm(d) < math.inf and H.whole.least > _WELL_POSED:
+                start = None if earlier is None else earlier[:, free] * (size / (unit or size))
+                findings = [*self._check_error(model, found, d, tolerances)]
+                if trial.interior:
+                    findings += self._check_path(
+                        Path(model, trial.interior), found, d, start, tolerances
+                    )
+                yield from (amend(finding, trial=index) for finding in findings)
+            earlier, unit = np.zeros((2, free.size)), size
+            earlier[:, free] = found.lower_multipliers, found.upper_multipliers
+            if trial.accepted:
+                self._earlier, self._error = earlier / size, 0.0 if found.converged else found.error
+                self._gain = max(step.fun - trial.fun, 0.0)
+                self._gained += self._gain
+        self._failed = not any(trial.accepted for trial in step.trials)
+
+    def _tolerances(self, step: pnkhb.Step, H: MatrixOperator) -> list[float]:
+        """Those that the solver may have had. They shrink with the gains, and 0 means exact."""
+        before = self._matrix
+        self._matrix = None if np.any(getattr(step.metric, "added", 0)) else (step.held, H.matrix)
+        if self._failed or not self._known:
+            return [0.0, _LOOSE]
+        if not self._gained or self._earlier is None:
+            return [_LOOSE]
+        shortening = math.sqrt(self._gain / self._gained)
+        constant = _TIGHT * (shortening * self._error > _TIGHT)
+        changing = min(_LOOSE, shortening) * (shortening > _TIGHT)
+        if before and self._matrix and np.array_equal(before[0], step.held):
+            if abs(before[1] - H.matrix).max():
+                return [changing]
+            if not step.held.any():
+                return [constant]
+        return [constant, changing]
+
+    def _check_error(
+        self, model: Model, found: pnkhb.Projection, d: Array, tolerances: list[float]
+    ) -> Iterator[Finding]:
+        """The claimed error is the one that the duality gap gives, and is within the tolerance."""
+        H, multipliers = model.H, (found.lower_multipliers, found.upper_multipliers)
+        error, length = model.error(d, *multipliers), math.sqrt(d @ (H @ d))
+        stored = 8 * EPS * (np.abs(model.x) + np.abs(d))
+        blur = (math.sqrt(sum(multipliers) @ stored) + H.width * norm(H.scales * stored)) / length
+        allowed = 1e-4 * error + 1e-6 + (blur + H.rounding) / math.sqrt(H.whole.least)
+        if allowed < VACUOUS:
+            yield judge("records", abs(found.error - error), allowed, detail="the claimed error")
+        if not found.converged:
+            yield judge("interior_path", found.error, max(tolerances), detail="a loose solve")
+
+    def _check_path(
+        self, path: Path, found: pnkhb.Projection, d: Array, start: Any, tolerances: list[float]
+    ) -> Iterator[Finding]:
+        model = path.model
+        if not path.has_its_rows():
+            yield require("interior_step", False, "the slacks are not one for each finite bound")
+            return
+        if model.x.size > _MOST_FOLLOWED:
+            self._notes[UNFOLLOWED] = None
+            return
+        yield from path.check_steps()
+        if self._known:
+            yield path.check_start(start)
+        tolerance = 0.999 * min(tolerances) * self._costly
+        for step in path.steps[: None if found.converged else -1]:
+            move, slack, multipliers = path.after(step)
+            decrease = -model.value(np.clip(move, model.lower, model.upper))
+            if slack @ multipliers < tolerance**2 * decrease:
+                error = model.error(model.shortened(move), *path.by_side(multipliers))
+                yield require("interior_path", not error < tolerance, "it went on when it was done")
+        if not found.converged:
+            move, _, multipliers = path.after(path.steps[-1])
+            near = norm(model.shortened(move) - d) <= 1e-8 * norm(d) + 100 * EPS * norm(model.x)
+            sides = found.lower_multipliers, found.upper_multipliers
+            same = near and np.allclose(path.by_side(multipliers), sides, 1e-10, 0)
+            yield require("interior_path", same, "the loose answer is not its last iterate")

@@ -1,0 +1,196 @@
+"""Mehrotra's method in a matrix metric, followed with factorisations of our own."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from oracles._finding import Finding, judge, judge_capped, require, worst
+from oracles._inputs.matrix import MatrixOperator
+from oracles._inputs.operator import EPS
+from oracles._inputs.reductions import Array, norm
+
+_TO_BOUNDARY, _SHORT, _LONG, _CORRECTORS, _SPREAD = 0.995, 0.1, 0.8, 2, 10
+"""τ. A step below the second gets less of the second-order term. One below the third gets up to
+this many of Gondzio's correctors, for products that are this far from their target."""
+_ACCURACY = 1e-6
+
+Direction = tuple[Array, Array, Array, float]
+"""Δd, Δw, Δλ and the length of the step."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """Minimise slopeᵀd + dᵀHd/2 over lower ≤ d ≤ upper, where d is measured from x."""
+
+    H: MatrixOperator
+    x: Array
+    slope: Array
+    lower: Array
+    upper: Array
+
+    def value(self, d: Array) -> float:
+        return float((self.slope + self.H @ d / 2) @ d)
+
+    def shortened(self, d: Array) -> Array:
+        """The clipped move, cut back until Lemma 1 holds."""
+        d = np.clip(d, self.lower, self.upper)
+        fall, curvature = -self.slope @ d, d @ (self.H @ d)
+        return d if fall >= curvature else d * max(fall / curvature, 0.0)
+
+    def error(self, d: Array, below: Array, above: Array) -> float:
+        """√(2·duality gap)/‖d‖_H, which bounds the distance to the answer."""
+        residual = self.H @ d + self.slope - below + above
+        gap = abs(residual @ self.H.solve(residual)) / 2
+        gap += below[below > 0] @ (d - self.lower)[below > 0]
+        gap += above[above > 0] @ (self.upper - d)[above > 0]
+        return float(np.sqrt(2 * gap / (d @ (self.H @ d)))) if gap else 0.0
+
+
+class Path:
+    """The recorded steps of one projection."""
+
+    def __init__(self, model: Model, steps: Sequence[Any]) -> None:
+        self.model, self.steps = model, steps
+        below, above = np.flatnonzero(model.lower > -np.inf), np.flatnonzero(model.upper < np.inf)
+        self._index, self._split = np.append(below, above), len(below)
+        self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self._b = np.append(model.lower[below], -model.upper[above])
+
+    def has_its_rows(self) -> bool:
+        return all(step.slack.shape == self._b.shape for step in self.steps)
+
+    def after(self, step: Any) -> tuple[Array, Array, Array]:
+        """The move, the slacks and the multipliers that a step reaches."""
+        parts = (step.z - self.model.x, step.dz), (step.slack, step.dslack)
+        d, w = (now + step.length * change for now, change in parts)
+        return d, w, step.multipliers + step.length * step.dmultipliers
+
+    def by_side(self, multipliers: Array) -> tuple[Array, Array]:
+        below, above = np.zeros((2, self.model.x.size))
+        below[self._index[: self._split]] = multipliers[: self._split]
+        above[self._index[self._split :]] = multipliers[self._split :]
+        return below, above
+
+    def check_start(self, earlier: tuple[Array, Array] | None) -> Finding:
+        """It starts at x with equal products, which add up to the gap of a guess at the
+        multipliers: the `earlier` ones, or else the slopes that press on a bound."""
+        model, first, index = self.model, self.steps[0], self._index
+        guess = np.maximum(self._sign * model.slope[index], 0) * (self._b == 0)
+        if earlier is not None:
+            guess = np.where(self._sign > 0, earlier[0][index], earlier[1][index])
+        residual = model.slope - self._gather(self._sign * guess)
+        product = (abs(residual @ model.H.solve(residual)) / 2 - self._b @ guess) / len(guess)
+        unit = np.sqrt(model.H.matrix.diagonal())[index]
+        w, lam = first.slack * unit, first.multipliers / unit
+        errors = [
+            np.abs(w * lam / product - 1).max(),
+            np.abs((w - lam + self._b * unit + guess / unit) / (w + lam)).max(),
+            float((first.z != model.x).any()),
+        ]
+        return judge("interior_path", max(errors), self._accuracy(model.H), detail="the start")
+
+    def check_steps(self) -> list[Finding]:
+        """Each direction against our own solve for its target, and the target against its rule."""
+        directions, targets = [], []
+        for step, later in zip(self.steps, [*self.steps[1:], None], strict=True):
+            newton, accuracy = self._newton(step)
+            target = step.target - (0.0 if step.correction is None else step.correction)
+            directions.append(self._check_direction(step, newton(target), accuracy))
+            rates = np.append(step.dslack / step.slack, step.dmultipliers / step.multipliers)
+            length = _TO_BOUNDARY / max(-rates.min(), _TO_BOUNDARY)
+            targets.append(judge("interior_path", abs(step.length / length - 1), 1e-12, 1, "τ"))
+            if later is not None:
+                targets.append(self._check_move(step, later))
+            # Late in a projection the predictor is mostly rounding, and any centre will do.
+            if accuracy < 1e-3 and step.slack @ step.multipliers > self._stored_gap(step):
+                products = step.slack * step.multipliers
+                error = norm(target - _target(newton, step)) / norm(products)
+                targets.append(judge("interior_path", error, 100 * accuracy, detail="the target"))
+        return [worst(directions), worst(targets)]
+
+    def _check_direction(self, step: Any, found: Direction, accuracy: float) -> Finding:
+        model, scales = self.model, self.model.H.scales
+        target = step.target - (0.0 if step.correction is None else step.correction)
+        stored = 8 * EPS * (np.abs(step.z) + np.abs(model.x))
+        d = step.z - model.x
+        primal = self._sign * (d + step.dz)[self._index] - self._b - step.slack - step.dslack
+        terms = (np.abs(d) + np.abs(step.dz))[self._index] + np.abs(self._b) + step.slack
+        products = step.multipliers * step.dslack, step.slack * step.dmultipliers
+        centring = sum(products) + step.slack * step.multipliers - target
+        sizes = sum(map(np.abs, products)) + step.slack * step.multipliers + abs(step.target)
+        rows = max(
+            np.max((np.abs(primal) - stored[self._index]) / terms), np.max(np.abs(centring) / sizes)
+        )
+        size = norm(scales * d) + norm(scales * step.dz) + norm(scales * stored) / _ACCURACY
+        error, why = norm(scales * (step.dz - found[0])), "too ill-conditioned to tell"
+        return worst(
+            [
+                judge("interior_step", rows, 1e-12, detail="primal and complementarity rows"),
+                judge_capped("interior_step", error, accuracy * size, size, "Δz", why=why),
+            ]
+        )
+
+    def _check_move(self, step: Any, later: Any) -> Finding:
+        d, w, lam = self.after(step)
+        stored = 8 * EPS * (np.abs(step.z) + np.abs(later.z) + np.abs(self.model.x))
+        holds = (np.abs(later.z - self.model.x - d) <= stored).all()
+        holds &= np.allclose(later.slack, w, 1e-10, 0) and np.allclose(
+            later.multipliers, lam, 1e-10, 0
+        )
+        return require("interior_path", holds, "the next iterate")
+
+    def _newton(self, step: Any) -> tuple[Callable[[Any], Direction], float]:
+        """The Newton direction for any target, and the accuracy that it can have."""
+        model, w, lam, d = self.model, step.slack, step.multipliers, step.z - self.model.x
+        added = scipy.sparse.diags_array(self._gather(lam / w), shape=model.H.matrix.shape)
+        system = MatrixOperator(model.H.matrix + added)
+        excess, force = self._sign * d[self._index] - self._b - w, model.H @ d + model.slope
+
+        def direction(target: Any) -> Direction:
+            change = system.solve(self._gather(self._sign * (target - lam * excess) / w) - force)
+            dw = self._sign * change[self._index] + excess
+            dlam = (target - lam * dw) / w - lam
+            fall = -min((dw / w).min(), (dlam / lam).min())
+            return change, dw, dlam, _TO_BOUNDARY / max(fall, _TO_BOUNDARY)
+
+        return direction, self._accuracy(model.H)
+
+    def _stored_gap(self, step: Any) -> float:
+        """The gap below which the rounding of z in the record shows in a predictor."""
+        stored = EPS * (np.abs(step.z) + np.abs(self.model.x))[self._index]
+        return float(len(stored) * np.max(step.multipliers * stored) / _ACCURACY)
+
+    @staticmethod
+    def _accuracy(H: MatrixOperator) -> float:
+        return _ACCURACY + (H.rounding / H.whole.least if H.whole.least > 0 else math.inf)
+
+    def _gather(self, by_row: Array) -> Array:
+        return np.bincount(self._index, by_row, self.model.x.size)
+
+
+def _target(newton: Callable[[Any], Direction], step: Any) -> Array:
+    """Mehrotra's centre less his second-order term, with Gondzio's corrections."""
+    w, lam = step.slack, step.multipliers
+
+    def products(direction: Direction, length: float) -> Array:
+        return (w + length * direction[1]) * (lam + length * direction[2])
+
+    affine, mean = newton(0.0), np.mean(w * lam)
+    centre = np.mean(products(affine, affine[3])) ** 3 / mean**2
+    best = newton(target := centre - affine[1] * affine[2])
+    if best[3] <= _SHORT:
+        best = newton(target := centre - best[3] ** 2 * affine[1] * affine[2])
+    for _ in range(_CORRECTORS):
+        if best[3] > _LONG:
+            break
+        strays = products(best, min(1.0, 1.5 * best[3] + 1 - _LONG))
+        pull = np.clip(strays, centre / _SPREAD, centre * _SPREAD) - strays
+        longer = newton(pulled := target + np.maximum(pull, -centre * _SPREAD))
+        if longer[3] <= best[3]:
+            break
+        best, target = longer, pulled
+    return target
