@@ -14,7 +14,7 @@ from oracles._finding import Finding, Verdict, worst
 STATEMENTS = {
     "records": "the records match f, g, the box and each other",
     "feasible": "f is evaluated only inside the box",
-    "calls": "derivatives are taken where fun was last called",
+    "calls": "calls come in order, and each has its purpose",
     "held": "the held variables are those of active_set",
     "model": "the curvature model and its size follow the options",
     "orthogonality": "VᵀV = I",

@@ -203,6 +203,7 @@ class Auditor:
         another = self._step_sizes.repeats or self._curvature.policy.has_another_model
         found += self._stopping.check_status(result, self._step_sizes.failure, can_recover=another)
         if result.success:
+            found += self._probes.check_success(point, self.searches)
             found += self._escapes.check_end(point, self.searches, result)
         yield from _by_check(found)
         if any(search.native for search in self.searches):

@@ -70,13 +70,13 @@ class EscapeAudit:
             whole = len(T) == min(least, _EXHAUSTIVE) == least
             whole &= np.abs(T.diagonal(1)).min(initial=math.inf) > 1e-4 * np.abs(T).max()
             used, values = result.nhev - rows[-1]["nhev"], np.linalg.eigvalsh(T)
-            # Negative curvature, be it only rounding, is looked at a second time.
-            most = most if values[0] > 1e-6 * values[-1] else math.inf
+            # Curvature that is negative only by rounding gets a second look, and no escape.
+            most = math.inf if -1e-3 < values[0] / (np.abs(values).max() or 1) < 1e-6 else most
             fault = f"{used} products in the look for a saddle, not {least}"
             yield require("status", (least if whole else 1) <= used <= most, fault)
         values = np.linalg.eigvalsh(T if count <= _EXHAUSTIVE else T[:6, :6])
         # A short Krylov space is sure to find only curvature that is strongly negative.
-        share = 1e-5 if count <= _EXHAUSTIVE else 0.5
+        share = 1e-5 if count <= _EXHAUSTIVE else 0.25
         missed = values.min(initial=0) < -share * np.abs(values).max(initial=0)
         yield require("status", not missed, "success at a saddle, with no try at leaving it")
 

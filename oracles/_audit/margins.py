@@ -25,6 +25,12 @@ def sizes_at(x: Array, evaluator: Evaluator) -> Array:
     return np.where(lower < upper, np.minimum(sizes, upper - lower), sizes)
 
 
+def cautious_sizes(x: Array, evaluator: Evaluator) -> Array:
+    """A size above 1 counts only as far as the variable has moved."""
+    moved = np.abs(x - np.clip(evaluator.start, *evaluator.box))
+    return np.minimum(sizes_at(x, evaluator), np.maximum(moved, 1))
+
+
 class MarginAudit:
     """Follows the two probes that decide on a margin, from the calls that the solver made."""
 
@@ -45,8 +51,7 @@ class MarginAudit:
         if first_cut is None or self._misses == _MISSES:
             return []
         x, failed = step.x, step.trials[first_cut].x
-        moved = np.abs(x - np.clip(evaluator.start, *evaluator.box))
-        sizes = np.minimum(sizes_at(x, evaluator), np.maximum(moved, 1))
+        sizes = cautious_sizes(x, evaluator)
         margin = np.clip(
             evaluator.settings["gtol"] / _FURTHER, _LEAST_MARGIN * sizes, _MARGIN * sizes
         )

@@ -13,7 +13,7 @@ from oracles._audit.calls import KEPT_SIZE, Call
 from oracles._audit.endings import FAR
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.journal import Search
-from oracles._audit.margins import MarginAudit, sizes_at
+from oracles._audit.margins import MarginAudit, cautious_sizes, sizes_at
 from oracles._audit.policy import ALWAYS_UNEVEN
 from oracles._finding import Finding, require
 from oracles._inputs.reductions import Array
@@ -21,6 +21,8 @@ from oracles._inputs.reductions import Array
 _FIRST_REVIEW, _UNEVEN_SIZES, _MOST_REVIEWED = 3, 1e4, 400
 """The scaling is reviewed after this many steps if sizes differ by this factor, and then after
 2n + 60 steps, three times that and so on, for up to this many variables."""
+_ON_BOUND, _INWARD = 1e-6, 1e-3
+"""A variable rests on a bound within the first share of its size, and is probed by the second."""
 _STRAIGHT_STEPS = 25
 """After this many full steps with no curvature, the paper preset looks far ahead."""
 
@@ -62,6 +64,34 @@ class ProbeAudit:
             "calls", right, f"{len(during)} probes in the search, not the right {len(wanted)}"
         )
 
+    def check_success(self, point: Point, searches: list[Search]) -> Iterator[Finding]:
+        """Before a success, probes go downhill, or inward from the bounds that are not pressed."""
+        evaluator, settings, team, x = self._evaluator, self._settings, self._team, point.x
+        steps = sum(search.accepted is not None for search in searches)
+        plain = searches and searches[-1].native and not settings.paper
+        seen = evaluator.objective.has_gradient and evaluator.size <= KEPT_SIZE
+        last = searches[-1].accepted if plain else None
+        if last is None or not seen or evaluator.may_be_spent or steps >= settings["maxiter"]:
+            return
+        if point.value != last.fun or self._lacks_products(point):
+            return
+        g, (lower, upper) = evaluator.gradient(point), evaluator.step_box
+        sizes = cautious_sizes(x, evaluator)
+        inward = 1.0 * (x - lower <= _ON_BOUND * sizes) - (upper - x <= _ON_BOUND * sizes)
+        inward *= inward * g <= settings["gtol"]
+        calls = list(evaluator.log.calls)
+        if team.count(inward != 0):
+            wanted = np.clip(x + _INWARD * inward * sizes, lower, upper)
+            made = calls and not team.count(
+                np.abs(calls.pop().x - wanted) > 1e-6 * _INWARD * sizes + 4 * np.spacing(np.abs(x))
+            )
+            yield require("calls", made, "no probe inward from the bounds")
+        moves = [call.x - x for call in calls]
+        uphill = sum(team.count((move != 0) & ~(np.sign(move) * g < 0)) > 0 for move in moves)
+        # A Hessian is taken where `fun` was last called, so one call goes back to the point.
+        idle = sum(not team.count(move != 0) for move in moves) - evaluator.objective.has_hessian
+        yield require("calls", not uphill and idle <= 0, "a probe at the end that is to no purpose")
+
     def _extra_calls(self, step: pnkhb.Step) -> tuple[list[Call], list[Call]]:
         """Those before the first trial's, and those after it."""
         calls, places = list(self._evaluator.log.calls), [step.x, *(t.x for t in step.trials)]
@@ -82,10 +112,15 @@ class ProbeAudit:
             return True
         if step.lanczos is None and not (evaluator.size > ALWAYS_UNEVEN and count <= 2):
             return False
-        if not objective.has_hessian or self._team.sum(evaluator.log.counts["broken products"]):
-            return True
-        image = objective.hessian(point.x)(np.where(step.held, 0.0, 1.0))
-        return bool(self._team.count(~np.isfinite(image)))
+        return not objective.has_hessian or self._lacks_products(point, ~step.held)
+
+    def _lacks_products(self, point: Point, free: Array | None = None) -> bool:
+        """Whether the user's Hessian is not finite, so that differences take its place."""
+        evaluator = self._evaluator
+        if not evaluator.objective.has_matrix:
+            return bool(self._team.sum(evaluator.log.counts["broken products"]))
+        vector = np.ones(point.x.size) if free is None else 1.0 * free
+        return bool(self._team.count(~np.isfinite(evaluator.objective.hessian(point.x)(vector))))
 
     def _is_reviewed(self, step: pnkhb.Step) -> bool:
         if step.iteration != self._due:
