@@ -132,10 +132,10 @@ class KrylovAudit:
             )
             if self.team.count(~np.isfinite(sum(remainders))):
                 continue  # The solver, too, turns to differences then.
-            if accuracy == _BY_DIFFERENCES and any(
-                not f and f.tolerance >= VACUOUS * 0.99 for f in findings
-            ):
-                break
+            if accuracy == _BY_DIFFERENCES and not all(findings):
+                if any(finding.tolerance >= 0.99 * VACUOUS for finding in findings):
+                    break
+                return [self._check_entries(product)], 0.0, math.inf
             left = remainders[-1]
             coupling = math.sqrt(abs(self.team.dot(left, self._precondition()(left))))
             share = max(finding.value for finding in findings) + inexact + 1e3 * EPS
@@ -143,6 +143,13 @@ class KrylovAudit:
             return list(findings), coupling, blur
         self.untied = bool(columns)
         return [], 0.0, math.inf
+
+    def _check_entries(self, product: Callable[[Array], Array]) -> Finding:
+        """Differences near a singular bound are far from linear, and give only T's own entries."""
+        V, T = self.relations.V, self.relations.T
+        found = self.team.sum(V.T @ np.array([product(v.copy()) for v in V.T]).T)
+        error, size = np.abs(np.triu(np.tril(found - T), -1)).max(), self.relations.size
+        return judge("lanczos", error, 10 * _BY_DIFFERENCES * size, size, "by differences")
 
     def _check_metric(self, H: Operator) -> Finding:
         """H is W·|T|·Wᵀ on the Krylov space, and the shift on the rest."""

@@ -15,7 +15,7 @@ _LEVELS = 24
 """Steps range over 4²⁴ ≈ 3e14 on either side of the first."""
 _RELATIVE = 1e-8
 """A slope that is known to this fraction of itself needs no better step."""
-_NOISE_POINTS = 9
+_NOISE_POINTS, _FARTHEST = 9, 1e9
 _ORDERS = 6
 """The most chords in one formula of high order."""
 
@@ -71,7 +71,7 @@ def estimate_noise(
     noise = 0.0
     for length in 10.0 ** np.arange(-10, 20, 1.25):
         # Near 0, x says nothing of the scale, and f may first change much further out.
-        if length > 1 and (noise or length * size > 1):
+        if length > 1 and (noise or length * size > _FARTHEST):
             break
         places = np.linspace(0, length, _NOISE_POINTS)
         values = np.array([fun(np.clip(x + t * direction, *box)) for t in places])
