@@ -112,8 +112,7 @@ class LooseAudit:
         tolerance = 0.999 * min(tolerances) * self._costly
         for step in path.steps[: None if found.converged else -1]:
             move, slack, multipliers = path.after(step)
-            decrease = -model.value(np.clip(move, model.lower, model.upper))
-            if slack @ multipliers < tolerance**2 * decrease:
+            if slack @ multipliers < tolerance**2 * -model.value(move):
                 error = model.error(model.shortened(move), *path.by_side(multipliers))
                 yield require("interior_path", not error < tolerance, "it went on when it was done")
         if not found.converged:

@@ -13,9 +13,8 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, norm
 
-_TO_BOUNDARY, _SHORT, _LONG, _CORRECTORS, _SPREAD = 0.995, 0.1, 0.8, 2, 10
-"""τ. A step below the second gets less of the second-order term. One below the third gets up to
-this many of Gondzio's correctors, for products that are this far from their target."""
+_TO_BOUNDARY, _SHORT = 0.995, 0.1
+"""τ, and the length below which a step gets less of the second-order term."""
 _ACCURACY = 1e-6
 
 Direction = tuple[Array, Array, Array, float]
@@ -173,24 +172,9 @@ class Path:
 
 
 def _target(newton: Callable[[Any], Direction], step: Any) -> Array:
-    """Mehrotra's centre less his second-order term, with Gondzio's corrections."""
-    w, lam = step.slack, step.multipliers
-
-    def products(direction: Direction, length: float) -> Array:
-        return (w + length * direction[1]) * (lam + length * direction[2])
-
-    affine, mean = newton(0.0), np.mean(w * lam)
-    centre = np.mean(products(affine, affine[3])) ** 3 / mean**2
-    best = newton(target := centre - affine[1] * affine[2])
-    if best[3] <= _SHORT:
-        best = newton(target := centre - best[3] ** 2 * affine[1] * affine[2])
-    for _ in range(_CORRECTORS):
-        if best[3] > _LONG:
-            break
-        strays = products(best, min(1.0, 1.5 * best[3] + 1 - _LONG))
-        pull = np.clip(strays, centre / _SPREAD, centre * _SPREAD) - strays
-        longer = newton(pulled := target + np.maximum(pull, -centre * _SPREAD))
-        if longer[3] <= best[3]:
-            break
-        best, target = longer, pulled
-    return target
+    """Mehrotra's centre, by how far the step towards 0 can go, less his second-order term."""
+    w, lam, (_, dw, dlam, length) = step.slack, step.multipliers, newton(0.0)
+    share = (w + length * dw) @ (lam + length * dlam) / (w @ lam)
+    centre = np.clip(share, 0, 1) ** 3 * np.mean(w * lam)
+    length = newton(centre - dw * dlam)[3]
+    return centre - dw * dlam * (1.0 if length > _SHORT else length**2)
