@@ -84,7 +84,7 @@ class CurvatureAudit:
             self._loose.release(known=self._settings["curvature"] != "hessian")
         if isinstance(H, MatrixOperator):
             self._follow_along(step)
-            yield check_hessian_metric(step, point, H, self._evaluator)
+            yield check_hessian_metric(step, point, H, self._held_by_rule(step), self._evaluator)
             yield from self._loose.check(scaled, H) if is_native(step) else ()
         elif step.lanczos is not None:
             self.secant.release()

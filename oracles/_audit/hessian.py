@@ -16,16 +16,19 @@ from oracles._inputs.reductions import Array
 
 _DEFINITE = 1e-6
 """A matrix with a unit diagonal is clearly definite if its least eigenvalue is above this."""
-_REACH = 10.0
+_REACH, _STIFFNESSES = 10.0, (1e-6, 1e-4, 1e-2)
 _FINE, _COARSE, _CHEAP = (1.2, 1.5), (1.0, 4.0), 100
 """The least shift is raised by the first factor of each pair, and found to within the second. Up to
 this many variables it is always found finely."""
 
 
 def check_hessian_metric(
-    step: pnkhb.Step, point: Point, H: MatrixOperator, evaluator: Evaluator
+    step: pnkhb.Step, point: Point, H: MatrixOperator, pressed: Array, evaluator: Evaluator
 ) -> Finding:
-    """H is the symmetric part of `hess` on the free variables, plus the reported diagonal."""
+    """H is the symmetric part of `hess` on the free variables, plus the reported diagonal.
+
+    `pressed` holds the variables that `active_set` would hold.
+    """
     if not evaluator.objective.has_matrix:
         return require("metric", False, "the metric is a matrix, but no hess was given")
     hessian = evaluator.objective.hessian_matrix(point.x)
@@ -45,7 +48,7 @@ def check_hessian_metric(
         [
             judge("metric", error.max(initial=0), 1e4 * EPS, detail="the Hessian plus its shift"),
             require("metric", unscaled and (added >= 0).all(), "a scaling, or a negative shift"),
-            _check_added(G, added, step),
+            _check_added(G, added, step, pressed[free]),
         ]
     )
 
@@ -61,7 +64,9 @@ def is_unfit(point: Point, evaluator: Evaluator) -> bool:
     return bool(lopsided.any() or not np.abs(G.data).max(initial=0) < 1e150)
 
 
-def _check_added(G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step) -> Finding:
+def _check_added(
+    G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step, pressed: Array
+) -> Finding:
     """A shift is a multiple of each row's scale, and about the least that makes the matrix definite
     and keeps the step within ten times the size of x."""
     if not added.any():
@@ -72,6 +77,19 @@ def _check_added(G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step) -> F
     size = np.maximum(np.abs(x), 1.0)
     scale = np.maximum(np.abs(G.diagonal()), np.abs(g) / size)
     shifts = added / np.where(scale > 0, scale, scale.max() or 1.0)
+    if pressed.any():
+        # They have been freed under a stiffness of their own, which they do not feel on a bound.
+        stiffness = shifts[pressed & (scale > 0)]
+        if not any(np.allclose(stiffness, choice, 1e-9, 0) for choice in _STIFFNESSES):
+            return require("metric", False, "the stiffness of the variables on their bounds")
+        rest = np.flatnonzero(~pressed)
+        G, (x, g, lower, upper, size, added, scale) = (
+            G[rest][:, rest],
+            (v[rest] for v in (x, g, lower, upper, size, added, scale)),
+        )
+        shifts = added / np.where(scale > 0, scale, scale.max(initial=0) or 1.0)
+    if not added.any():
+        return judge("metric", 0.0, 0.0)
     if np.ptp(shifts) > 1e-9 * shifts.max():
         return require("metric", False, "the shift is no multiple of the rows' scale")
 

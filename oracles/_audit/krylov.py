@@ -139,8 +139,9 @@ class KrylovAudit:
             left = remainders[-1]
             coupling = math.sqrt(abs(self.team.dot(left, self._precondition()(left))))
             share = max(finding.value for finding in findings) + inexact + 1e3 * EPS
-            blur = 100 * (share + (accuracy == _BY_DIFFERENCES) * accuracy) * self.relations.size
-            return list(findings), coupling, blur
+            blur = 100 * (share) * self.relations.size
+            # Differences may be far from symmetric, which leaves the coupling unknown.
+            return list(findings), coupling, math.inf if accuracy == _BY_DIFFERENCES else blur
         self.untied = bool(columns)
         return [], 0.0, math.inf
 

@@ -14,8 +14,9 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, norm
 
-_LOOSE, _TIGHT = 0.3, 1e-2
-"""The error allowed far from the answer, and the one below which a projection is exact."""
+_LOOSE, _ONWARD, _TIGHT = 0.3, 0.1, 1e-2
+"""The error allowed far from the answer, that allowed later on a quadratic, and the one below which
+a projection is exact."""
 _WELL_POSED = 1e-9
 """With a unit diagonal and a least eigenvalue below this, rounding may cut the method short."""
 _MOST_FOLLOWED = 20_000
@@ -37,50 +38,60 @@ class LooseAudit:
         because the Hessian was unfit."""
         self._earlier: Array | None = None
         self._matrix: Any = None
+        self._last: Any = None
+        """The last interior-point step of a full, loose trial that was accepted."""
         self._gained = self._gain = self._error = 0.0
         self._failed, self._known = False, known
 
     def check(self, scaled: ScaledStep, H: MatrixOperator) -> Iterator[Finding]:
-        step, free, tolerances = scaled.step, scaled.free, self._tolerances(scaled.step, H)
-        earlier, unit = self._earlier, None
+        step, free, constant = scaled.step, scaled.free, self._is_constant(scaled.step, H)
+        tolerances, earlier, unit = self._tolerances(constant), self._earlier, None
         for index, trial in enumerate(step.trials):
             found, size = trial.projection, trial.step_size
             moves = scaled.lower - scaled.x, scaled.upper - scaled.x
             model, d = Model(H, scaled.x, size * scaled.gradient, *moves), trial.x[free] - scaled.x
             self._costly |= not found.converged
             if not step.euclidean and 0 < norm(d) < math.inf and H.whole.least > _WELL_POSED:
-                start = None if earlier is None else earlier[:, free] * (size / (unit or size))
                 findings = [*self._check_error(model, found, d, tolerances)]
-                if trial.interior:
-                    findings += self._check_path(
-                        Path(model, trial.interior), found, d, start, tolerances
-                    )
+                if trial.interior and model.x.size > _MOST_FOLLOWED:
+                    self._notes[UNFOLLOWED] = None
+                elif trial.interior and (path := Path(model, trial.interior)).has_its_rows():
+                    findings += self._check_path(path, found, d, tolerances)
+                    start = None if earlier is None else earlier[:, free] * size / (unit or size)
+                    findings.append(self._check_start(path, start, constant, index))
+                elif trial.interior:
+                    findings.append(require("interior_step", False, "a finite bound has no slack"))
                 yield from (amend(finding, trial=index) for finding in findings)
             earlier, unit = np.zeros((2, free.size)), size
             earlier[:, free] = found.lower_multipliers, found.upper_multipliers
             if trial.accepted:
                 self._earlier, self._error = earlier / size, 0.0 if found.converged else found.error
+                loose = size == 1 and not found.converged and trial.interior
+                self._last = trial.interior[-1] if loose else None
                 self._gain = max(step.fun - trial.fun, 0.0)
                 self._gained += self._gain
         self._failed = not any(trial.accepted for trial in step.trials)
 
-    def _tolerances(self, step: pnkhb.Step, H: MatrixOperator) -> list[float]:
-        """Those that the solver may have had. They shrink with the gains, and 0 means exact."""
+    def _is_constant(self, step: pnkhb.Step, H: MatrixOperator) -> bool | None:
+        """Whether the Hessian is that of the last step; None if the records cannot tell."""
         before = self._matrix
         self._matrix = None if np.any(getattr(step.metric, "added", 0)) else (step.held, H.matrix)
+        if not (before and self._matrix and np.array_equal(before[0], step.held)):
+            return None
+        if abs(before[1] - H.matrix).sum():
+            return False
+        return None if step.held.any() else True
+
+    def _tolerances(self, constant: bool | None) -> list[float]:
+        """Those that the solver may have had. They shrink with the gains, and 0 means exact."""
         if self._failed or not self._known:
             return [0.0, _LOOSE]
         if not self._gained or self._earlier is None:
             return [_LOOSE]
         shortening = math.sqrt(self._gain / self._gained)
-        constant = _TIGHT * (shortening * self._error > _TIGHT)
+        onward = _ONWARD * (shortening * self._error > _ONWARD * _TIGHT)
         changing = min(_LOOSE, shortening) * (shortening > _TIGHT)
-        if before and self._matrix and np.array_equal(before[0], step.held):
-            if abs(before[1] - H.matrix).max():
-                return [changing]
-            if not step.held.any():
-                return [constant]
-        return [constant, changing]
+        return {True: [onward], False: [changing], None: [onward, changing]}[constant]
 
     def _check_error(
         self, model: Model, found: pnkhb.Projection, d: Array, tolerances: list[float]
@@ -96,19 +107,28 @@ class LooseAudit:
         if not found.converged:
             yield judge("interior_path", found.error, max(tolerances), detail="a loose solve")
 
+    def _check_start(
+        self, path: Path, earlier: Array | None, constant: bool | None, index: int
+    ) -> Finding:
+        if not self._known:
+            return require("interior_path", True, "")
+        if earlier is None:
+            return path.check_cold_start()
+        if (
+            index
+            or constant is False
+            or self._last is None
+            or self._last.z.shape != path.model.x.shape
+        ):
+            return path.check_warm_start(earlier)
+        continued = path.check_continued(self._last)
+        return continued if continued or constant else path.check_warm_start(earlier)
+
     def _check_path(
-        self, path: Path, found: pnkhb.Projection, d: Array, start: Any, tolerances: list[float]
+        self, path: Path, found: pnkhb.Projection, d: Array, tolerances: list[float]
     ) -> Iterator[Finding]:
         model = path.model
-        if not path.has_its_rows():
-            yield require("interior_step", False, "the slacks are not one for each finite bound")
-            return
-        if model.x.size > _MOST_FOLLOWED:
-            self._notes[UNFOLLOWED] = None
-            return
         yield from path.check_steps()
-        if self._known:
-            yield path.check_start(start)
         tolerance = 0.999 * min(tolerances) * self._costly
         for step in path.steps[: None if found.converged else -1]:
             move, slack, multipliers = path.after(step)

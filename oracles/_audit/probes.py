@@ -76,8 +76,8 @@ class ProbeAudit:
         if point.value != last.fun or self._lacks_products(point):
             return
         g, (lower, upper) = evaluator.gradient(point), evaluator.step_box
-        sizes = cautious_sizes(x, evaluator)
-        inward = 1.0 * (x - lower <= _ON_BOUND * sizes) - (upper - x <= _ON_BOUND * sizes)
+        sizes, near = cautious_sizes(x, evaluator), _ON_BOUND * sizes_at(x, evaluator)
+        inward = 1.0 * (x - lower <= near) - (upper - x <= near)
         inward *= inward * g <= settings["gtol"]
         calls = list(evaluator.log.calls)
         if team.count(inward != 0):

@@ -41,14 +41,14 @@ class Rescaling:
             self.unchecked = True
             return require("model", True, "")
         trials = [trial.x for trial in step.trials]
-        errors, measured = np.full(step.scaling.size, np.inf), np.zeros(step.scaling.size, bool)
+        errors, measured = np.full(step.scaling.size, np.inf), np.ones(step.scaling.size, bool)
         for x, gradient in probes:
             move, change = np.abs(x - step.x)[free], np.abs(gradient - step.gradient)[free]
             if any(np.array_equal(x, trial) for trial in trials):
-                continue
+                break
             error = np.abs(move * step.scaling**2 / change - 1) - 2 * EPS * np.abs(x[free]) / move
             errors = np.where(move > 0, np.fmin(errors, error), errors)
-            # Where the last probe saw no curvature, the solver has to guess.
-            measured = np.where(move > 0, (change > 0) & (change < np.inf), measured)
-        measured &= np.abs(np.log10(step.scaling)) < 120
+            # Where a probe saw no curvature, the solver has to guess.
+            measured &= (move == 0) | ((change > 0) & (change < np.inf))
+        measured &= (errors < np.inf) & (np.abs(np.log10(step.scaling)) < 120)
         return judge("metric", team.max(errors[measured]), 1e-6, detail="the measured diagonal")

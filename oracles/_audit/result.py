@@ -95,7 +95,10 @@ class ResultAudit:
         ):
             return
         errors = []
-        for memory in (secant.as_many(m, len(state["steps"])) for m in secant.candidates):
+        for memory in (
+            secant.as_many(m, len(state["steps"])).latest(state["capacity"])
+            for m in secant.candidates
+        ):
             pairs = list(zip((state["steps"], state["changes"]), memory.rows(), strict=True))
             if memory.diagonal is not None and "squares" in state:
                 pairs.append((state["inverse"][None], memory.inverse[None]))

@@ -13,12 +13,17 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, norm
 
-_TO_BOUNDARY, _SHORT = 0.995, 0.1
-"""τ, and the length below which a step gets less of the second-order term."""
+_CAUTIOUS, _BOLD = 0.9, 0.995
+"""A step goes as far towards the boundary as the affine step could, but within these shares."""
+_SHORT = 0.1
+"""A step below this length gets less of the second-order term."""
+_PUSH, _MATERIAL = 0.1, 1e3
+"""A cold start has slacks of at least this share of the worst violation. Roots of the diagonal
+within this factor of the typical one count as being in one unit."""
 _ACCURACY = 1e-6
 
 Direction = tuple[Array, Array, Array, float]
-"""Δd, Δw, Δλ and the length of the step."""
+"""Δd, Δw, Δλ and the length at which the first of w and λ reaches 0."""
 
 
 @dataclass(frozen=True)
@@ -74,13 +79,33 @@ class Path:
         above[self._index[self._split :]] = multipliers[self._split :]
         return below, above
 
-    def check_start(self, earlier: tuple[Array, Array] | None) -> Finding:
-        """It starts at x with equal products, which add up to the gap of a guess at the
-        multipliers: the `earlier` ones, or else the slopes that press on a bound."""
+    def check_cold_start(self) -> Finding:
+        """It starts at the Newton step, with each multiplier the mean slope along that."""
+        model, first = self.model, self.steps[0]
+        newton, roots = -model.H.solve(model.slope), np.sqrt(model.H.matrix.diagonal())
+        typical = np.exp(np.log(roots).mean())
+        units = roots / np.clip(roots, typical / _MATERIAL, typical * _MATERIAL)
+        unit, lengths = units[self._index], np.abs(newton * units)
+        room = (self._sign * newton[self._index] - self._b) * unit
+        w = np.maximum(room, -_PUSH * room.min())
+        lam = abs(model.slope @ newton) / lengths.sum() * np.minimum(1, lengths.max() / w)
+        stored = 4 * EPS * norm(model.x * units)
+        errors = [
+            max(norm((first.z - model.x - newton) * units) - stored, 0.0) / norm(lengths),
+            np.max(np.abs(first.slack * unit - w) / (w + lengths.max())),
+            np.abs(first.multipliers / unit / lam - 1).max(),
+        ]
+        return judge("interior_path", max(errors), self._accuracy(model.H), detail="the start")
+
+    def check_continued(self, last: Any) -> Finding:
+        """It goes on from the `last` step of a loose solve in the same metric."""
+        return self._check_move(last, self.steps[0])
+
+    def check_warm_start(self, earlier: Array) -> Finding:
+        """It starts at x with equal products, which add up to the gap of the `earlier` lower and
+        upper multipliers. In the units of the diagonal, each pair keeps its difference."""
         model, first, index = self.model, self.steps[0], self._index
-        guess = np.maximum(self._sign * model.slope[index], 0) * (self._b == 0)
-        if earlier is not None:
-            guess = np.where(self._sign > 0, earlier[0][index], earlier[1][index])
+        guess = np.where(self._sign > 0, earlier[0][index], earlier[1][index])
         residual = model.slope - self._gather(self._sign * guess)
         product = (abs(residual @ model.H.solve(residual)) / 2 - self._b @ guess) / len(guess)
         unit = np.sqrt(model.H.matrix.diagonal())[index]
@@ -100,14 +125,17 @@ class Path:
             target = step.target - (0.0 if step.correction is None else step.correction)
             directions.append(self._check_direction(step, newton(target), accuracy))
             rates = np.append(step.dslack / step.slack, step.dmultipliers / step.multipliers)
-            length = _TO_BOUNDARY / max(-rates.min(), _TO_BOUNDARY)
-            targets.append(judge("interior_path", abs(step.length / length - 1), 1e-12, 1, "τ"))
+            used, within = -rates.min() * step.length, 1 + 1e-12
+            right = step.length <= 1 and used <= _BOLD * within
+            right &= step.length == 1 or used * within >= _CAUTIOUS
+            targets.append(require("interior_path", right, "the step to the boundary"))
             if later is not None:
                 targets.append(self._check_move(step, later))
             # Late in a projection the predictor is mostly rounding, and any centre will do.
-            if accuracy < 1e-3 and step.slack @ step.multipliers > self._stored_gap(step):
-                products = step.slack * step.multipliers
-                error = norm(target - _target(newton, step)) / norm(products)
+            if accuracy < 1e-4 and step.slack @ step.multipliers > self._stored_gap(step):
+                wanted, length = _predicted(newton, step)
+                error = norm(target - wanted) / norm(step.slack * step.multipliers)
+                error = max(error, abs(step.length / length - 1))
                 targets.append(judge("interior_path", error, 100 * accuracy, detail="the target"))
         return [worst(directions), worst(targets)]
 
@@ -135,7 +163,10 @@ class Path:
 
     def _check_move(self, step: Any, later: Any) -> Finding:
         d, w, lam = self.after(step)
-        stored = 8 * EPS * (np.abs(step.z) + np.abs(later.z) + np.abs(self.model.x))
+        # A continued path has been measured from another x, which may have been anywhere.
+        stored = 8 * EPS * max(np.abs(v).max() for v in (step.z, step.dz, later.z, self.model.x))
+        if later.slack.shape != w.shape:
+            return require("interior_path", False, "the next iterate")
         holds = (np.abs(later.z - self.model.x - d) <= stored).all()
         holds &= np.allclose(later.slack, w, 1e-10, 0) and np.allclose(
             later.multipliers, lam, 1e-10, 0
@@ -154,7 +185,7 @@ class Path:
             dw = self._sign * change[self._index] + excess
             dlam = (target - lam * dw) / w - lam
             fall = -min((dw / w).min(), (dlam / lam).min())
-            return change, dw, dlam, _TO_BOUNDARY / max(fall, _TO_BOUNDARY)
+            return change, dw, dlam, 1 / fall if fall > 0 else math.inf
 
         return direction, self._accuracy(model.H)
 
@@ -171,10 +202,14 @@ class Path:
         return np.bincount(self._index, by_row, self.model.x.size)
 
 
-def _target(newton: Callable[[Any], Direction], step: Any) -> Array:
-    """Mehrotra's centre, by how far the step towards 0 can go, less his second-order term."""
+def _predicted(newton: Callable[[Any], Direction], step: Any) -> tuple[Array, float]:
+    """Mehrotra's centre less his second-order term, and the length of the step towards that."""
     w, lam, (_, dw, dlam, length) = step.slack, step.multipliers, newton(0.0)
-    share = (w + length * dw) @ (lam + length * dlam) / (w @ lam)
-    centre = np.clip(share, 0, 1) ** 3 * np.mean(w * lam)
-    length = newton(centre - dw * dlam)[3]
-    return centre - dw * dlam * (1.0 if length > _SHORT else length**2)
+    length = min(length, 1.0)
+    left = (w + length * dw) @ (lam + length * dlam) / (w @ lam)
+    centre, share = np.clip(left, 0, 1) ** 3 * np.mean(w * lam), np.clip(length, _CAUTIOUS, _BOLD)
+    target = centre - dw * dlam
+    if (length := share * newton(target)[3]) <= _SHORT:
+        target = centre - length**2 * dw * dlam
+        length = share * newton(target)[3]
+    return target, min(length, 1.0)

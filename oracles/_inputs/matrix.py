@@ -201,7 +201,7 @@ def _factorise(matrix: Any, shift: float) -> Factors | None:
         return None
     if not (np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all()):
         return None
-    terms = np.diff(lu.U.indptr).max()
+    terms = np.diff(lu.U.indptr).max(initial=0)
     return Factors(lu.solve, lu.nnz, lambda: _backward_error(lu.L, lu.U, terms))
 
 
