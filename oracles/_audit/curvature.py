@@ -54,7 +54,7 @@ class CurvatureAudit:
         self.restarted = False
         """The latest step began the metric afresh, with a measured diagonal."""
         self._latest_gradient: Array | None = None
-        self._first_norm = 0.0
+        self._first_norm, self._calls = 0.0, 0
         self._dropped = False
         """The run has given up its preconditioner."""
 
@@ -72,6 +72,9 @@ class CurvatureAudit:
             return
         yield self._check_held(step)
         self.restarted = False
+        if self._hides_a_restart(step):
+            self.restarted = True
+            self._loose.release(known=False)
         own = self._settings["precond"] is None and getattr(step, "preconditioned", False)
         given, finding = self._measured(step) if own else self._preconditioner(step)
         yield finding
@@ -124,6 +127,12 @@ class CurvatureAudit:
         self.secant.release()
         self._loose.release()
         self.policy, self._dropped = PolicyAudit(self._evaluator, {}), False
+
+    def _hides_a_restart(self, step: pnkhb.Step) -> bool:
+        """With curvature="hessian", only its probes show that a run may have been rescaled."""
+        earlier, self._calls = self._calls, self._evaluator.log.counts["fun"]
+        forced = self._settings["curvature"] == "hessian" and is_native(step)
+        return forced and self._calls - earlier > len(step.trials) + (not earlier)
 
     def _was_misled(self, step: pnkhb.Step) -> bool:
         """Whether better differences have changed the gradient so much that no pair holds."""

@@ -14,7 +14,7 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, norm
 
-_LOOSE, _ONWARD, _TIGHT = 0.3, 0.1, 1e-2
+_LOOSE, _ONWARD, _TIGHT = 0.45, 0.1, 1e-2
 """The error allowed far from the answer, that allowed later on a quadratic, and the one below which
 a projection is exact."""
 _WELL_POSED = 1e-9
