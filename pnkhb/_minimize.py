@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pnkhb._arrays import Array, finite_array
-from pnkhb._loop import Loop
+from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.result import attach_state, make_result
 from pnkhb._output.state import read_state
@@ -16,6 +16,8 @@ from pnkhb._problem.box import read_bounds
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import read_options
 from pnkhb._problem.stationarity import measure_stationarity
+from pnkhb._run import Run
+from pnkhb._safeguards import Safeguards
 from pnkhb._status import Status, Stop
 
 
@@ -37,18 +39,20 @@ def minimize(
     ----------
     fun : returns f, or (f, gradient) with `jac=True`. It is never called outside the bounds.
     x0 : the start, clipped to the bounds.
-    jac : the gradient, jac(x, *args). Without it, f is differenced inside the bounds.
+    jac : the gradient, jac(x, *args). Without it, f is differenced inside the bounds;
+        "3-point" and "cs" choose the formula.
     hess, hessp : hess(x, *args) gives an array, a sparse matrix or a `LinearOperator`, and
         hessp(x, v, *args) the Hessian times v. Both are optional.
     bounds : a `scipy.optimize.Bounds`, or (low, high) pairs in which None is no bound.
     tol : the default for `gtol`.
     callback : callback(x) or callback(intermediate_result) after each step. It stops the run by
-        raising StopIteration.
+        raising StopIteration. A pickled `intermediate_result` is a checkpoint for `resume`.
 
     Options
     -------
     preset : "auto" (the default), or "paper" for Algorithms 1 and 2 as published.
-    gtol : success means ‖x − clip(x − g)‖∞ ≤ gtol at the returned x. The default is 1e-6.
+    gtol : success needs ‖x − clip(x − g)‖∞ ≤ gtol at the returned x, and that little is left to
+        gain. The default is 1e-6.
     ftol, xtol : further stops, off by default, each with its own status.
     maxiter, maxfev, max_time : budgets. The best point comes back.
     rank, shift : the curvature pairs in the metric, and its value off their span.
@@ -83,22 +87,22 @@ def minimize(
             reporter = Reporter(objective, settings, callback, reducer)
         if reducer.distributed:
             reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
-        loop = None
+        run = None
 
         def conclude(status: Status) -> OptimizeResult:
-            if loop is not None:
-                return _conclude(loop, status)
+            if run is not None:
+                return _conclude(run, status)
             # The run ended while its first gradient was being taken.
             assert objective.best is not None
             return make_result(objective.best, np.nan, status, box, objective, reporter)
 
         try:
             start = evaluate_start(box.clip(x), objective, reducer)
-            loop = Loop(start, objective, box, settings, reporter, reducer)
+            run = Run(start, objective, box, settings, reporter, reducer)
             del start  # Its arrays would otherwise last as long as the run.
             if state is not None:
-                loop.restore(state)
-            status = loop.run()
+                run.restore(state)
+            status = iterate(run, Safeguards(run))
             reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
         except Stop as stop:
             status = stop.status
@@ -107,6 +111,8 @@ def minimize(
                 error.result = result = conclude(Status.INTERRUPTED)  # type: ignore[attr-defined]
                 reporter.ended(None, result.get("state"))
             raise
+        finally:
+            objective.close()
         result = conclude(status)
         reporter.ended(result.message, result.get("state"))
         return result
@@ -128,16 +134,16 @@ def evaluate_start(x: Array, objective: Objective, reducer: Reducer) -> Point:
     return point
 
 
-def _conclude(loop: Loop, status: Status) -> OptimizeResult:
+def _conclude(run: Run, status: Status) -> OptimizeResult:
     """The result at the point that passed the test, or else at the lowest one."""
-    objective, point, stationarity = loop.objective, loop.point, loop.stationarity
-    status = loop.stopping.final_status(status, point, stationarity)
+    objective, point, stationarity = run.objective, run.point, run.stationarity
+    status = run.stopping.final_status(status, point, stationarity)
     # After an exception the other shards may be gone, so nothing more is asked of them.
-    alone = status is Status.INTERRUPTED and loop.reducer.distributed
+    alone = status is Status.INTERRUPTED and run.reducer.distributed
     if status is not Status.CONVERGED and not alone and objective.best not in (None, point):
         assert objective.best is not None
         point = objective.best
-        stationarity = measure_stationarity(point, loop.box, loop.options, loop.reducer)
-    result = make_result(point, stationarity.optimality, status, loop.box, objective, loop.reporter)
-    attach_state(result, loop.state(final=True), sharded=loop.reducer.distributed)
+        stationarity = measure_stationarity(point, run.box, run.options, run.reducer)
+    result = make_result(point, stationarity.optimality, status, run.box, objective, run.reporter)
+    attach_state(result, run.state(final=True), sharded=run.reducer.distributed)
     return result

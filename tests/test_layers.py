@@ -25,9 +25,9 @@ def imported(package):
 
 LAYERS = {
     "pnkhb": [
-        *("__init__ compat torch jax", "_compat _autodiff", "_minimize", "_loop", "_stopping"),
-        *("_aim _noise_floor", "_output", "_search", "_curvature", "_projection", "_records", "_metric"),
-        *("_problem", "_parallel", "_kernels", "_arrays _status"),
+        *("__init__ compat torch jax", "_compat _autodiff", "_minimize", "_loop", "_safeguards"),
+        *("_run", "_stopping _output", "_search", "_curvature", "_projection", "_records"),
+        *("_metric", "_problem", "_parallel", "_kernels", "_arrays _status"),
     ],
     "oracles": [
         *("__init__ strategies", "_audit", "_checks", "_referees", "_report _case", "_finding"),

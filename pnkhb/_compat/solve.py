@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
@@ -12,11 +12,13 @@ from pnkhb._arrays import Array
 from pnkhb._compat.call import DEFAULTS, Call, by_name
 from pnkhb._compat.functions import Differenced
 from pnkhb._compat.stopping import Contract
-from pnkhb._loop import Loop
+from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
 from pnkhb._parallel.reducer import SERIAL, largest
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
+from pnkhb._run import Run
+from pnkhb._safeguards import Safeguards
 from pnkhb._search.trials import Outcome
 from pnkhb._status import Status, Stop
 
@@ -55,15 +57,15 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
         return _unmoved(call, first, Status.NOT_FINITE, None)
     objective.remember(start)
     reporter = _Callback(call.callback)
-    loop = _Loop(start, objective, box, options, reporter, SERIAL, partial(Contract, call))  # type: ignore[arg-type]
+    run = Run(start, objective, box, options, reporter, SERIAL, partial(Contract, call))  # type: ignore[arg-type]
     try:
-        status = loop.run()
+        status = iterate(run, _Safeguards(run))
     except Stop as stop:
         status = stop.status
-    optimality, state = loop.stationarity.optimality, loop.state(final=True)
+    optimality, state = run.stationarity.optimality, run.state(final=True)
     inverse = LbfgsInvHessProduct(state["steps"][-pairs:], state["changes"][-pairs:])
     message = _MESSAGES.get(status, _ABNORMAL)
-    return _result(call, loop.point, reporter.count, inverse, message, status, optimality)
+    return _result(call, run.point, reporter.count, inverse, message, status, optimality)
 
 
 @lru_cache(maxsize=16)
@@ -76,21 +78,23 @@ def _options(rank: int, maxls: int, boxed: bool) -> Options:
     return Options(diagonal=False, rank=rank, maxls=maxls, first_shift=1.0 if boxed else None)
 
 
-class _Loop(Loop):
-    stopping: Contract
+class _Safeguards(Safeguards):
+    @property
+    def _contract(self) -> Contract:
+        return cast(Contract, self.run.stopping)
 
-    def _recover(self, outcome: Outcome) -> bool:
-        return self.stopping.ends_level(self.point, outcome) or super()._recover(outcome)
+    def recover(self, outcome: Outcome) -> bool:
+        return self._contract.ends_level(self.run.point, outcome) or super().recover(outcome)
 
     def _refine_gradient(self) -> bool:
         """The bias of forward differences can fail a search. Central ones may save the run."""
-        call = self.stopping.call
+        call = self._contract.call
         if not (isinstance(call.functions, Differenced) and call.functions.make_central()):
             return False
-        point = _evaluate(self.point.x, self.objective, call)
+        point = _evaluate(self.run.point.x, self.run.objective, call)
         if _is_finite(point):
-            self._move_to(point)
-        return self.point is point
+            self.run.move_to(point)
+        return self.run.point is point
 
 
 class _Callback(Reporter):

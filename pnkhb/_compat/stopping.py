@@ -8,7 +8,7 @@ from pnkhb._problem.objective import Point
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._search.trials import Attempt, Outcome
 from pnkhb._status import Status
-from pnkhb._stopping import Stopping
+from pnkhb._stopping.reasons import Stopping
 
 # These were set on the calls of `python -m validation clients`, where together they cost about 2%
 # more evaluations than a stop at the first flat step, and on badly scaled fits with a large

@@ -1,7 +1,5 @@
 """The tests that end a run, and the cause behind each status."""
 
-from pnkhb._aim import Aim
-from pnkhb._noise_floor import NoiseFloor
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
@@ -9,6 +7,8 @@ from pnkhb._problem.options import Options
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._search.trials import FAR, Attempt, Outcome
 from pnkhb._status import Status
+from pnkhb._stopping.aim import Aim
+from pnkhb._stopping.noise_floor import NoiseFloor
 
 _DEEP = 1e100
 """f counts as unbounded below this many times its first size."""

@@ -1,0 +1,1 @@
+"""When a run ends, and whether it may call that a success."""
