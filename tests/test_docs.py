@@ -17,6 +17,7 @@ FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 OPTIONAL = {
     *("torch", "jax", "mpi4py", "hypothesis", "pyomo", "highspy"),
     *("discretize", "xraydb", "pyamg", "optiprofiler", "fides"),
+    *("sklearn", "joblib", "statsmodels", "lmfit"),
 }
 
 
