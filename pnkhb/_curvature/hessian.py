@@ -7,7 +7,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._curvature.model import Model
-from pnkhb._curvature.shift import Shifted, free_the_held, make_definite
+from pnkhb._curvature.shift import Shifted, free_the_held, is_within_reach, make_definite
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
@@ -49,8 +49,8 @@ class HessianModel(Model):
         """The last step and the rise in slope along it."""
         self.truthful = True
         """The Hessians at the two ends of that step account for the rise."""
-        self._insists = False
-        """A search has failed, so the next projection is exact."""
+        self._insists = self._damped = False
+        """A search has failed, so the next projection is exact, and its step of modest length."""
 
     def entries(self, point: Point) -> int:
         """How many numbers `hess` returns. It costs that call alone, which `read` then reuses."""
@@ -108,19 +108,21 @@ class HessianModel(Model):
         self._latest_gain = max(before.fun - after.fun, 0.0)
         self._gained += self._latest_gain
         self._earlier = None if self._arc is None else self._arc.solution_at(after.x)
-        self._arc, self._insists = None, False
+        self._arc, self._insists, self._damped = None, False, False
         self._taken = after.x - before.x, curvature
 
     def reset(self) -> bool:
-        was_loose = self._arc is not None and self._arc.residual > 0 and not self._insists
-        self._insists = True
-        return was_loose
+        arc = self._arc
+        if arc is None or self._insists:
+            return False
+        self._insists, self._damped = True, not is_within_reach(arc.direction, arc.point.x)
+        return self._damped or arc.residual > 0
 
     def release(self) -> None:
         """Free the matrix and its factors while another model makes the steps."""
         self._given = self._reading = self._hessian = self._shifted = None
         self._arc = self._earlier = self._taken = None
-        self._gained = 0.0
+        self._gained, self._insists, self._damped = 0.0, False, False
 
     def state(self, *, final: bool) -> dict[str, Any]:
         return {"hessian_shift": self._shift}
@@ -159,13 +161,14 @@ class HessianModel(Model):
         """Make the metric, unless the last one serves. Returns the factorisations spent."""
         kept, self._shifted, self._hessian = self._shifted, None, hessian
         same = constant and kept is not None and np.array_equal(kept.metric.free, choices[0])
-        if same and kept is not None and not kept.added.any():
+        if same and kept is not None and not (kept.added.any() or self._damped):
             self._shifted = kept
             return 0
         del kept
-        made = make_definite(hessian, point, self.box, choices, self._shift)
+        made = make_definite(hessian, point, choices, self._shift, damped=self._damped)
         if made.metric.free is not choices[0] and self._released(point, choices[-1]) > _RETREAT:
             made = free_the_held(hessian, point, made, choices[0])
+        made.metric.check_time = self.objective.check_time
         self._shifted, self._shift = made, made.shift or self._shift
         return made.factorisations
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
 from pnkhb._parallel.reducer import largest
-from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Definite
@@ -47,16 +46,18 @@ class Shifted(NamedTuple):
 
 
 def make_definite(
-    hessian: Symmetric, point: Point, box: Box, choices: list[Mask], earlier: float
+    hessian: Symmetric, point: Point, choices: list[Mask], earlier: float, *, damped: bool
 ) -> Shifted:
     """The Hessian on the first choice of free variables where it is safely positive definite, or
-    else shifted on the last. The search for the shift starts from an `earlier` one."""
-    for count, free in enumerate(choices, 1):
+    else shifted on the last. The search for the shift starts from an `earlier` one. A `damped`
+    metric is shifted even if it need not be."""
+    count, free = 0, choices[-1]
+    for free in [] if damped else choices:
+        count += 1
         factor = hessian.factorise(free)
         if factor is not None and _is_regular(factor, hessian.diagonal, point, free):
             return Shifted(Definite(hessian, free, factor), np.zeros(len(free)), 0.0, count)
 
-    size = np.maximum(np.abs(point.x), 1.0)
     scale = _row_scale(hessian, point, free)
     least = max(4 * _SINGULAR, float((-hessian.diagonal[free] / scale[free]).max()))
 
@@ -64,8 +65,7 @@ def make_definite(
         factor = hessian.factorise(free, shift * scale)
         if factor is None or not _is_regular(factor, hessian.diagonal + shift * scale, point, free):
             return None
-        move = box.clip(point.x - factor.solve(point.gradient * free)) - point.x
-        return factor if np.abs(move / size).max() <= _REACH else None
+        return factor if is_within_reach(factor.solve(point.gradient * free), point.x) else None
 
     cheap = hessian.cost < CHEAP
     resolution = stride = _FINE if cheap else _COARSE
@@ -108,6 +108,11 @@ def free_the_held(hessian: Symmetric, point: Point, made: Shifted, movable: Mask
             metric = Definite(hessian.shifted(added), movable, factor)
             return Shifted(metric, added, made.shift, count)
     return made._replace(factorisations=count)
+
+
+def is_within_reach(step: Array, x: Array) -> bool:
+    """The box is no excuse: the arc of a far longer step stays on its walls as μ is cut."""
+    return bool((np.abs(step) <= _REACH * np.maximum(np.abs(x), 1.0)).all())
 
 
 def _row_scale(hessian: Symmetric, point: Point, free: Mask) -> Array:

@@ -52,7 +52,7 @@ class MatrixArc(Arc):
         self._gradient = np.where(free, point.gradient, 0.0)
         self._lower = np.where(free, box.lower - point.x, 0.0)
         self._upper = np.where(free, box.upper - point.x, 0.0)
-        self._direction = -metric.solve(self._gradient)
+        self.direction = -metric.solve(self._gradient)
         self._moving: Mask | None = None
         if self.rank < len(free):
             self._scale_held()
@@ -60,7 +60,7 @@ class MatrixArc(Arc):
     def _scale_held(self) -> None:
         """ν gives the held variables a step as long as that of the free ones."""
         x, gradient, box = self.point.x, self.point.gradient, self.box
-        pull, reach = largest(gradient * (self.held & ~box.fixed)), largest(self._direction)
+        pull, reach = largest(gradient * (self.held & ~box.fixed)), largest(self.direction)
         if pull > 0:
             self.held_scale = float(pull / reach if 0 < reach < np.inf else pull)
             moving = self.held & (x != np.where(gradient > 0, box.lower, box.upper))
@@ -69,13 +69,13 @@ class MatrixArc(Arc):
     def step_metric(self) -> StepMetric:
         free = self.metric.free
         metric = MatrixMetric._of_step(self.metric.symmetric.block(free), self.added[free])
-        return StepMetric(metric, None, self._direction[free])
+        return StepMetric(metric, None, self.direction[free])
 
     @np.errstate(all="ignore")
     def _project(self, step_size: float) -> ArcPoint:
         point, box, free = self.point, self.box, self.metric.free
         problem = Quadratic(self.metric, step_size * self._gradient, self._lower, self._upper)
-        aim, before = step_size * self._direction, self.metric.factorisations
+        aim, before = step_size * self.direction, self.metric.factorisations
         log: list[InteriorStep] | None = [] if self._records else None
         solution = None if self.euclidean else self._solve(problem, aim, step_size, log)
         iterations = self.metric.factorisations - before

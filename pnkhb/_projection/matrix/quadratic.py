@@ -1,5 +1,6 @@
 """The problem that every method here solves, and the certificate of an answer."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ class Definite:
         self.solve = factor.solve
         self.factorisations = 0
         """How many more it has made."""
+        self.check_time: Callable[[], None] = lambda: None
+        """Called before each of those, since a projection can outlast the run's time limit."""
         self._latest: tuple[Mask, Factor | None] | None = None
 
     @cached_property
@@ -43,6 +46,7 @@ class Definite:
     def factorise(self, inside: Mask, added: Array | None = None) -> Factor | None:
         # The stored factor goes first, so that no more than two are ever in memory.
         self._latest = None
+        self.check_time()
         self.factorisations += 1
         return self.symmetric.factorise(inside, added)
 

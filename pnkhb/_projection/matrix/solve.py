@@ -50,11 +50,8 @@ def minimise(
         if not path.step():
             break
         gap, decrease = path.gap, path.decrease()
-        if (
-            tolerance
-            and gap <= tolerance**2 * decrease
-            and (loose := path.solution()).error <= tolerance
-        ):
+        near = tolerance and gap <= tolerance**2 * decrease
+        if near and (loose := path.solution()).error <= tolerance:
             return loose
         steady = not tolerance and path.steady and gap <= finish**0.25 * abs(decrease)
         if steady or gap <= finish * abs(decrease):

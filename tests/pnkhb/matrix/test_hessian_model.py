@@ -8,7 +8,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
-from pnkhb._projection.matrix.metric import MatrixMetric
+from pnkhb._problem.budget import Budget
+from pnkhb._projection.matrix.symmetric import Sparse
 from validation.problems import Composite, MinimalSurface, PhaseField, Plate, Smoother
 
 ROSEN = {"fun": rosen, "x0": np.full(6, -0.5), "jac": rosen_der, "bounds": Bounds(-1, 0.8)}
@@ -67,7 +68,7 @@ def test_the_observer_sees_the_shifted_hessian_and_changes_nothing(library, side
         free = np.flatnonzero(~step.held)
         expected = problem.hess(step.x)[free][:, free] + sparse.diags_array(step.metric.added)
         assert abs(expected - step.metric.matrix).max() <= 1e-12
-        MatrixMetric(step.metric.matrix)  # It refuses one that is not positive definite.
+        pnkhb.MatrixMetric(step.metric.matrix)  # It refuses one that is not positive definite.
     unobserved = pnkhb.minimize(**posed(problem), curvature="hessian")
     np.testing.assert_array_equal(unobserved.x, result.x)
 
@@ -223,3 +224,19 @@ def test_a_floating_membrane_leaves_its_obstacle_in_a_few_steps(library):
     assert result.success
     assert result.nit <= 6
     assert sum(row["projection_iterations"] for row in result.history) < 45
+
+
+def test_the_time_limit_ends_a_run_inside_a_projection(monkeypatch):
+    factorise, made = Sparse.factorise, []
+    monkeypatch.setattr(Sparse, "factorise", lambda *a: made.append(1) or factorise(*a))
+    monkeypatch.setattr(Budget, "elapsed", property(lambda _: len(made)))
+    result, _ = forced(posed(Plate(side=32)), max_time=3)
+    assert (result.status, len(made)) == (pnkhb.Status.MAX_TIME, 3)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-12])
+def test_a_variable_without_curvature_does_not_pin_the_arc_to_the_box(start):
+    given = {"fun": lambda x: (x**4 - x).sum(), "jac": lambda x: 4 * x**3 - 1, "x0": [start, 0.5]}
+    result, _ = forced(given, hess=lambda x: np.diag(12 * x**2), bounds=Bounds(-3, 3))
+    assert result.success
+    np.testing.assert_allclose(result.x, 0.25 ** (1 / 3), atol=1e-6)
