@@ -49,8 +49,6 @@ class Auditor:
         self.steps = 0
         self.offender: Callable[[Case], None] | None = None
         """Called with the first projection that does not pass."""
-        self.records_interior = False
-        """pnkhb itself was asked for its interior-point iterates."""
         self._start: Point | None = None
         self._accepted = 0
         self._failed: pnkhb.Trial | None = None
@@ -172,7 +170,7 @@ class Auditor:
                 self.offender(scaled.case(trial, note))
                 self.offender = None
         found, recorded = trial.projection, len(getattr(trial, "interior", ()))
-        asked = is_native(scaled.step) and self.records_interior
+        asked = is_native(scaled.step) and self.evaluator.records_interior
         if found.method == "ipm" and found.iterations and not (recorded or asked):
             self.notes[_NO_INTERIOR] = None
         elif found.method == "ipm" and found.iterations != recorded:

@@ -49,7 +49,7 @@ class CurvatureAudit:
             PolicyAudit(evaluator, self._settings.state),
         )
         self._rescaling = Rescaling(evaluator)
-        self._loose = LooseAudit(notes)
+        self._loose = LooseAudit(evaluator, notes)
         self._unlearnt: pnkhb.Step | None = None
         self.restarted = False
         """The latest step began the metric afresh, with a measured diagonal."""
@@ -73,8 +73,9 @@ class CurvatureAudit:
         yield self._check_held(step)
         self.restarted = False
         if self._hides_a_restart(step):
-            self.restarted = True
+            self.restarted, failed = True, self._loose.failed
             self._loose.release(known=False)
+            self._loose.failed = failed
         own = self._settings["precond"] is None and getattr(step, "preconditioned", False)
         given, finding = self._measured(step) if own else self._preconditioner(step)
         yield finding
@@ -87,7 +88,8 @@ class CurvatureAudit:
             self._loose.release(known=self._settings["curvature"] != "hessian")
         if isinstance(H, MatrixOperator):
             self._follow_along(step)
-            yield check_hessian_metric(step, point, H, self._held_by_rule(step), self._evaluator)
+            pressed, retry = self._held_by_rule(step), self._loose.failed
+            yield check_hessian_metric(step, point, H, pressed, self._evaluator, retry=retry)
             yield from self._loose.check(scaled, H) if is_native(step) else ()
         elif step.lanczos is not None:
             self.secant.release()

@@ -51,6 +51,8 @@ class Evaluator:
         self.latest: Point | None = None
         self.passed: deque[Point] = deque(maxlen=4)
         """The latest iterates that passed gtol. A run that went on from one may come back to it."""
+        self.records_interior = False
+        """pnkhb itself was asked for its interior-point iterates."""
         self.narrowed = False
         """The latest step is the first in a narrower box."""
         self.scatter = 0.0

@@ -23,11 +23,18 @@ this many variables it is always found finely."""
 
 
 def check_hessian_metric(
-    step: pnkhb.Step, point: Point, H: MatrixOperator, pressed: Array, evaluator: Evaluator
+    step: pnkhb.Step,
+    point: Point,
+    H: MatrixOperator,
+    pressed: Array,
+    evaluator: Evaluator,
+    *,
+    retry: bool,
 ) -> Finding:
     """H is the symmetric part of `hess` on the free variables, plus the reported diagonal.
 
-    `pressed` holds the variables that `active_set` would hold.
+    `pressed` holds the variables that `active_set` would hold. A `retry` after a failed search
+    may be shifted though it need not be.
     """
     if not evaluator.objective.has_matrix:
         return require("metric", False, "the metric is a matrix, but no hess was given")
@@ -48,7 +55,7 @@ def check_hessian_metric(
         [
             judge("metric", error.max(initial=0), 1e4 * EPS, detail="the Hessian plus its shift"),
             require("metric", unscaled and (added >= 0).all(), "a scaling, or a negative shift"),
-            _check_added(G, added, step, pressed[free]),
+            _check_added(G, added, step, pressed[free], retry),
         ]
     )
 
@@ -65,15 +72,15 @@ def is_unfit(point: Point, evaluator: Evaluator) -> bool:
 
 
 def _check_added(
-    G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step, pressed: Array
+    G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step, pressed: Array, retry: bool
 ) -> Finding:
     """A shift is a multiple of each row's scale, and about the least that makes the matrix definite
     and keeps the step within ten times the size of x."""
     if not added.any():
         return judge("metric", 0.0, 0.0)
-    if MatrixOperator(G).whole.least > _DEFINITE:
+    if not retry and MatrixOperator(G).whole.least > _DEFINITE:
         return require("metric", False, "a positive definite Hessian was shifted")
-    x, g, lower, upper = (v[~step.held] for v in (step.x, step.gradient, step.lower, step.upper))
+    x, g = step.x[~step.held], step.gradient[~step.held]
     size = np.maximum(np.abs(x), 1.0)
     scale = np.maximum(np.abs(G.diagonal()), np.abs(g) / size)
     shifts = added / np.where(scale > 0, scale, scale.max() or 1.0)
@@ -83,10 +90,7 @@ def _check_added(
         if not any(np.allclose(stiffness, choice, 1e-9, 0) for choice in _STIFFNESSES):
             return require("metric", False, "the stiffness of the variables on their bounds")
         rest = np.flatnonzero(~pressed)
-        G, (x, g, lower, upper, size, added, scale) = (
-            G[rest][:, rest],
-            (v[rest] for v in (x, g, lower, upper, size, added, scale)),
-        )
+        G, (g, size, added, scale) = G[rest][:, rest], (v[rest] for v in (g, size, added, scale))
         shifts = added / np.where(scale > 0, scale, scale.max(initial=0) or 1.0)
     if not added.any():
         return judge("metric", 0.0, 0.0)
@@ -98,7 +102,7 @@ def _check_added(
         H = MatrixOperator(G + scipy.sparse.diags_array(share * added, shape=G.shape))
         if not H.whole.least > _DEFINITE:
             return math.inf
-        return float(np.abs((np.clip(x - H.solve(g), lower, upper) - x) / size).max())
+        return float(np.abs(H.solve(g) / size).max())
 
     def fits(margin: float, resolution: float) -> bool:
         shares = np.geomspace(1 / resolution, 1, 3) / margin

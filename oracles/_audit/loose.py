@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import pnkhb
+from oracles._audit.evaluations import Evaluator
 from oracles._audit.trial_checks import ScaledStep
 from oracles._checks.matrix_interior import Model, Path
 from oracles._finding import VACUOUS, Finding, amend, judge, require
@@ -19,6 +20,8 @@ _LOOSE, _ONWARD, _TIGHT = 0.45, 0.1, 1e-2
 a projection is exact."""
 _WELL_POSED = 1e-9
 """With a unit diagonal and a least eigenvalue below this, rounding may cut the method short."""
+_COSTLY_DENSE, _COSTLY_SPARSE = 300, 10_000
+"""From these sizes on, no factorisation counts as cheap."""
 _MOST_FOLLOWED = 20_000
 """Following an iteration takes a factorisation, which above this size is the audit's main cost."""
 UNFOLLOWED = "The matrix is large, so its interior-point method was checked only by its answers."
@@ -27,10 +30,10 @@ UNFOLLOWED = "The matrix is large, so its interior-point method was checked only
 class LooseAudit:
     """Keeps what the next projection starts from: the last gains, and the last multipliers."""
 
-    def __init__(self, notes: dict[str, None]) -> None:
-        self._notes = notes
+    def __init__(self, evaluator: Evaluator, notes: dict[str, None]) -> None:
+        self._evaluator, self._notes = evaluator, notes
         self._costly = False
-        """A loose solve has shown that this matrix is not one of those always solved exactly."""
+        """The matrix is known not to be one of those that are always solved exactly."""
         self.release()
 
     def release(self, *, known: bool = True) -> None:
@@ -41,11 +44,12 @@ class LooseAudit:
         self._last: Any = None
         """The last interior-point step of a full, loose trial that was accepted."""
         self._gained = self._gain = self._error = 0.0
-        self._failed, self._known = False, known
+        self.failed, self._known = False, known
 
     def check(self, scaled: ScaledStep, H: MatrixOperator) -> Iterator[Finding]:
         step, free, constant = scaled.step, scaled.free, self._is_constant(scaled.step, H)
         tolerances, earlier, unit = self._tolerances(constant), self._earlier, None
+        self._costly |= free.size >= (_COSTLY_SPARSE if H.sparse else _COSTLY_DENSE)
         for index, trial in enumerate(step.trials):
             found, size = trial.projection, trial.step_size
             moves = scaled.lower - scaled.x, scaled.upper - scaled.x
@@ -61,6 +65,8 @@ class LooseAudit:
                     findings.append(self._check_start(path, start, constant, index))
                 elif trial.interior:
                     findings.append(require("interior_step", False, "a finite bound has no slack"))
+                elif not index and self._needs_a_path(model, earlier, tolerances):
+                    findings.append(require("interior_path", False, "it made no iteration"))
                 yield from (amend(finding, trial=index) for finding in findings)
             earlier, unit = np.zeros((2, free.size)), size
             earlier[:, free] = found.lower_multipliers, found.upper_multipliers
@@ -70,7 +76,7 @@ class LooseAudit:
                 self._last = trial.interior[-1] if loose else None
                 self._gain = max(step.fun - trial.fun, 0.0)
                 self._gained += self._gain
-        self._failed = not any(trial.accepted for trial in step.trials)
+        self.failed = not any(trial.accepted for trial in step.trials)
 
     def _is_constant(self, step: pnkhb.Step, H: MatrixOperator) -> bool | None:
         """Whether the Hessian is that of the last step; None if the records cannot tell."""
@@ -84,7 +90,7 @@ class LooseAudit:
 
     def _tolerances(self, constant: bool | None) -> list[float]:
         """Those that the solver may have had. They shrink with the gains, and 0 means exact."""
-        if self._failed or not self._known:
+        if self.failed or not self._known:
             return [0.0, _LOOSE]
         if not self._gained or self._earlier is None:
             return [_LOOSE]
@@ -106,6 +112,14 @@ class LooseAudit:
             yield judge("records", abs(found.error - error), allowed, detail="the claimed error")
         if not found.converged:
             yield judge("interior_path", found.error, max(tolerances), detail="a loose solve")
+
+    def _needs_a_path(self, model: Model, earlier: Array | None, tolerances: list[float]) -> bool:
+        """Pivoting comes first only on a cheap matrix, or after an exact projection."""
+        loose = self._costly and min(tolerances) > 0 and (earlier is None or self._error > 0)
+        if not (loose and self._evaluator.records_interior):
+            return False
+        newton = -model.H.solve(model.slope)
+        return norm(np.clip(newton, model.lower, model.upper) - newton) > 1e-3 * norm(newton)
 
     def _check_start(
         self, path: Path, earlier: Array | None, constant: bool | None, index: int

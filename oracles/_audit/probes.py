@@ -18,9 +18,10 @@ from oracles._audit.policy import ALWAYS_UNEVEN
 from oracles._finding import Finding, require
 from oracles._inputs.reductions import Array
 
-_FIRST_REVIEW, _UNEVEN_SIZES, _MOST_REVIEWED = 3, 1e4, 400
-"""The scaling is reviewed after this many steps if sizes differ by this factor, and then after
-2n + 60 steps, three times that and so on, for up to this many variables."""
+_FIRST_REVIEW, _DECADES, _MOST_REVIEWED, _SCATTER = 3, 4, 400, 1.5
+"""The scaling is reviewed after this many steps if the sizes span this many decades, and then after
+2n + 60 steps, three times that and so on, for up to this many variables. More variables get only
+the first review, and only if their decades have this standard deviation."""
 _ON_BOUND, _INWARD = 1e-6, 1e-3
 """A variable rests on a bound within the first share of its size, and is probed by the second."""
 _STRAIGHT_STEPS = 25
@@ -127,9 +128,12 @@ class ProbeAudit:
             return False
         size, first = self._evaluator.size, self._due == _FIRST_REVIEW
         self._due = 2 * size + 60 if first else 3 * self._due
-        sizes = sizes_at(step.x, self._evaluator)
-        uneven = self._team.max(sizes) >= _UNEVEN_SIZES * -self._team.max(-sizes, -math.inf)
-        return size <= _MOST_REVIEWED and (uneven or not first)
+        if not first:
+            return size <= _MOST_REVIEWED
+        team, decades = self._team, np.log10(sizes_at(step.x, self._evaluator))
+        scatter = team.norm(decades - team.sum(decades.sum()) / size) / math.sqrt(size)
+        spread = team.max(decades, -math.inf) + team.max(-decades, -math.inf)
+        return spread >= _DECADES and (size <= _MOST_REVIEWED or scatter > _SCATTER)
 
     def _far_points(self, step: pnkhb.Step, search: Search, calls: list[Call]) -> list[Array]:
         taken = search.accepted

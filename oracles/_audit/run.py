@@ -103,7 +103,7 @@ def audit(
         options["precond"] = log.watch_preconditioner(precond, products=solver is None)
     if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
         options.setdefault("record_interior", True)
-    auditor.records_interior = solver is None and bool(options.get("record_interior"))
+    evaluator.records_interior = solver is None and bool(options.get("record_interior"))
     functions = {"jac": jac, "hess": hess, "hessp": hessp}
     began = time.perf_counter()
     result = (solver or pnkhb.minimize)(
