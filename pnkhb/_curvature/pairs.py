@@ -146,7 +146,7 @@ class Pairs(CompactForm):
             return
         parts = np.zeros((self.spans.count, *self._own_products.shape))
         self.spans.each(
-            lambda i, *span: kernels.multiply(*span, *given, np.empty_like(self._scratch), parts[i])
+            lambda i, a, b: kernels.multiply(a, b, *given, np.empty_like(self._scratch), parts[i])
         )
         with np.errstate(all="ignore"):
             parts.sum(axis=0, out=self._own_products)

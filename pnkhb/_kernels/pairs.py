@@ -29,7 +29,7 @@ def take_pair(
     change: Array,
     squares: Array,
     memory: float,
-) -> tuple[float, float, int]:
+) -> tuple[float, float, np.int64]:
     """s = scale·Δx and y = scale·Δg, with y = 0 where a held variable did not move.
 
     Unless `squares` is empty, its two rows fade by `memory` and gain s² and y². Returns sᵀs, yᵀy
@@ -147,7 +147,7 @@ def multiply(
             out[BY_NEWEST, j] += sy
             out[BY_NEWEST + 1, j] += yy
         if with_gram:
-            add_gram(changes, count, weights, np.int64(first), out)
+            add_gram(changes, count, weights, first, out)
 
 
 @kernel

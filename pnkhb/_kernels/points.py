@@ -13,20 +13,20 @@ BLOCK = 1024
 
 
 @kernel(callee=True)
-def _larger(bits: int, value: float) -> int:
+def _larger(bits: np.int64, value: float) -> np.int64:
     """A running maximum of |value|, kept as its bits.
 
     The bits of non-negative floats order as the floats do, with NaN on top. A maximum of floats
     that respects NaN does not vectorise, and one of integers does.
     """
     other = np.float64(abs(value)).view(np.int64)
-    return other if other > bits else bits  # type: ignore[return-value]
+    return other if other > bits else bits
 
 
 @kernel
 def measure(
     start: int, stop: int, x: Array, gradient: Array, lower: Array, upper: Array, held: Mask
-) -> tuple[int, float, float]:
+) -> tuple[np.int64, float, float]:
     """Mark as `held` each variable that is fixed, or that the gradient presses on its bound.
 
     Returns their number, ‖x − clip(x − g)‖∞, and ‖g‖∞ over the others.
@@ -71,7 +71,7 @@ def move(
     watched: Mask,
     out: Array,
     near: Mask,
-) -> tuple[float, int, float]:
+) -> tuple[float, np.int64, float]:
     """out = clip(x + d) for d = step_size·direction.
 
     Marks as `near` each variable that is not `watched` and that 2d would take out of the box.

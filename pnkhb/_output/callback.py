@@ -29,7 +29,7 @@ class IntermediateResult(OptimizeResult):
 
     def offer(self, build: Callable[[], dict[str, Any]] | None) -> None:
         # Setting an attribute of an OptimizeResult would make it a field.
-        vars(self)["_build"] = build
+        object.__setattr__(self, "_build", build)
 
     def __missing__(self, name: str) -> Any:
         if name != "state" or vars(self).get("_build") is None:

@@ -100,6 +100,7 @@ class CompactArc(Arc):
     def _describe(self, direction: Array, step_size: float, x: Array, steps: int) -> Description:
         """The compact form has no certificate of its own, so it borrows the general one."""
         free, scaling = ~self.held, self._step_metric.scaling
+        assert scaling is not None
         step_metric = replace(self._step_metric, direction=direction[free] * scaling)
         y, general, _ = self._general_arc(step_metric, False).at(step_size).describe()
         z = x[free] * scaling
