@@ -175,7 +175,7 @@ class HessianModel(Model):
     def _released(self, point: Point, rest: Mask) -> int:
         """How many variables the gradient is about to lift off their bounds."""
         on_bound = (point.x == self.box.lower) | (point.x == self.box.upper)
-        return np.count_nonzero(on_bound & rest)
+        return int(np.count_nonzero(on_bound & rest))
 
     def _pressed(self, point: Point, free: Mask) -> Face:
         """The bounds against which the gradient presses."""

@@ -67,6 +67,7 @@ class Ledger:
         self._hessian, self._budget, self._size = hessian, budget, size
         self._product = float(size)
         """An evaluation is taken to cost as much as a product with the Hessian."""
+        self._price, self._cheap = 0.0, False
         self._set_price(size * min(3 * size, _INTERIOR_PASSES))
         self.priced = False
         """Until the matrix has been analysed, the price is a lower bound."""

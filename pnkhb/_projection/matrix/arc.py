@@ -46,7 +46,7 @@ class MatrixArc(Arc):
         super().__init__(point, ~free, box, reducer)
         self.metric, self.added = metric, added
         self.euclidean, self._records = options.projection == "euclidean", options.record_interior
-        self.rank, self.residual = np.count_nonzero(free), 0.0
+        self.rank, self.residual = int(np.count_nonzero(free)), 0.0
         self._trials: list[tuple[Array, float, Solution]] = []
         self._tolerance, self._face, self._earlier = tolerance, face, earlier
         self._gradient = np.where(free, point.gradient, 0.0)

@@ -112,7 +112,7 @@ class InteriorPoint:
         if self._log is not None:
             self._log.append(self._record(step, centre, correction))
         changed = kernels.advance(slack, multipliers, *step[1:], self._binds)
-        self.steady = changed <= _STEADY * np.count_nonzero(self._binds)
+        self.steady = changed <= _STEADY * int(np.count_nonzero(self._binds))
         self._move = self._move + step.length * step.change
         self._slope, self.gap = self._problem.slope(self._move), float(slack @ multipliers)
         return True
@@ -156,7 +156,9 @@ class InteriorPoint:
 
     def _force(self, multipliers: Array) -> Array:
         """What the rows' multipliers exert on each variable."""
-        return np.bincount(self._index, self._sign * multipliers, len(self._move))
+        return np.asarray(
+            np.bincount(self._index, self._sign * multipliers, len(self._move)), float
+        )
 
     def _record(self, step: _Step, centre: float, correction: Array) -> InteriorStep:
         free = self._problem.metric.free

@@ -29,7 +29,8 @@ class Pattern:
             marks = union if union.nnz <= 2 * marks.nnz else marks
         marks.sort_indices()
         self._indices, self._indptr = marks.indices, marks.indptr
-        self.starts, self.columns = marks.indptr.astype(np.intp), marks.indices.astype(np.intp)
+        self.starts: Index = marks.indptr.astype(np.intp)
+        self.columns: Index = marks.indices.astype(np.intp)
         self.rows = _rows(marks)
         self.mirror: Index = self.matrix(np.arange(marks.nnz)).tocsc().data
         """For each entry, the place of its transpose."""

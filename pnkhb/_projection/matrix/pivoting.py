@@ -29,7 +29,7 @@ def pivot(problem: Quadratic, face: Face, patience: int, shrink: float) -> Solut
             break
         outside = np.abs(move - inside) * metric.roots > noise
         pulling = (face * slope > noise * metric.roots) & (lower < upper)
-        violations = np.count_nonzero(outside) + np.count_nonzero(pulling)
+        violations = int(np.count_nonzero(outside | pulling))
         if not violations:
             below = np.maximum(slope, 0.0) * (inside == lower)
             return Solution(inside, below, np.maximum(-slope, 0.0) * (inside == upper), face)

@@ -127,7 +127,7 @@ class _IpoptModel:
                 self._latest = x.copy(), *self._referee.fun_and_jac(x)
             except Stop as stop:
                 self.stop = stop
-        return self._latest[1] if self.stop is None else -np.finfo(np.float32).max
+        return self._latest[1] if self.stop is None else -1e38
 
     def gradient(self, x: Array) -> Array:
         self.objective(x)
