@@ -147,7 +147,7 @@ def _columns(header: list[str], rows: list[_Line]) -> dict[str, np.ndarray]:
         # A long vector that was wrapped, as Fortran writes it.
         return {"": np.array([_number(c, row.number) for row in rows for c in row.cells])}
     header = [""] * (width - len(header)) + header if len(header) in (width - 1, width) else []
-    columns: dict[int, str] = {}
+    columns: dict[str, np.ndarray] = {}
     for k in range(width):
         cells = [row.cells[k] if k < len(row.cells) else "" for row in rows]
         # A column with no number in it holds labels, but a gap in a single row is a lost value.
