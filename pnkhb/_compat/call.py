@@ -49,9 +49,6 @@ class Call:
         self.callback = values["callback"]
         x0, bounds = np.asarray(values["x0"]).ravel(), values["bounds"]
         self.box = _read_box(bounds, len(x0))
-        self.boxed = bounds is not None and bool(
-            np.isfinite([self.box.lower, self.box.upper]).all()
-        )
         self.start = self.box.clip(x0.astype(np.float64))
         # Clipping to the bounds makes a float32 start float64 in SciPy too.
         dtype = x0.dtype if bounds is None else self.start.dtype

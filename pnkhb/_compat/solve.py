@@ -46,7 +46,7 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
     functions, box, size = call.functions, call.box, len(call.start)
     pairs = int(min(max(call.maxcor, 1), _ENDLESS))
     rank = max(pairs, _MORE_PAIRS) if pairs >= DEFAULTS["maxcor"] and size <= _SMALL else pairs
-    options = _options(rank, math.ceil(min(call.maxls, _ENDLESS)), call.boxed)
+    options = _options(rank, math.ceil(min(call.maxls, _ENDLESS)))
     objective = Objective(functions.value, (), functions.gradient, None, None, box, options, SERIAL)
     objective.costly_gradient = isinstance(functions, Differenced)
     first = _evaluate(call.start, objective, call)
@@ -69,13 +69,10 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
 
 
 @lru_cache(maxsize=16)
-def _options(rank: int, maxls: int, boxed: bool) -> Options:
+def _options(rank: int, maxls: int) -> Options:
     # A learnt diagonal would take the steps out of the span of the gradients, and so lose the
     # answer of least norm. `Contract` holds the tolerances and the limits.
-    #
-    # Between finite bounds L-BFGS-B first tries clip(x − g). That step often decides which local
-    # minimum is found, so we take it too.
-    return Options(diagonal=False, rank=rank, maxls=maxls, first_shift=1.0 if boxed else None)
+    return Options(diagonal=False, rank=rank, maxls=maxls)
 
 
 class _Safeguards(Safeguards):

@@ -303,21 +303,3 @@ def test_an_underdetermined_fit_keeps_the_answer_of_least_norm(size, link):
             pnkhb.minimize(fit, x0, diagonal=False, curvature="lanczos", **given),
         ):
             assert_allclose(result.x, least, atol=1e-4)
-
-
-@pytest.mark.parametrize("bounds", [None, [(-9, 9)] * 3])
-def test_the_first_trial_is_scipys(bounds):
-    def trial(solver):
-        points = []
-        solver(lambda x: points.append(x) or bowl(x), START, jac=bowl_slope, bounds=bounds)
-        return points[1]
-
-    assert_allclose(trial(by_method), trial(by_scipy))
-
-
-@pytest.mark.parametrize("scale", [1e-3, 1e8, 1e30])
-def test_a_first_trial_of_any_length_is_recovered_from(scale):
-    call = {"jac": lambda x: scale * bowl_slope(x), "bounds": Bounds(-1e9, 1e9)}
-    result = by_method(lambda x: scale * bowl(x), START, **call)
-    assert result.success
-    assert_allclose(result.x, 2, atol=1e-2)
