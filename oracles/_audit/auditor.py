@@ -120,9 +120,11 @@ class Auditor:
         yield from _by_check(list(self._step_sizes.check(search)))
         if step.escape:
             yield self._escapes.check(step, point, search)
-        restarted = self._curvature.restarted
+        restarted, pending = self._curvature.restarted, self._stopping.is_pending
         yield from self._stopping.check(search, restarted=restarted)
-        probes = self._probes.check(step, point, search, self._step_sizes.first_cut, restarted)
+        probes = self._probes.check(
+            step, point, search, self._step_sizes.first_cut, restarted, pending
+        )
         yield from _by_check(list(probes))
         self._curvature.searched(step, self._step_sizes.repeats)
 
@@ -201,6 +203,7 @@ class Auditor:
         another = self._step_sizes.repeats or self._curvature.policy.has_another_model
         found += self._stopping.check_status(result, self._step_sizes.failure, can_recover=another)
         if result.success:
+            found += self._probes.check_aim_at_end(point, self.searches, self._stopping.is_pending)
             found += self._probes.check_success(point, self.searches)
             found += self._escapes.check_end(point, self.searches, result)
         yield from _by_check(found)

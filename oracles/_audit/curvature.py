@@ -46,7 +46,7 @@ class CurvatureAudit:
         self._team, self._settings = evaluator.team, evaluator.settings
         self.secant, self.policy = (
             SecantAudit(evaluator),
-            PolicyAudit(evaluator, self._settings.state),
+            PolicyAudit(evaluator, self._settings.state, first=True),
         )
         self._rescaling = Rescaling(evaluator)
         self._loose = LooseAudit(evaluator, notes)

@@ -60,6 +60,8 @@ class Evaluator:
         self.largest_value = self.believed_noise = 0.0
         self._x0, self._bounds = x0.copy() if isinstance(x0, np.ndarray) else x0, bounds
         self._measured_noise = 0.0
+        self._lowest: deque[tuple[float, Array, Array]] = deque(maxlen=4)
+        """Differenced gradients that passed at the lowest points, which a failed run returns."""
 
     @cached_property
     def start(self) -> Array:
@@ -187,8 +189,12 @@ class Evaluator:
             return judge(check, 0.0, 0.0, detail="g")
         if self.objective.has_gradient:
             finding = self._check_given(point, claimed, check)
+        elif any(np.array_equal([point.x, claimed], known[1:]) for known in self._lowest):
+            finding = judge(check, 0.0, 0.0, detail="g")
         else:
             finding = self._check_differenced(point, claimed, value, check)
+            if finding and all(value <= known[0] for known in self._lowest):
+                self._lowest.append((value, point.x, claimed))
         point.confirmed = claimed if finding else None
         return finding
 

@@ -1,6 +1,7 @@
 """Ties a metric that is a matrix to the user's Hessian."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -56,8 +57,24 @@ def check_hessian_metric(
             judge("metric", error.max(initial=0), 1e4 * EPS, detail="the Hessian plus its shift"),
             require("metric", unscaled and (added >= 0).all(), "a scaling, or a negative shift"),
             _check_added(G, added, step, pressed[free], retry),
+            require(
+                "held", retry or not _holds_in_vain(hessian, step, evaluator), "it could be free"
+            ),
         ]
     )
+
+
+def _holds_in_vain(hessian: Any, step: pnkhb.Step, evaluator: Evaluator) -> bool:
+    """A small problem holds a variable only where the whole Hessian is not positive definite."""
+    settings, movable = evaluator.settings, np.flatnonzero(step.lower < step.upper)
+    usual = settings["active_set"] == "augmented" and not step.euclidean
+    if not (usual and step.x.size <= _CHEAP and step.held[movable].any()):
+        return False
+    G = hessian.toarray() if scipy.sparse.issparse(hessian) else hessian
+    if not np.isfinite(G).all():
+        return False
+    G = G.real[np.ix_(movable, movable)]
+    return MatrixOperator(G / 2 + G.T / 2).whole.least > _DEFINITE
 
 
 def is_unfit(point: Point, evaluator: Evaluator) -> bool:

@@ -18,6 +18,8 @@ from oracles._inputs.reductions import Array, norm
 _LOOSE, _ONWARD, _TIGHT = 0.45, 0.1, 1e-2
 """The error allowed far from the answer, that allowed later on a quadratic, and the one below which
 a projection is exact."""
+_FINISH = 1e-6
+"""A loose solve turns to pivoting only at a gap well below this share of its decrease."""
 _WELL_POSED = 1e-9
 """With a unit diagonal and a least eigenvalue below this, rounding may cut the method short."""
 _COSTLY_DENSE, _COSTLY_SPARSE = 300, 10_000
@@ -149,6 +151,10 @@ class LooseAudit:
             if slack @ multipliers < tolerance**2 * -model.value(move):
                 error = model.error(model.shortened(move), *path.by_side(multipliers))
                 yield require("interior_path", not error < tolerance, "it went on when it was done")
+        if found.converged and tolerance:
+            move, slack, multipliers = path.after(path.steps[-1])
+            done = slack @ multipliers <= _FINISH * abs(model.value(move))
+            yield require("interior_path", done, "it ended before it was done")
         if not found.converged:
             move, _, multipliers = path.after(path.steps[-1])
             near = norm(model.shortened(move) - d) <= 1e-8 * norm(d) + 100 * EPS * norm(model.x)

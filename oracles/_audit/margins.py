@@ -37,8 +37,8 @@ class MarginAudit:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._team = evaluator, evaluator.team
         self._box, self._misses = evaluator.box, 0
-        tiny = ((bound != 0) & (np.abs(bound) < _MARGIN / 10) for bound in self._box)
-        self._suspects = any(self._team.count(found) for found in tiny)
+        self._suspects: bool | None = None
+        """Whether some bound stands for 0, as the box was when that was first asked."""
 
     def check_box(self, step: pnkhb.Step) -> Finding:
         wrong = (step.lower != self._box[0]) | (step.upper != self._box[1])
@@ -48,6 +48,13 @@ class MarginAudit:
     def probes(self, step: pnkhb.Step, first_cut: int | None, calls: list[Call]) -> list[Array]:
         """The points to be probed after a search's first failed trial."""
         evaluator, team, (lower, upper) = self._evaluator, self._team, self._box
+        if (
+            first_cut is not None
+            and self._suspects is None
+            and step.trials[first_cut].fun < math.inf
+        ):
+            tiny = ((bound != 0) & (np.abs(bound) < _MARGIN / 10) for bound in self._box)
+            self._suspects = any(team.count(found) for found in tiny)
         if first_cut is None or self._misses == _MISSES:
             return []
         x, failed = step.x, step.trials[first_cut].x
@@ -88,7 +95,7 @@ def strays_from_box(step: pnkhb.Step, failed: pnkhb.Trial | None, evaluator: Eva
     evaluator.narrowed = False
     if failed is None or not team.count(changed[0] | changed[1]):
         return changed[0] | changed[1]
-    tiny = sum(team.count((bound != 0) & (np.abs(bound) < _MARGIN)) for bound in evaluator.box)
+    tiny = sum(team.count((bound != 0) & (np.abs(bound) < _MARGIN)) for bound in evaluator.step_box)
     widest = np.maximum(_MARGIN * np.maximum(np.abs(step.x), 1), 4 * np.spacing(np.abs(failed.x)))
     strays = np.zeros(step.x.size, bool)
     for side, inward in enumerate((1, -1)):

@@ -17,15 +17,18 @@ LEAST_PAIRS, _ENOUGH_PAIRS = 3, 50
 """The default number of pairs is tuning, from the first up. A `rank` above both n and the second
 may be cut down."""
 ALWAYS_UNEVEN = 2000
-_TINY = 15
-"""On this many variables, one step of the pairs has cost more than factorising would."""
+_CALL, _WINDOW, _CHEAP = 20_000, 1.15, 250
+"""The operations that a call is taken to cost, the growth in operations between two decisions, and
+the size up to which a dense factorisation is cheap."""
 _SECOND_PROBE, _PROBE_GROWTH = 12, 8
 _CLEARLY_EVEN, _CLEARLY_UNEVEN = 1.5, 1.7
 """The solver's probe decides at 1.55, with another random vector than ours."""
 
 
 class PolicyAudit:
-    def __init__(self, evaluator: Evaluator, state: Mapping[str, Any]) -> None:
+    def __init__(
+        self, evaluator: Evaluator, state: Mapping[str, Any], *, first: bool = False
+    ) -> None:
         self._evaluator, self._settings = evaluator, evaluator.settings
         self._resumed = bool(state)
         self._secant_steps = int(state.get("secant_steps", 0))
@@ -34,7 +37,15 @@ class PolicyAudit:
         """Whether a diagonal is being learnt; None if one may have started unseen."""
         self._pairs_failed = bool(state.get("pairs_failed"))
         self._latest: str | None = None
-        self._failed, self._accepted = False, 0
+        self._failed = False
+        plain = (
+            first
+            and not state
+            and self._settings["precond"] is None
+            and evaluator.objective.has_gradient
+        )
+        self._spent: tuple[int, float] | None = (0, 0.0) if plain else None
+        """The calls and the other operations of the pairs' first turn, while that goes smoothly."""
         self.recovering = False
         """A failed search has changed the model, and no step has been accepted since."""
 
@@ -82,8 +93,14 @@ class PolicyAudit:
 
     def searched(self, step: pnkhb.Step, accepted: bool) -> None:
         self._failed = not accepted
+        if self._spent is not None and accepted and getattr(step, "curvature", None) == "lbfgs":
+            passes = (8 + 2 * step.pairs) * (1 if step.diagonal_pairs is None else 1.5)
+            counts = self._evaluator.log.counts
+            self._spent = counts["fun"] + counts["hess"], self._spent[1] + passes * step.x.size
+        else:
+            self._spent = None
         if accepted:
-            self.recovering, self._accepted = False, self._accepted + 1
+            self.recovering = False
             self._secant_steps += step.lanczos is None
             self._steps += step.lanczos is None
 
@@ -95,7 +112,7 @@ class PolicyAudit:
     def restore(self) -> None:
         """The last search ended only to narrow the box, which is no failure."""
         self._failed = self.recovering = False
-        self._steps, self._resumed = self._secant_steps, True
+        self._steps, self._spent = self._secant_steps, None
 
     def forget_pairs(self) -> None:
         self._learning, self._next_probe = False, 0
@@ -107,12 +124,11 @@ class PolicyAudit:
         elif not self.may_switch:
             wanted = "lbfgs" if option == "auto" else option
         elif self._may_factorise:
-            # When to factorise is a matter of cost alone, but the pairs always come first.
+            # When to factorise is a matter of cost, but the pairs always come first.
             first = self._latest is None and not self._resumed
             wanted = "lbfgs" if first and not (given and given.product) else model
-            second = self._accepted == 1 and not (self._failed or self._resumed)
-            if second and model != "hessian" and self._evaluator.size <= _TINY:
-                wanted = model if is_unfit(point, self._evaluator) else "hessian"
+            if not first and self._spent is not None:
+                wanted = self._first_turn(step, point, self._spent)
         elif self._failed and model != self._latest and not self.recovering:
             self.recovering, self._secant_steps = True, 0
             wanted, self._pairs_failed = model, model == "lanczos"
@@ -125,6 +141,25 @@ class PolicyAudit:
                 "lanczos" if (slow and free <= COMPLETE) or (given and given.product) else "lbfgs"
             )
         return require("model", model == wanted, f"the model is {model}, not {wanted}")
+
+    def _first_turn(self, step: pnkhb.Step, point: Point, spent: tuple[int, float]) -> str | None:
+        """A small dense matrix is factorised once the pairs have spent what that would cost."""
+        size, (calls, passes) = self._evaluator.size, spent
+        cost = 3 * size**2 + size**3 / 100
+        price = min(15, 2 + cost / 10_000) * (cost + 60 * size)
+        early = calls * (_CALL + size + size**2 / 4) + passes < price
+        late = calls * (_CALL + size) + passes >= _WINDOW * max(price, 40 * size**2)
+        if (
+            size > _CHEAP
+            or step.preconditioned
+            or not (early if step.curvature == "hessian" else late)
+        ):
+            return step.curvature
+        dense = isinstance(self._evaluator.objective.hessian_matrix(point.x), np.ndarray)
+        if not dense or is_unfit(point, self._evaluator):
+            self._spent = None
+            return step.curvature
+        return "lbfgs" if early else "hessian"
 
     def _check_memory(
         self, step: pnkhb.Step, point: Point, given: Preconditioner | None

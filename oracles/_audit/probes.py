@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 import pnkhb
+from oracles._audit.aim import Aim, replay_probe
 from oracles._audit.calls import KEPT_SIZE, Call
 from oracles._audit.endings import FAR
 from oracles._audit.evaluations import Evaluator, Point
-from oracles._audit.journal import Search
+from oracles._audit.journal import Search, stationarity
 from oracles._audit.margins import MarginAudit, cautious_sizes, sizes_at
 from oracles._audit.policy import ALWAYS_UNEVEN
 from oracles._finding import Finding, require
@@ -22,6 +23,8 @@ _FIRST_REVIEW, _DECADES, _MOST_REVIEWED, _SCATTER = 3, 4, 400, 1.5
 """The scaling is reviewed after this many steps if the sizes span this many decades, and then after
 2n + 60 steps, three times that and so on, for up to this many variables. More variables get only
 the first review, and only if their decades have this standard deviation."""
+_SURVEY = 1e-5
+"""The share of each size at which a review starts its probe."""
 _ON_BOUND, _INWARD = 1e-6, 1e-3
 """A variable rests on a bound within the first share of its size, and is probed by the second."""
 _STRAIGHT_STEPS = 25
@@ -35,21 +38,38 @@ class ProbeAudit:
         chosen = settings.paper or settings["precond"] is not None or settings["shift"]
         reviews = settings["diagonal"] and not (chosen or evaluator.objective.has_matrix)
         self._due = _FIRST_REVIEW if reviews else -1
+        self._aim: Aim | None = Aim(evaluator)
+        """None once the run has left the plain case."""
+        self._arrived = True
+        """The last search moved the point."""
         self._straight = 0, 0
         self.unbounded = False
         """The look far ahead has shown f still falling."""
 
     def check(
-        self, step: pnkhb.Step, point: Point, search: Search, first_cut: int | None, restarted: bool
+        self,
+        step: pnkhb.Step,
+        point: Point,
+        search: Search,
+        first_cut: int | None,
+        restarted: bool,
+        pending: bool,
     ) -> Iterator[Finding]:
-        """`first_cut` is the index of the first trial that had to be shortened."""
+        """`first_cut` is the index of the first trial that had to be shortened.
+
+        A reason to stop was `pending` before this search.
+        """
         evaluator = self._evaluator
+        if search.escape or pending:
+            self._aim = None
         if not (search.native and evaluator.objective.has_gradient) or evaluator.size > KEPT_SIZE:
             return
         yield require("calls", not self.unbounded, "the run went on though f is unbounded")
         yield self._margins.check_box(step)
         before, during = self._extra_calls(step)
         reviewed = self._is_reviewed(step)
+        if self._aim is not None:
+            yield from self._check_aim(self._aim, step, search, before, reviewed)
         if reviewed or not (restarted or self._may_look_around(step, point, search, len(before))):
             fault = "no review of the scaling" if reviewed else f"{len(before)} calls to no purpose"
             yield require("calls", bool(before) == reviewed, fault)
@@ -64,6 +84,52 @@ class ProbeAudit:
         yield require(
             "calls", right, f"{len(during)} probes in the search, not the right {len(wanted)}"
         )
+
+    def _check_aim(
+        self, aim: Aim, step: pnkhb.Step, search: Search, calls: list[Call], reviewed: bool
+    ) -> Iterator[Finding]:
+        """A step from a point that passes gtol needs a reason, and each probe has its place."""
+        count: int | None = 0
+        if search.free_gradient_norm <= self._settings["gtol"] and self._arrived:
+            met, count = aim.judge(step.x, step.gradient, calls)
+            yield require(
+                "status", not met or count is None, "it went on, with little left to gain"
+            )
+        if reviewed and count is not None:
+            reach = _SURVEY * sizes_at(step.x, self._evaluator)
+            count = replay_probe(step.x, step.gradient, reach, 0.0, calls[count:], self._evaluator)[
+                0
+            ]
+        yield require("calls", count is not None, "a probe was not where it should be")
+        aim.note_step(search)
+        self._arrived = search.accepted is not None
+
+    def check_aim_at_end(
+        self, point: Point, searches: list[Search], pending: bool
+    ) -> Iterator[Finding]:
+        """Success, where nothing else ended the run, means that little is left to gain."""
+        evaluator, settings = self._evaluator, self._settings
+        last = searches[-1].accepted if searches and searches[-1].native else None
+        seen = evaluator.objective.has_gradient and evaluator.size <= KEPT_SIZE
+        if self._aim is None or last is None or not seen or pending or evaluator.may_be_spent:
+            return
+        if (
+            point.value != last.fun
+            or sum(bool(s.accepted) for s in searches) >= settings["maxiter"]
+        ):
+            return
+        gradient = evaluator.gradient(point)
+        norm = stationarity(point.x, gradient, evaluator.step_box, self._team)[1]
+        if not norm <= settings["gtol"]:
+            return  # That is for the check on stationarity.
+        calls = list(evaluator.log.calls)
+        met, count = self._aim.judge(point.x, gradient, calls)
+        yield require("calls", count is not None, "a probe was not where it should be")
+        yield require("status", met or count is None, "success, with much left to gain")
+        if count is not None and not self._lacks_products(point):
+            # One call may go back to the point for a Hessian, and one inward from the bounds.
+            most = count + 1 + evaluator.objective.has_hessian
+            yield require("calls", len(calls) <= most, "a probe went on when it was done")
 
     def check_success(self, point: Point, searches: list[Search]) -> Iterator[Finding]:
         """Before a success, probes go downhill, or inward from the bounds that are not pressed."""

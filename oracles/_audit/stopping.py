@@ -30,6 +30,11 @@ class StoppingAudit:
         self._steps = self._flat_steps = self._progress_step = 0
         self._travelled = self._fun = self._norm = self._size = 0.0
 
+    @property
+    def is_pending(self) -> bool:
+        """Whether a test other than gtol's holds after the last search."""
+        return self._pending is not None
+
     def check(self, search: Search, *, restarted: bool) -> Iterator[Finding]:
         if not (self._evaluator.objective.has_gradient and (search.native or search.escape)):
             return

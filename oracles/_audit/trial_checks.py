@@ -10,7 +10,7 @@ import pnkhb
 from oracles._audit.settings import is_native
 from oracles._case import Case
 from oracles._checks import algebra, interior, lemmas, optimality
-from oracles._checks.interior_ends import check_gap, check_start
+from oracles._checks.interior_ends import check_gap, check_start, check_stop
 from oracles._checks.lanczos import check_orthogonality
 from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
@@ -109,6 +109,8 @@ class ScaledStep:
                 yield check_gap(H, y, z, steps, delta, strict=is_native(self.step))
             if all(found) and is_native(self.step):
                 yield check_start(H, y, box, steps[0], self.x)
+                if finding and delta < 2 * ACCURACY * H.team.norm(z - y):
+                    yield check_stop(H, y, z, box, steps)
         allowed: dict[str, Any] = {"accuracy": delta}
         multipliers = trial.projection.lower_multipliers, trial.projection.upper_multipliers
         balance = optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)

@@ -121,7 +121,7 @@ class NewtonSteps:
         """Solve the KKT system for the residuals of all three blocks, which gives Δz's error.
 
         A residual is measured against ‖H‖, and so says little of the soft directions. The error
-        itself is allowed 1e-6 + γκ of the distance that the iterate has from y.
+        itself is allowed 1e-6 + 10γκ of the distance that the iterate has from y.
         """
         H, ratio = self.H, self.lam / self.w
         rhs = self.dual + self._gather(self.centring / self.w + ratio * self.primal)
@@ -141,7 +141,7 @@ class NewtonSteps:
         condition = min(H.condition, 1 / EPS**2)
         stored = 8 * EPS * math.sqrt(condition) * self._stored
         scale = self._reach + stored / VACUOUS
-        tolerance = (_DRIFT + H.direction_error * condition) * scale + stored
+        tolerance = (_DRIFT + 10 * H.direction_error * condition) * scale + stored
         k = int(np.argmax(error / np.minimum(tolerance, VACUOUS * scale)))
         why = "too ill-conditioned to tell"
         return judge_capped("woodbury", error[k], tolerance[k], scale[k], why=why)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from oracles._checks.interior import CENTRING
-from oracles._finding import Finding, judge
+from oracles._finding import Finding, judge, require
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array
 
 _FINAL_GAP = 1e-6
 """pnkhb stops at a gap of 1e-8 of its own estimate of the energy ‖z − y‖²_H."""
-_ANY_FINAL_GAP = 1e-2
+_ANY_FINAL_GAP, _STOP, _CERTIFIABLE = 1e-2, 1e-8, 1e7
 
 
 def check_gap(
@@ -54,6 +54,28 @@ def check_start(H: Operator, y: Array, box: tuple[Array, Array], first: Any, x: 
     blur = stored * (1 / distance + H.largest / force) if distance else math.inf
     error = max(errors) - blur if blur < 1 else 0.0
     return judge("interior_path", max(error, 0.0), 1e-6, detail="the start")
+
+
+def check_stop(
+    H: Operator, y: Array, z: Array, box: tuple[Array, Array], steps: Sequence[Any]
+) -> Finding:
+    """pnkhb stops at the first iterate whose gap and infeasibility are below 1e-8, if that points
+    to the right face and rounding allows a certificate."""
+    team, unit = H.team, _unit(H)
+    excess = H.ritz_values / unit - 1
+    force = excess * (team.sum((z - y) @ H.V) @ H.ritz_vectors)
+    energy = unit * (team.dot(z - y, z - y) + force**2 @ (1 / np.maximum(excess, 1)))
+    gaps = team.sum(np.array([step.slack @ step.multipliers for step in steps[1:]]))
+    infeasible = np.cumprod([1 - step.length for step in steps[:-1]])
+    progress = np.maximum(gaps / energy, infeasible)
+    ready = np.flatnonzero(progress <= 1.1 * _STOP)
+    overran = ready.size > 0 and progress[ready[0]] < 0.9 * _STOP and H.condition < _CERTIFIABLE
+    if overran:
+        step = steps[ready[0]]
+        active = step.dslack * step.multipliers < step.dmultipliers * step.slack
+        on_bound = np.concatenate([(z == box[0])[step.lower_rows], (z == box[1])[step.upper_rows]])
+        overran = not team.count(active != on_bound)
+    return require("interior_path", not overran, "it went on when it was done")
 
 
 def _unit(H: Operator) -> float:

@@ -24,8 +24,9 @@ Verdict = dict[str, Any]
 _Value = TypeVar("_Value")
 _IMPORT_SECONDS, _LEAST_SECONDS, _SLOWER = 10, 2, 30
 """A run hangs if it takes the least time plus this many times what it takes unchanged."""
-_INNER = ("projection_iterations", "residual")
-"""These describe a step's inner work. With `record_interior`, the gap stands for its iterates."""
+_INNER: tuple[str, ...] = ("projection_iterations", "residual")
+"""These describe a step's inner work. So does the gap, unless the run asks for Algorithm 1: a
+fallback that comes to the same point changes no result, but that algorithm's iterates are one."""
 
 
 class _Caught(BaseException):
@@ -124,9 +125,11 @@ class Court:
             stored = self._records[name]
             try:
                 found = run.measure()
-                moved = compare(_outer(stored), _outer(found))
+                moved = compare(_outer(stored, run), _outer(found, run))
                 if moved and not changed:
-                    moved = differences(_outer(stored), _outer(found), replace(run, view=_outer))
+                    moved = differences(
+                        _outer(stored, run), _outer(found, run), replace(run, view=_outer)
+                    )
             except Exception as error:
                 if not changed and verdict["outcome"] != "crash":
                     note(outcome="crash", detail=f"{name}: {_cause(error)}")
@@ -219,10 +222,14 @@ class _Limited:
         return self.view(self.case.measure(jitter))
 
 
-def _outer(record: Record) -> Record:
-    outer = record.copy()
-    outer["counts"] = {key: n for key, n in record["counts"].items() if key not in _INNER}
-    outer["history"] = {key: row for key, row in record["history"].items() if key not in _INNER}
+def _outer(record: Record, run: Small) -> Record:
+    outer, inner = record.copy(), _INNER
+    if "gap" in record["history"]:
+        options = run.arguments()
+        default = "ipm" if options.get("preset") == "paper" else "auto"
+        inner += ("gap",) * (options.get("projection", default) != "ipm")
+    outer["counts"] = {key: n for key, n in record["counts"].items() if key not in inner}
+    outer["history"] = {key: row for key, row in record["history"].items() if key not in inner}
     return outer
 
 
