@@ -24,7 +24,7 @@ Verdict = dict[str, Any]
 _Value = TypeVar("_Value")
 _IMPORT_SECONDS, _LEAST_SECONDS, _SLOWER = 10, 2, 30
 """A run hangs if it takes the least time plus this many times what it takes unchanged."""
-_INNER: tuple[str, ...] = ("projection_iterations", "residual")
+_INNER = ("projection_iterations", "residual")
 """These describe a step's inner work. So does the gap, unless the run asks for Algorithm 1: a
 fallback that comes to the same point changes no result, but that algorithm's iterates are one."""
 
@@ -49,6 +49,7 @@ class Court:
         self._snapshot, self._runs, self._suite = snapshot, runs, suite
         self._seconds: dict[tuple[str, str], float] = {}
         self._records, self._baseline = {}, {}
+        self._inner = {name: _inner_keys(run) for name, run in runs.items()}
         self.excused: dict[str, set[str]] = {}
         """The checks that do not pass on the unchanged solver, and so catch nothing in that run."""
         for name, run in runs.items():
@@ -122,14 +123,12 @@ class Court:
         note(outcome="same", changed=changed)
         for name, unlimited in self._runs.items():
             run = _Limited(unlimited, partial(self._begin, "run", name, note))
-            stored = self._records[name]
+            stored, outer = self._records[name], partial(_outer, inner=self._inner[name])
             try:
                 found = run.measure()
-                moved = compare(_outer(stored, run), _outer(found, run))
+                moved = compare(outer(stored), outer(found))
                 if moved and not changed:
-                    moved = differences(
-                        _outer(stored, run), _outer(found, run), replace(run, view=_outer)
-                    )
+                    moved = differences(outer(stored), outer(found), replace(run, view=outer))
             except Exception as error:
                 if not changed and verdict["outcome"] != "crash":
                     note(outcome="crash", detail=f"{name}: {_cause(error)}")
@@ -222,12 +221,14 @@ class _Limited:
         return self.view(self.case.measure(jitter))
 
 
-def _outer(record: Record, run: Small) -> Record:
-    outer, inner = record.copy(), _INNER
-    if "gap" in record["history"]:
-        options = run.arguments()
-        default = "ipm" if options.get("preset") == "paper" else "auto"
-        inner += ("gap",) * (options.get("projection", default) != "ipm")
+def _inner_keys(run: Small) -> tuple[str, ...]:
+    options = run.arguments()
+    default = "ipm" if options.get("preset") == "paper" else "auto"
+    return _INNER if options.get("projection", default) == "ipm" else (*_INNER, "gap")
+
+
+def _outer(record: Record, inner: tuple[str, ...]) -> Record:
+    outer = record.copy()
     outer["counts"] = {key: n for key, n in record["counts"].items() if key not in inner}
     outer["history"] = {key: row for key, row in record["history"].items() if key not in inner}
     return outer
