@@ -45,9 +45,12 @@ _WINDOW = 1.15
 """The pairs' progress is measured each time that their operations have grown by this factor."""
 _GOAL = math.log(1e6)
 """The pairs are expected to go on until they have closed all but a millionth of the gap in f."""
-_REGRET, _EARLIEST = 1.6, 0.25
+_REGRET, _EARLIEST = 1.5, 0.25
 """The switch may lengthen the run that is expected of the pairs by the first factor, which leaves
 room for error below 2. It never comes before they have spent the second share of the price."""
+_SURE = 0.5
+"""Before this share of the price, the expected run is discounted in proportion. On a uniform grid
+the pairs start slowly and then speed up, so that early on it is about twice the true one."""
 _CONVERGING = 1 / 3
 """Newton's method is about to end when a step gains less than this share of the last one's gain."""
 _LEAST_TURN, _LEAST_CHEAP_TURN = 3, 12
@@ -167,7 +170,7 @@ class Ledger:
             return True
         if self._cheap or spent < max(_EARLIEST * price, self._owed):
             return spent >= max(price, self._owed)
-        return spent + price <= _REGRET * self._expected_run()
+        return spent + price <= _REGRET * min(1.0, spent / (_SURE * price)) * self._expected_run()
 
     def _expected_run(self) -> float:
         """The operations that the pairs will take in all, should they converge linearly.
