@@ -114,8 +114,6 @@ class SecantModel(Model):
 
     def _first_shift(self, pairs: Pairs, given: Operator | Array | None) -> float:
         """With no pair to go by, the step is 1 long, or else as the preconditioner has it."""
-        if self.options.first_shift and not self._steps:
-            return self.options.first_shift
         return math.sqrt(pairs.products[SQUARE, 0]) if given is None else 1.0
 
     def _prepare(self, point: Point, *, may_learn: bool) -> Pairs:

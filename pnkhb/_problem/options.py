@@ -37,8 +37,6 @@ class Options:
     observer: Callable[..., Any] | None = None
     record_interior: bool = False
     resume: Any = None
-    first_shift: float | None = None
-    """The shift of the first step, for `compat` alone. It is no option of `minimize`."""
 
     def shared(self) -> dict[str, Any]:
         """What every shard must agree on. An observer makes reductions of its own."""
@@ -65,7 +63,7 @@ _CHOICES = {
     "curvature": ("auto", "lanczos", "lbfgs", "hessian"),
 }
 _LEAST_COUNT = {"rank": 1, "maxiter": 0, "maxfev": 1, "maxls": 1}
-_NAMES = tuple(field.name for field in fields(Options) if field.name != "first_shift")
+_NAMES = tuple(field.name for field in fields(Options))
 _LBFGSB_NAMES = ("maxcor", "maxfun", "iprint")
 
 
