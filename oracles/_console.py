@@ -36,7 +36,11 @@ def printable(text: str) -> str:
 def printable_repr(cls: _Class) -> _Class:
     """Pass a dataclass's repr through `printable`, for printing lists of its instances."""
     generated = vars(cls)["__repr__"]
-    cls.__repr__ = lambda self: printable(generated(self))  # type: ignore[method-assign, assignment]
+
+    def __repr__(self: object) -> str:
+        return printable(generated(self))
+
+    cls.__repr__ = __repr__  # type: ignore[method-assign, assignment]
     return cls
 
 

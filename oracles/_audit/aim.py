@@ -23,9 +23,9 @@ _ROUNDS, _GROWTH, _FARTHEST, _DISTURBED = 20, 100.0, 1e12, 0.03
 
 
 class Probed(NamedTuple):
-    """`count` is how many calls the probe took; None if they were not where they should be."""
+    """`calls` is how many calls the probe took; None if they were not where they should be."""
 
-    count: int | None
+    calls: int | None
     distances: Array
     curvatures: Array
 

@@ -71,9 +71,9 @@ class EscapeAudit:
             whole &= np.abs(T.diagonal(1)).min(initial=math.inf) > 1e-4 * np.abs(T).max()
             used, values = result.nhev - rows[-1]["nhev"], np.linalg.eigvalsh(T)
             # Curvature that is negative only by rounding gets a second look, and no escape.
-            most = math.inf if -1e-3 < values[0] / (np.abs(values).max() or 1) < 1e-6 else most
+            limit = math.inf if -1e-3 < values[0] / (np.abs(values).max() or 1) < 1e-6 else most
             fault = f"{used} products in the look for a saddle, not {least}"
-            yield require("status", (least if whole else 1) <= used <= most, fault)
+            yield require("status", (least if whole else 1) <= used <= limit, fault)
         values = np.linalg.eigvalsh(T if count <= _EXHAUSTIVE else T[:6, :6])
         # A short Krylov space is sure to find only curvature that is strongly negative.
         share = 1e-5 if count <= _EXHAUSTIVE else 0.25

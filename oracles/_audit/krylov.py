@@ -95,9 +95,8 @@ class KrylovAudit:
             self.relations.W,
             self._made_definite(H.shift)[0],
         )
-        weights = np.zeros(self.length)
-        weights[0] = team.dot(V[:, 0], self.gradient)
-        weights = np.linalg.lstsq(T, weights, rcond=0)[0]
+        start = np.eye(self.length)[0] * team.dot(V[:, 0], self.gradient)
+        weights = np.linalg.lstsq(T, start, rcond=0)[0]
         return W @ (T @ (team.sum(W.T @ V) @ weights - weights))
 
     def _precondition(self) -> Callable[[Array], Array]:

@@ -206,7 +206,7 @@ class ProbeAudit:
         if taken is None:
             return []
         rise, full = taken.end_slope - taken.slope, taken.step_size == 1
-        level = not self._team.count(step.trials[-1].gradient != step.gradient)
+        level = not self._team.count(step.gradient != np.asarray(step.trials[-1].gradient))
         # Where the slope has hardly changed, rounding decides whether the step counts.
         least, most = self._straight
         least = least + 1 if full and (level or rise < -taken.blur) else 0

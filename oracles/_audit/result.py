@@ -162,7 +162,7 @@ class ResultAudit:
         unseen = math.inf if settings["workers"] is not None and not objective.has_gradient else 0
         gradients = calls["fun"] if objective.paired else calls["jac"]
         products = sum(search.products for search in self._searches) * objective.has_hessian
-        ranges = {
+        ranges: dict[str, tuple[float, float]] = {
             "nit": (steps, steps),
             "nfev": (calls["fun"], calls["fun"] + unseen),
             "njev": (gradients, gradients)
@@ -179,8 +179,8 @@ class ResultAudit:
             ranges["njev"] = steps, gradients  # Another solver may count only those that it used.
         if self._is_native and not any(search.curvature == "hessian" for search in self._searches):
             # The compact form is judged only for an observer, so its records may show more.
-            most = sum(search.unconverged for search in self._searches)
-            least = sum(s.unconverged for s in self._searches if s.curvature != "lbfgs")
+            most: float = sum(search.unconverged for search in self._searches)
+            least: float = sum(s.unconverged for s in self._searches if s.curvature != "lbfgs")
             ranges["unconverged_projections"] = least, most
         for name, (least, most) in ranges.items():
             if hasattr(result, name):

@@ -126,7 +126,7 @@ class SecantAudit:
             if memory.diagonal is None and step.diagonal_pairs is not None:
                 memory = memory.learning()
             memory = self.as_many(memory, step.pairs).latest(step.capacity)
-            memory = memory.renewed(free, given and given.diagonal)
+            memory = memory.renewed(free, given.diagonal if given else None)
             count, seen = len(memory.pairs), memory.diagonal and memory.diagonal.count
             if step.pairs != count:
                 fault = f"it holds {step.pairs} pairs, but the run has given {count}"
@@ -198,8 +198,8 @@ class SecantAudit:
         whole[free] = probes
 
         def expected(again: bool) -> Array:
-            pairs = (rounded_again(steps), rounded_again(changes, 1)) if again else (steps, changes)
-            return bfgs_form(*pairs, H.shift, whole, self._team)
+            S, Y = (rounded_again(steps), rounded_again(changes, 1)) if again else (steps, changes)
+            return bfgs_form(S, Y, H.shift, whole, self._team)
 
         detail = f"the BFGS matrix of the latest {len(steps)} pairs"
         return check_form(H, probes, expected, detail, floor=H.shift / _SPREAD)

@@ -105,7 +105,7 @@ class NewtonSteps:
         # Row by row, since a bound of 1e15 would swamp every other row of a norm.
         primal_size = np.abs(self._rows(self.terms + np.abs(self.dz))) + np.abs(self.b)
         primal_size += self.w + np.abs(self.dw)
-        centring_size = sum(map(np.abs, (*self.products, self.target, self.correction)))
+        centring_size = np.abs(self.products).sum(axis=0) + abs(self.target) + abs(self.correction)
         reached = [self.w + self.length * self.dw, self.lam + self.length * self.dlam]
         outside = sum(self.team.count(~(part > 0)) for part in (*reached, self.w, self.lam))
         return worst(

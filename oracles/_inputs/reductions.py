@@ -40,8 +40,8 @@ class Team:
 
     def triangle(self, rows: Array) -> Array:
         """The R of `qr` alone."""
-        r = np.linalg.qr(rows, mode="r")
-        return r if self.comm is None else np.linalg.qr(np.vstack(self.gather(r)), mode="r")
+        r = np.asarray(np.linalg.qr(rows, mode="r"))
+        return r if self.comm is None else Team().triangle(np.vstack(self.gather(r)))
 
     def qr(self, rows: Array) -> tuple[Array, Array]:
         """This rank's rows of Q, and R, for the matrix that stacks every rank's rows."""
