@@ -110,7 +110,7 @@ class Auditor:
         except ValueError as error:
             yield judge("spectrum", math.inf, 0, detail=str(error))
             return
-        if team.count(~np.isfinite(step.x + step.gradient)):
+        if team.count(~np.isfinite(step.x + step.gradient) | ~(step.lower <= step.upper)):
             return
         yield from self._gradient.check_step(point, search)
         yield from _by_check([*scaled.check_metric(), *self._check_source(step, point, scaled)])
