@@ -50,7 +50,7 @@ class Snapshot(MetaPathFinder, Loader):
         """Replace this process's solver, for good. Kernels that are unchanged stay compiled."""
         sys.dont_write_bytecode = True
         # Numba's cache would serve a kernel whose callee has changed, and would store a mutant.
-        Cache.load_overload = Cache.save_overload = lambda *_: None  # type: ignore[method-assign]
+        Cache.load_overload = Cache.save_overload = lambda *_: None
         os.environ["NUMBA_BOUNDSCHECK"] = "1"
         if interpreted:
             os.environ["NUMBA_DISABLE_JIT"] = "1"
