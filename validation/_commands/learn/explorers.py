@@ -73,7 +73,8 @@ def races(
 ) -> None:
     """Real runs to choose from: f at each step, projected and clipped, for each stiffness, count
     of stiff directions, and whether those are dense. `first` is where the sliders start."""
-    stiffnesses, counts = (sorted({case[index] for case in curves}) for index in range(2))
+    stiffnesses = sorted({stiffness for stiffness, _, _ in curves})
+    counts = sorted({count for _, count, _ in curves})
     table = [
         [[curves[stiffness, count, dense] for dense in (True, False)] for count in counts]
         for stiffness in stiffnesses

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ _GTOL = 1e-4
 
 
 class Trough:
-    """(x − a)ᵀG(x − a)/2 on [−1, 1]ⁿ. G is about the identity, plus `count` stiff directions."""
+    """(x − y)ᵀG(x − y)/2 on [−1, 1]ⁿ. G is about the identity, plus `count` stiff directions."""
 
     def __init__(self, stiffness: float, count: int, dense: bool) -> None:
         random = np.random.default_rng(0)
@@ -34,15 +34,16 @@ class Trough:
         if dense:
             self._directions = np.linalg.qr(random.standard_normal((count, SIZE)).T)[0]
 
-    def solve(self, projection: str, **options: object) -> OptimizeResult:
+    def solve(self, projection: str, **options: Any) -> OptimizeResult:
+        options = {"preset": "paper", "rank": RANK, "maxiter": STEPS, "gtol": _GTOL} | options
         return pnkhb.minimize(
             self._fun_and_jac,
             np.zeros(SIZE),
             jac=True,
             hessp=lambda _, v: self._times(v),
             bounds=Bounds(-1, 1),
-            **{"preset": "paper", "rank": RANK, "maxiter": STEPS, "gtol": _GTOL, **options},
             projection=projection,
+            **options,
         )
 
     def _times(self, v: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ class Race(NamedTuple):
         return float(self.clipped.history[1]["fun"] / self.metric.history[1]["fun"])
 
 
-def race(stiffness: float, count: int, dense: bool, **options: object) -> Race:
+def race(stiffness: float, count: int, dense: bool, **options: Any) -> Race:
     trough = Trough(stiffness, count, dense)
     return Race(trough.solve("auto", **options), trough.solve("euclidean", **options))
 
