@@ -82,10 +82,10 @@ def races(
     data = {"stiffnesses": stiffnesses, "counts": counts, "steps": steps, "curves": table}
     sliders = "".join(
         f'<label for="{name}">{label} <span id="{name}-value"></span></label>'
-        f'<input id="{name}" type="range" max="{len(stops) - 1}" value="{stops.index(start)}">'
+        f'<input id="{name}" type="range" max="{stops - 1}" value="{start}">'
         for name, label, stops, start in (
-            ("stiffness", "Stiffness", stiffnesses, first[0]),
-            ("count", "Stiff directions", counts, first[1]),
+            ("stiffness", "Stiffness", len(stiffnesses), stiffnesses.index(first[0])),
+            ("count", "Stiff directions", len(counts), counts.index(first[1])),
         )
     )
     rows = "".join(

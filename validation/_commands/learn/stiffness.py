@@ -35,7 +35,7 @@ class Trough:
             self._directions = np.linalg.qr(random.standard_normal((count, SIZE)).T)[0]
 
     def solve(self, projection: str, **options: Any) -> OptimizeResult:
-        options = {"preset": "paper", "rank": RANK, "maxiter": STEPS, "gtol": _GTOL} | options
+        usual: dict[str, Any] = {"preset": "paper", "rank": RANK, "maxiter": STEPS, "gtol": _GTOL}
         return pnkhb.minimize(
             self._fun_and_jac,
             np.zeros(SIZE),
@@ -43,7 +43,7 @@ class Trough:
             hessp=lambda _, v: self._times(v),
             bounds=Bounds(-1, 1),
             projection=projection,
-            **options,
+            **usual | options,
         )
 
     def _times(self, v: np.ndarray) -> np.ndarray:
