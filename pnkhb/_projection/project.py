@@ -45,7 +45,8 @@ def project(
     observer : called with each Newton step of Algorithm 1.
 
     The result is always inside the box. It has `converged=True` only if its certificate puts it
-    within 1e-9·‖x − y‖ of the exact answer.
+    within 1e-9·‖x − y‖ of the exact answer. A `MatrixMetric` is factorised instead: there
+    `converged` means solved on its face to rounding, and `method` matters only to an observer.
     """
     if not isinstance(metric, LowRankMetric):
         raise ValueError(f"metric must be a LowRankMetric, not {type(metric).__name__}")
