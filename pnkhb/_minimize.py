@@ -144,6 +144,7 @@ def _conclude(run: Run, status: Status) -> OptimizeResult:
         assert objective.best is not None
         point = objective.best
         stationarity = measure_stationarity(point, run.box, run.options, run.reducer)
+    objective.best = point  # Frees a probe's point before the result's arrays are made.
     result = make_result(point, stationarity.optimality, status, run.box, objective, run.reporter)
     attach_state(result, run.state(final=True), sharded=run.reducer.distributed)
     return result

@@ -75,13 +75,17 @@ def probe_remainder(
         probe = np.empty(len(x))
         if not reducer.sum(run(place_probe, x, gradient, room, reach, probe)):
             break
+        # A large run's memory peaks here, so what can be made again is not kept meanwhile.
+        del sizes, room
         change = objective.gradient_at(probe)
+        sizes, room, _, _ = objective.sizes.around(x, gradient)
         work = box.spans.run_with_maxima(compare_slopes, 0, gradient, reach, change)
         most = float(reducer.max(work[0]))
         limits = _DISTURBED * most if most > slight else 0.0, _GROWTH, _FARTHEST
         found = reach, distances, curvatures
         if not reducer.sum(run(read_probe, gradient, change, room, sizes, *limits, *found)):
             break
+        del change
     return Remainder(gradient, distances, curvatures, sizes)
 
 

@@ -74,6 +74,10 @@ class Aim:
         gain = self._first_order_gain(point)
         return self._decrease >= 1 or (self.is_near() and gain <= 10 * self._distance * self._scale)
 
+    def forget_probe(self) -> None:
+        """Free the three vectors of a probe that has served."""
+        self._probed = None
+
     def is_little(self, decrease: float) -> bool:
         return decrease <= self._allowed(True)
 

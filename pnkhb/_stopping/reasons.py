@@ -111,6 +111,8 @@ class Stopping:
             arrived = certain and aim.is_met(point, lenient=True)
             arrived = arrived and (aim.is_near() or not cut_short)
         self._confirmed = self.steps if arrived else -1
+        if arrived:
+            aim.forget_probe()
         return Status.CONVERGED if arrived else status
 
     def last_resort(self, status: Status, point: Point) -> Point | None:
