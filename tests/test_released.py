@@ -74,3 +74,16 @@ def test_stored_results_are_redrawn_and_left_as_they_are(released, capsys, comma
     assert all(word in printed for word in words)
     assert "data:image/png" in next(Path(folder).rglob("*.html")).read_text(encoding="utf-8")
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("pnkhb Status", "pnkhb._metric LowRankMetric", "pnkhb._metric Spectrum"),
+        *("pnkhb._records Step", "oracles._report Report", "oracles._finding Finding"),
+        *("oracles._case Case", "oracles._referees Reference"),
+    ],
+)
+def test_a_class_is_where_a_pickle_of_the_release_looks_for_it(name):
+    module, kind = name.split()
+    assert pickle.loads(f"c{module}\n{kind}\n.".encode()).__name__ == kind
