@@ -96,11 +96,7 @@ class Large(Suite):
         return measure
 
     def current(self, results: Results) -> Results:
-        optima = {name: known["optimum"] for name, known in _reference.stored(self.folder).items()}
-        return {
-            solver: {name: run for name, run in runs.items() if run["optimum"] == optima.get(name)}
-            for solver, runs in results.items()
-        }
+        return _reference.current(self.folder, results)
 
     def report(self, results: Results) -> list[Part]:
         names = self.measured(results)

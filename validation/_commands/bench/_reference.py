@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from validation._commands.bench import _results
-from validation._commands.bench._results import Record
+from validation._commands.bench._results import Record, Results
 from validation._commands.bench._solvers import race
 from validation._output.shapes import Filled
 from validation.problems._problem import Array, Problem
@@ -20,6 +20,15 @@ def stored(folder: Path) -> dict[str, Record]:
     run = {"solver": Filled(str), "polish": bool, "fun": float, "outcome": Filled(str)}
     shape = {"n": int, "start": float, "slope": float, "optimum": float, "runs": Filled([run])}
     return _results.load(folder, _FILE, shape)
+
+
+def current(folder: Path, results: Results) -> Results:
+    """The runs whose gaps were measured from the optima that are stored."""
+    optima = {name: known["optimum"] for name, known in stored(folder).items()}
+    return {
+        solver: {name: run for name, run in runs.items() if run["optimum"] == optima.get(name)}
+        for solver, runs in results.items()
+    }
 
 
 def reference(folder: Path, name: str, problem: Problem, *, convex: bool) -> Record:

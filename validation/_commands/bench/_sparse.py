@@ -94,11 +94,7 @@ class Sparse(Suite):
         return measure
 
     def current(self, results: Results) -> Results:
-        optima = {name: known["optimum"] for name, known in _reference.stored(self.folder).items()}
-        return {
-            solver: {name: run for name, run in runs.items() if run["optimum"] == optima.get(name)}
-            for solver, runs in results.items()
-        }
+        return _reference.current(self.folder, results)
 
     def report(self, results: Results) -> list[Part]:
         names, known = self.measured(results), _reference.stored(self.folder)
