@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds
 
-from validation._commands.bench import _s2mpj
+from validation._commands.bench._s2mpj import box_and_start, entry, native
 from validation.problems import JournalBearing, Torsion
 from validation.problems._grid import diffusion
 from validation.problems._problem import Array
@@ -51,20 +50,16 @@ class CutestQuadratic(SparseQuadratic):
         source.getglobs()
         if any(kind not in (None, "TRIVIAL") for kind in getattr(source, "grftype", ())):
             raise ValueError(f"{name} has group functions, so it is no plain sum of elements")
-        lower, upper = np.ravel(source.xlower), np.ravel(source.xupper)
-        self.bounds = Bounds(
-            np.where(lower <= -1e20, -np.inf, lower), np.where(upper >= 1e20, np.inf, upper)
-        )
-        self.x0 = np.clip(np.ravel(source.x0), self.bounds.lb, self.bounds.ub).astype(float)
+        self.bounds, self.x0 = box_and_start(source)
         self._load = np.zeros(source.n)
         linear = sparse.coo_array(source.A)
-        scales = np.array([_entry(source, "gscale", group, 1.0) for group in source.objgrps])
+        scales = np.array([entry(source, "gscale", group, 1.0) for group in source.objgrps])
         np.subtract.at(self._load, linear.col, linear.data / scales[linear.row])
         entries, rows, columns = [], [], []
         for group, scale in zip(source.objgrps, scales, strict=True):
-            self._offset -= float(np.ravel(_entry(source, "gconst", group, 0.0))[0]) / scale
-            members = _entry(source, "grelt", group, [])
-            weights = _entry(source, "grelw", group, np.ones(len(members)))
+            self._offset -= float(np.ravel(entry(source, "gconst", group, 0.0))[0]) / scale
+            members = entry(source, "grelt", group, [])
+            weights = entry(source, "grelw", group, np.ones(len(members)))
             for element, weight in zip(members, weights / scale, strict=True):
                 variables = source.elvar[element].astype(int)
                 function = getattr(source, source.elftype[element])
@@ -78,14 +73,9 @@ class CutestQuadratic(SparseQuadratic):
         self._matrix = sparse.csr_array((np.concatenate(entries), where), (source.n, source.n))
 
 
-def _entry(source: Any, table: str, group: int, default: Any) -> Any:
-    entries = getattr(source, table, ())
-    return default if group >= len(entries) or entries[group] is None else entries[group]
-
-
 def _build(name: str, *sizes: int) -> Any:
     """S2MPJ lengthens its tables by one entry at a time, which takes minutes at these sizes."""
-    kind = type(_s2mpj.native(name))
+    kind = type(native(name))
     kind.__init__.__globals__["arrset"] = _set_with_room
     return kind(*sizes)
 
