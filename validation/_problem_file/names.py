@@ -22,8 +22,6 @@ class ProblemFile:
     given: dict[str, Any]
     """Those of fun, x0, jac, hess, hessp, bounds and args that the file defines."""
     options: dict[str, Any]
-    names: Mapping[str, Any]
-    """Everything at the file's top level."""
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -51,7 +49,7 @@ def read_names(script: Script, required: Sequence[str]) -> ProblemFile:
     if isinstance(given.get("bounds"), Iterator):
         given["bounds"] = list(given["bounds"])  # A command may solve the problem more than once.
     given |= {name: script.as_written(given[name]) for name in _FUNCTIONS if name in given}
-    return ProblemFile(str(names.get("name", path.name)), given, _options(script), names)
+    return ProblemFile(str(names.get("name", path.name)), given, _options(script))
 
 
 def _options(script: Script) -> dict[str, Any]:
