@@ -127,6 +127,6 @@ class EscapeAudit:
             return np.zeros((0, 0))
         product = restricted(self._evaluator.objective.hessian(point.x), free)
         start = np.random.default_rng(self._team.rank).normal(size=np.count_nonzero(free))
-        T = krylov_projection(product, start, count, self._team)[1]
+        T = krylov_projection(product, start, count, self._team)
         symmetric = np.abs(T - T.T).max(initial=0) <= 1e-6 * np.abs(T).max(initial=0) < math.inf
         return (T + T.T) / 2 if symmetric else np.zeros((0, 0))

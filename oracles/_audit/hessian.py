@@ -1,6 +1,7 @@
 """Ties a metric that is a matrix to the user's Hessian."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,7 @@ def _check_added(
     if np.ptp(shifts) > 1e-9 * shifts.max():
         return require("metric", False, "the shift is no multiple of the rows' scale")
 
+    @cache
     def reach(share: float) -> float:
         """Of the step with this share of the shift; infinite unless that is clearly definite."""
         H = MatrixOperator(G + scipy.sparse.diags_array(share * added, shape=G.shape))

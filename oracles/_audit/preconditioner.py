@@ -59,7 +59,7 @@ class Preconditioner:
         assert self.product is not None
         noise = np.random.default_rng(self._team.rank).normal(size=start.size)
         start = start / (self._team.norm(start) or 1.0) + noise / (self._team.norm(noise) or 1.0)
-        projected = krylov_projection(self.product, start, 30, self._team)[1]
+        projected = krylov_projection(self.product, start, 30, self._team)
         if not np.isfinite(projected).all():
             return np.array([math.nan])
         return np.linalg.eigvalsh(projected + projected.T) / 2

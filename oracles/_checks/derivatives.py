@@ -163,7 +163,7 @@ def _taylor(
 
 def _semidefinite(product: Callable[[Array], Array], start: Array, relative: float) -> Finding:
     """Search a Krylov space for negative curvature, which one random vector would miss."""
-    projected = krylov_projection(product, start, min(_KRYLOV, start.size), Team())[1]
+    projected = krylov_projection(product, start, min(_KRYLOV, start.size), Team())
     if not np.isfinite(projected).all():
         return judge("semidefinite", math.inf, 0.0, detail=": the product is not finite")
     curvatures = np.linalg.eigvalsh((projected + projected.T) / 2)

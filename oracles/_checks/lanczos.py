@@ -114,8 +114,8 @@ class LanczosRelations:
 
 def krylov_projection(
     product: Callable[[Array], Array], start: Array, count: int, team: Team
-) -> tuple[Array, Array]:
-    """The rows Q of an orthonormal basis for at most `count` Krylov vectors, and QGQᵀ."""
+) -> Array:
+    """QGQᵀ, where Q's rows are an orthonormal basis for at most `count` Krylov vectors."""
     basis, images, candidate = np.zeros((count, start.size)), np.zeros((count, start.size)), start
     size = 0
     while size < count:
@@ -127,7 +127,7 @@ def krylov_projection(
         basis[size] = candidate / team.norm(candidate)
         images[size] = candidate = product(basis[size])
         size += 1
-    return basis[:size], team.sum(basis[:size] @ images[:size].T)
+    return team.sum(basis[:size] @ images[:size].T)
 
 
 def restricted(product: Callable[[Array], Array], free: Array) -> Callable[[Array], Array]:

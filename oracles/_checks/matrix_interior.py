@@ -119,11 +119,11 @@ class Path:
 
     def check_steps(self) -> list[Finding]:
         """Each direction against our own solve for its target, and the target against its rule."""
-        directions, targets = [], []
+        directions, targets, accuracy = [], [], self._accuracy(self.model.H)
         for step, later in zip(self.steps, [*self.steps[1:], None], strict=True):
-            newton, accuracy = self._newton(step)
+            newton = self._newton(step)
             target = step.target - (0.0 if step.correction is None else step.correction)
-            directions.append(self._check_direction(step, newton(target), accuracy))
+            directions.append(self._check_direction(step, target, newton(target), accuracy))
             rates = np.append(step.dslack / step.slack, step.dmultipliers / step.multipliers)
             used, within = -rates.min() * step.length, 1 + 1e-12
             right = step.length <= 1 and used <= _BOLD * within
@@ -139,9 +139,10 @@ class Path:
                 targets.append(judge("interior_path", error, 100 * accuracy, detail="the target"))
         return [worst(directions), worst(targets)]
 
-    def _check_direction(self, step: Any, found: Direction, accuracy: float) -> Finding:
+    def _check_direction(
+        self, step: Any, target: Any, found: Direction, accuracy: float
+    ) -> Finding:
         model, scales = self.model, self.model.H.scales
-        target = step.target - (0.0 if step.correction is None else step.correction)
         stored = 8 * EPS * (np.abs(step.z) + np.abs(model.x))
         d = step.z - model.x
         primal = self._sign * (d + step.dz)[self._index] - self._b - step.slack - step.dslack
@@ -173,8 +174,8 @@ class Path:
         )
         return require("interior_path", holds, "the next iterate")
 
-    def _newton(self, step: Any) -> tuple[Callable[[Any], Direction], float]:
-        """The Newton direction for any target, and the accuracy that it can have."""
+    def _newton(self, step: Any) -> Callable[[Any], Direction]:
+        """The Newton direction for any target."""
         model, w, lam, d = self.model, step.slack, step.multipliers, step.z - self.model.x
         added = scipy.sparse.diags_array(self._gather(lam / w), shape=model.H.matrix.shape)
         system = MatrixOperator(model.H.matrix + added)
@@ -187,7 +188,7 @@ class Path:
             fall = -min((dw / w).min(), (dlam / lam).min())
             return change, dw, dlam, 1 / fall if fall > 0 else math.inf
 
-        return direction, self._accuracy(model.H)
+        return direction
 
     def _stored_gap(self, step: Any) -> float:
         """The gap below which the rounding of z in the record shows in a predictor."""
