@@ -175,14 +175,13 @@ def _hessian_model(
 ) -> HessianModel | None:
     """The default leaves the matrix alone on shards, which each hold only a part of it, and under
     an option that asks for a particular low-rank metric or projection."""
-    has_matrix = objective.has_hessian and not objective.kinds()["hess"]
     if options.curvature == "hessian":
         if reducer.distributed:
             raise ValueError('curvature="hessian" factorises on one process, so it takes no comm')
-        if not has_matrix:
+        if not objective.has_matrix:
             raise ValueError('curvature="hessian" needs hess, a function that returns the matrix')
         return HessianModel(objective, box, options, reducer)
-    if not has_matrix or options.curvature != "auto" or reducer.distributed:
+    if not objective.has_matrix or options.curvature != "auto" or reducer.distributed:
         return None
     if options.rank or options.shift or options.projection != "auto" or not options.diagonal:
         return None

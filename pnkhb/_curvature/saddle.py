@@ -55,7 +55,7 @@ def _negative_curvature(
     product = restricted(objective.hessian(point), free, len(point.x))
     start = probe(free, len(point.x), reducer)
     # The search costs a small share of the run, and no memory unless it finds something.
-    steps = count if count <= _EXHAUSTIVE else min(count, 12 + objective.nfev // 20)
+    steps = count if count <= _EXHAUSTIVE else min(count, 12 + objective.budget.nfev // 20)
     if count > _EXHAUSTIVE and not _is_negative(_ritz_values(product, start, steps, reducer)):
         return None
     run, _ = lanczos(product, start, steps, reducer)

@@ -61,7 +61,7 @@ class Scaling:
         self._options = options
         self._inverse: Array | None = None
         # A slow run that has the Hessian as a matrix factorises it, which needs no scaling.
-        self.due = _FIRST_REVIEW if self.allowed and objective.kinds()["hess"] else -1
+        self.due = _FIRST_REVIEW if self.allowed and not objective.has_matrix else -1
         """The step after which `review` is next to be called."""
 
     def review(self, point: Point) -> Policy | None:

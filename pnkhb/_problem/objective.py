@@ -57,7 +57,8 @@ class Objective:
         self._hess, self._hessp = hess if callable(hess) else None, hessp
         self._args = args if isinstance(args, tuple) else (args,)
         self.box, self._options, self._reducer = box, options, reducer
-        self.has_hessian = self._hess is not None or hessp is not None
+        self.has_matrix = self._hess is not None
+        self.has_hessian = self.has_matrix or hessp is not None
         self.budget = Budget(options, reducer)
         self.best: Point | None = None
         self.notes: dict[str, None] = {}
@@ -81,22 +82,6 @@ class Objective:
         self.gradient = (self._differences or self._functions).gradient
 
     @property
-    def nfev(self) -> int:
-        return self.budget.nfev
-
-    @property
-    def njev(self) -> int:
-        return self.budget.njev
-
-    @property
-    def nhev(self) -> int:
-        return self.budget.nhev
-
-    @property
-    def elapsed(self) -> float:
-        return self.budget.elapsed
-
-    @property
     def precision(self) -> float:
         """The machine epsilon of the type in which f comes back."""
         return self._functions.values.precision
@@ -114,7 +99,7 @@ class Objective:
             self._differences.sampler.close()
 
     def kinds(self) -> dict[str, bool]:
-        """Which derivatives were given."""
+        """What shards must agree on about the derivatives given."""
         paired = self._functions.paired
         return {"jac": paired, "hess": self._hess is None, "hessp": self._hessp is None}
 

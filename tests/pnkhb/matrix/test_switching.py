@@ -137,7 +137,7 @@ def test_a_state_without_the_ledger_resumes():
 
 def test_shards_stay_with_the_pairs():
     shard = SimpleNamespace(distributed=True)
-    objective = SimpleNamespace(has_hessian=True, kinds=lambda: {"hess": False})
+    objective = SimpleNamespace(has_matrix=True)
     assert policy._hessian_model(objective, None, Options(), shard) is None
     with pytest.raises(ValueError, match="takes no comm"):
         policy._hessian_model(objective, None, Options(curvature="hessian"), shard)
