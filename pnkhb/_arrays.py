@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Index = NDArray[np.intp]
+Face = NDArray[np.int8]
+"""For each variable: −1 on its lower bound, +1 on its upper bound, 0 between them."""
 Operator = Callable[[Array], Array]
 
 EPS = float(np.finfo(np.float64).eps)

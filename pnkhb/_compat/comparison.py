@@ -13,9 +13,9 @@ from scipy.optimize import OptimizeResult, rosen, rosen_der
 
 from pnkhb._arrays import EPS
 from pnkhb._compat.call import DEFAULTS, by_name
-from pnkhb._compat.functions import is_paired
 from pnkhb._compat.routing import Route, scipy_solve
 from pnkhb._compat.solve import solve
+from pnkhb._problem.functions import is_paired
 
 _MOST_ROWS = 20
 """The table lists this many calls, and sums up all of them."""

@@ -7,14 +7,10 @@ from scipy.optimize._numdiff import approx_derivative
 
 from pnkhb._arrays import Array
 from pnkhb._problem.box import Box
+from pnkhb._problem.functions import is_paired
 
 _SCHEMES = ("2-point", "3-point", "cs")
 _DEFAULT_EPS = 1e-8
-
-
-def is_paired(fun: Any, jac: Any) -> bool:
-    """With jac=True, SciPy splits `fun.fun` into two methods of a cache that we do not need."""
-    return type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun
 
 
 class Functions:

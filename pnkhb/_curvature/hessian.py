@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask, Operator
+from pnkhb._arrays import Array, Face, Mask, Operator
 from pnkhb._curvature.model import Model
 from pnkhb._curvature.shift import Shifted, free_the_held, is_within_reach, make_definite
 from pnkhb._parallel.reducer import Reducer
@@ -13,7 +13,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.matrix.arc import MatrixArc
-from pnkhb._projection.matrix.quadratic import Face, Solution
+from pnkhb._projection.matrix.quadratic import Solution
 from pnkhb._projection.matrix.reading import NotAMatrix, Reader, Reading, stored_entries
 from pnkhb._projection.matrix.solve import CHEAP
 from pnkhb._projection.matrix.symmetric import Symmetric

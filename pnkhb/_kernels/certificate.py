@@ -1,12 +1,9 @@
 """The residuals from which a projection's distance to the exact answer is bounded."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pnkhb._arrays import Array, Face
 from pnkhb._kernels.compiler import kernel
-
-Array = NDArray[np.float64]
-Face = NDArray[np.int8]
 
 
 @kernel

@@ -4,13 +4,9 @@ A face has −1 for a variable on its lower bound, +1 for one on its upper bound
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pnkhb._arrays import Array, Face, Index
 from pnkhb._kernels.compiler import kernel
-
-Array = NDArray[np.float64]
-Face = NDArray[np.int8]
-Index = NDArray[np.intp]
 
 
 @kernel

@@ -1,12 +1,9 @@
 """Weighted sums over the rows of an n×l matrix V: the O(nl²) part of a projection."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pnkhb._arrays import Array, Index
 from pnkhb._kernels.compiler import kernel
-
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 
 BLOCK = 512
 """Rows summed at a time: at l = 20, the fastest of 128, 256, 512 and 1,024."""

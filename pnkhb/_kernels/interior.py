@@ -7,12 +7,9 @@ they stay so. Each constraint aims at slack·multiplier = target − correction.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pnkhb._arrays import Array, Mask
 from pnkhb._kernels.compiler import kernel
-
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 
 @kernel(exact=True)

@@ -11,6 +11,11 @@ from pnkhb._problem.budget import Budget
 from pnkhb._problem.returned import Returned
 
 
+def is_paired(fun: Any, jac: Any) -> bool:
+    """With jac=True, SciPy splits `fun.fun` into two methods of a cache that we do not need."""
+    return type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun
+
+
 class Functions:
     """f and its given gradient. `jac` is a function, True if `fun` returns both, or None.
 
@@ -22,9 +27,7 @@ class Functions:
     def __init__(
         self, fun: Any, args: tuple[Any, ...], jac: Any, size: int, budget: Budget, reducer: Reducer
     ) -> None:
-        # SciPy splits a jac=True function into two methods of a cache, which we have no use for.
-        split = getattr(jac, "__self__", None) is fun
-        if split and type(fun).__name__ == "MemoizeJac":
+        if is_paired(fun, jac):
             fun, jac = fun.fun, True
         self.fun, self.args, self._jac, self.paired = fun, args, jac, jac is True
         self.values = Returned("fun")

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from pnkhb._arrays import Array, Index
+from pnkhb._arrays import Array, Face, Index
 from pnkhb._kernels.face import bend
 from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
-from pnkhb._projection.problem import STIFF, Candidate, Face, Problem
+from pnkhb._projection.problem import STIFF, Candidate, Problem
 
 _PATIENT_STEPS, _HASTY_STEPS, _STARVED_STEPS = 1000, 60, 10
 """Limits on Newton steps: with no fallback, with one, and with one for a starved dual."""

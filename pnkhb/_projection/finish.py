@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array
+from pnkhb._arrays import EPS, Array, Face
 from pnkhb._kernels.certificate import force_doubt, squared_residuals
 from pnkhb._metric import Woodbury
-from pnkhb._projection.problem import TOLERANCE, Candidate, Face, Problem
+from pnkhb._projection.problem import TOLERANCE, Candidate, Problem
 
 _REFINEMENTS = 8
 """Rounds of refinement on one face, at most. They also stop once the error no longer halves."""

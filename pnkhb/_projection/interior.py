@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pnkhb._arrays import Mask
+from pnkhb._arrays import Face, Mask
 from pnkhb._kernels.interior import advance_pair, eliminate, substitute
 from pnkhb._metric import Woodbury
 from pnkhb._projection.finish import finish
-from pnkhb._projection.problem import Candidate, Face, Problem
+from pnkhb._projection.problem import Candidate, Problem
 
 _CENTRING = 0.1
 """The paper's σ."""

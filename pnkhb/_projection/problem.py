@@ -3,16 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pnkhb._arrays import EPS, Array, Index
+from pnkhb._arrays import EPS, Array, Face, Index
 from pnkhb._kernels.face import face_change, find_face, onto_face
 from pnkhb._kernels.gram import RowSums
 from pnkhb._metric import Spectrum
 from pnkhb._parallel.reducer import Reducer
-
-Face = NDArray[np.int8]
-"""For each variable: −1 on its lower bound, +1 on its upper bound, 0 between them."""
 
 TOLERANCE = 1e-9
 """A projection has converged when its error is below this fraction of the move."""

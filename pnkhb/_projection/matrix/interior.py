@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, Face
 from pnkhb._kernels import matrix as kernels
 from pnkhb._projection.matrix.cholesky import Factor
-from pnkhb._projection.matrix.quadratic import Face, Quadratic, Solution
+from pnkhb._projection.matrix.quadratic import Quadratic, Solution
 from pnkhb._records import InteriorStep
 
 _CAUTIOUS, _BOLD = 0.9, 0.995

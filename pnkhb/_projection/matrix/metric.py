@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from pnkhb._arrays import Array, finite_array
+from pnkhb._arrays import Array
 from pnkhb._metric import LowRankMetric
 from pnkhb._problem.box import Box
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic
@@ -67,12 +67,14 @@ class MatrixMetric(LowRankMetric):
         return f"MatrixMetric(n={self._size}, largest added={self.added.max(initial=0.0):g})"
 
     def __matmul__(self, vector: Any) -> Array:
-        return self.matrix @ self._read(vector, "the operand of @", (1, 2))
+        return self.matrix @ self._operand(vector, "the operand of @", (1, 2))
 
     def solve(self, rhs: Any, diagonal: Any = None) -> Array:
         """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, by a new factorisation."""
-        rhs = self._read(rhs, "rhs", (1,))
-        extra = np.zeros(len(rhs)) if diagonal is None else self._read(diagonal, "diagonal", (1,))
+        rhs = self._operand(rhs, "rhs", (1,))
+        extra = (
+            np.zeros(len(rhs)) if diagonal is None else self._operand(diagonal, "diagonal", (1,))
+        )
         if (extra < 0).any():
             raise ValueError("diagonal must not be negative")
         return _definite(_read_matrix(self.matrix).shifted(extra)).solve(rhs) if len(rhs) else rhs
@@ -89,12 +91,6 @@ class MatrixMetric(LowRankMetric):
             solution = minimise(problem, 0.0, np.sign(y - nearest).astype(np.int8))
             x = problem.landed(nearest, solution.move, box)
             return problem.record(solution, x, metric.factorisations)
-
-    def _read(self, value: Any, name: str, dimensions: tuple[int, ...]) -> Array:
-        array = finite_array(value, name)
-        if array.ndim not in dimensions or len(array) != self._size:
-            raise ValueError(f"{name} must have length {self._size}, but has shape {array.shape}")
-        return array
 
 
 def _read_matrix(matrix: Any) -> Symmetric:

@@ -7,8 +7,8 @@ called the primal-dual active-set method. It ends in a few rounds from a good gu
 
 import numpy as np
 
-from pnkhb._arrays import EPS
-from pnkhb._projection.matrix.quadratic import Face, Quadratic, Solution
+from pnkhb._arrays import EPS, Face
+from pnkhb._projection.matrix.quadratic import Quadratic, Solution
 
 _ROUNDING = 16 * EPS
 """A violation below this share of the largest term is no evidence of a wrong face."""

@@ -5,16 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Face, Mask
 from pnkhb._problem.box import Box
 from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.symmetric import Symmetric
 from pnkhb._records import Projection
-
-Face = NDArray[np.int8]
-"""−1 for a variable on its lower bound, +1 on its upper bound, and 0 for the others."""
 
 
 class Definite:

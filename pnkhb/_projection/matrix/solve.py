@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, Face
 from pnkhb._projection.matrix.interior import InteriorPoint
 from pnkhb._projection.matrix.pivoting import pivot
-from pnkhb._projection.matrix.quadratic import Face, Quadratic, Solution
+from pnkhb._projection.matrix.quadratic import Quadratic, Solution
 from pnkhb._records import InteriorStep
 
 CHEAP = 5e5
