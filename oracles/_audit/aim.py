@@ -62,7 +62,7 @@ def replay_probe(
 class Aim:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._team = evaluator, evaluator.team
-        looser = min(max(evaluator.settings["gtol"] / 1e-6, 1.0), 1e6)
+        looser = evaluator.looser
         self._decrease, self._distance = _DECREASE * looser**2, min(_DISTANCE * looser, 1e-2)
         self._gained = float(evaluator.settings.state.get("gained", 0.0))
         self._next_gain = 0.0

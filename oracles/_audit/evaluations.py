@@ -117,11 +117,15 @@ class Evaluator:
         self.latest = point
         self.largest_value = max(self.largest_value, abs(point.value))
 
+    @property
+    def looser(self) -> float:
+        """How far a loose gtol loosens the test that little is left to gain."""
+        return float(min(max(self.settings["gtol"] / 1e-6, 1.0), 1e6))
+
     def go_back_to(self, x: Array) -> float:
         """Return to x if it has passed gtol and little was gained since. Gives the rise in f."""
         assert self.latest is not None
-        looser = min(max(self.settings["gtol"] / 1e-6, 1.0), 1e6)
-        little = 1e-6 * math.sqrt(self.size) * looser**2 + self.scatter
+        little = 1e-6 * math.sqrt(self.size) * self.looser**2 + self.scatter
         for point in self.passed:
             rise = point.value - self.latest.value
             if rise <= little and not self.team.count(x != point.x):

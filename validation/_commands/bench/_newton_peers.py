@@ -8,12 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from validation._commands.bench._referee import Referee, Stop
+from validation._commands.bench._referee import NEVER, Referee, Stop
 from validation._commands.bench._tao import petsc
 from validation.problems._joint import Quadratic
 from validation.problems._problem import Array
-
-_NEVER = 2**31 - 1
 
 
 class _Hessians:
@@ -77,8 +75,8 @@ def tao(method: str, factorisation: str, referee: Referee, x0: Array) -> Optimiz
         solver.setHessian(hessian, matrix, matrix)
         solver.setVariableBounds((lower, upper))
         solver.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
-        solver.setMaximumIterations(_NEVER)
-        solver.setMaximumFunctionEvaluations(_NEVER)
+        solver.setMaximumIterations(NEVER)
+        solver.setMaximumFunctionEvaluations(NEVER)
         solver.setFromOptions()
         preconditioner = solver.getKSP().getPC()
         preconditioner.setType(factorisation)

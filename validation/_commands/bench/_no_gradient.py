@@ -13,7 +13,7 @@ from scipy import optimize
 import pnkhb
 from validation._commands.bench import _s2mpj
 from validation._commands.bench._cutest import TOLERANCE
-from validation._commands.bench._referee import Stop, is_feasible, optimality
+from validation._commands.bench._referee import NEVER, Stop, is_feasible, optimality
 from validation._commands.bench._report import Part, Table, number
 from validation._commands.bench._results import Record, Results
 from validation._commands.bench._suite import Suite
@@ -27,7 +27,6 @@ DENIED = 100 * TOLERANCE
 """A success is false if the true projected gradient is above this."""
 _LAST_RADIUS = 1e-10
 """Where the model-based solvers end, which is 100 to 10,000 times finer than their defaults."""
-_NEVER = 2**31 - 1
 _SMALL = ["ALLINIT", "HATFLDA", "HS45", "PALMER1B", "TORSION1"]
 
 Function = Callable[[Array], float]
@@ -41,13 +40,13 @@ def _pnkhb(fun: Function, x0: Array, bounds: optimize.Bounds) -> Ending:
 
 
 def _lbfgsb(fun: Function, x0: Array, bounds: optimize.Bounds, jac: str | None = None) -> Ending:
-    options = {"ftol": 0.0, "gtol": TOLERANCE, "maxfun": _NEVER, "maxiter": _NEVER, "maxls": 50}
+    options = {"ftol": 0.0, "gtol": TOLERANCE, "maxfun": NEVER, "maxiter": NEVER, "maxls": 50}
     result = optimize.minimize(fun, x0, method="L-BFGS-B", jac=jac, bounds=bounds, options=options)
     return result.x, result.success
 
 
 def _cobyqa(fun: Function, x0: Array, bounds: optimize.Bounds) -> Ending:
-    options = {"final_tr_radius": _LAST_RADIUS, "maxfev": _NEVER, "maxiter": _NEVER}
+    options = {"final_tr_radius": _LAST_RADIUS, "maxfev": NEVER, "maxiter": NEVER}
     result = optimize.minimize(fun, x0, method="COBYQA", bounds=bounds, options=options)
     return result.x, result.success
 

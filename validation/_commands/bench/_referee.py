@@ -9,6 +9,9 @@ import numpy as np
 
 from validation.problems._problem import Array, Problem
 
+NEVER = 2**31 - 1
+"""A budget that the referee's always comes before. It is PETSc's largest count."""
+
 StopTest = Callable[[Array, float, Array], bool]
 """Whether a point, with its objective and gradient, is good enough."""
 

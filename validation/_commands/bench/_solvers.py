@@ -14,17 +14,14 @@ from scipy.optimize import OptimizeResult
 import pnkhb
 from validation._commands.bench import _tao
 from validation._commands.bench._memory import PeakMemory
-from validation._commands.bench._referee import Referee, Stop, StopTest
+from validation._commands.bench._referee import NEVER, Referee, Stop, StopTest
 from validation._output.errors import UsageError, require
 from validation.problems import JournalBearing, Torsion
 from validation.problems._problem import Array, Problem
 
-_NEVER = 2**31 - 1
-"""A budget that the referee's always comes before."""
-
 
 def _pnkhb(referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
-    options = {"gtol": 0.0, "maxiter": _NEVER, "maxfev": _NEVER} | options
+    options = {"gtol": 0.0, "maxiter": NEVER, "maxfev": NEVER} | options
     return pnkhb.minimize(
         referee.fun_and_jac, x0, jac=True, bounds=referee.problem.bounds, **options
     )
@@ -50,7 +47,7 @@ def _scipy(
         jac=True,
         bounds=referee.problem.bounds,
         callback=callback,
-        options={"ftol": 0.0, "gtol": 0.0, "maxfun": _NEVER} | options,
+        options={"ftol": 0.0, "gtol": 0.0, "maxfun": NEVER} | options,
     )
 
 
@@ -82,13 +79,13 @@ def _fides(referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
         ub=bounds.ub[free],
         lb=bounds.lb[free],
         verbose=logging.CRITICAL,
-        options={"maxiter": _NEVER, "fatol": 0.0, "frtol": 0.0, "gatol": 0.0} | options,
+        options={"maxiter": NEVER, "fatol": 0.0, "frtol": 0.0, "gatol": 0.0} | options,
     )
     x = whole(optimizer.minimize(x0[free])[1])
     return OptimizeResult(x=x, success=optimizer.exitflag > 0, message=optimizer.exitflag.name)
 
 
-_lbfgsb = partial(_scipy, "L-BFGS-B", maxiter=_NEVER, maxls=50)
+_lbfgsb = partial(_scipy, "L-BFGS-B", maxiter=NEVER, maxls=50)
 
 SOLVERS: dict[str, tuple[str, Callable[..., OptimizeResult]]] = {
     "pnkhb": ("pnkhb", _pnkhb_second_order),

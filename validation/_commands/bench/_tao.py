@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from validation._commands.bench._referee import Referee
+from validation._commands.bench._referee import NEVER, Referee
 from validation.problems._problem import Array
-
-_NEVER = 2**31 - 1
-"""PETSc's largest count."""
 
 
 @cache
@@ -69,8 +66,8 @@ def solve(method: str, referee: Referee, x0: Array, **settings: Any) -> Optimize
         tao.setObjectiveGradient(objective)
         tao.setVariableBounds((lower, upper))
         tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
-        tao.setMaximumIterations(_NEVER)
-        tao.setMaximumFunctionEvaluations(_NEVER)
+        tao.setMaximumIterations(NEVER)
+        tao.setMaximumFunctionEvaluations(NEVER)
         tao.solve(x)
         reason = tao.getConvergedReason()
     names = {code: name for name, code in vars(library.TAO.Reason).items() if name.isupper()}
