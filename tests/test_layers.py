@@ -25,13 +25,14 @@ def imported(package):
 
 LAYERS = {
     "pnkhb": [
-        *("__init__ compat torch jax", "_compat _autodiff", "_minimize", "_loop", "_safeguards"),
-        *("_run", "_stopping _output", "_search", "_curvature", "_projection", "_records"),
-        *("_metric", "_problem", "_parallel", "_kernels", "_arrays _status"),
+        *("__init__ compat torch jax", "_compat _autodiff", "_least_squares", "_minimize"),
+        *("_loop", "_safeguards", "_run", "_stopping _output", "_search", "_curvature"),
+        *("_projection", "_records", "_metric _metrics", "_derivatives", "_problem", "_parallel"),
+        *("_kernels", "_arrays _status"),
     ],
     "oracles": [
-        *("__init__ strategies", "_audit", "_checks", "_referees", "_report _case", "_finding"),
-        "_inputs _console",
+        *("__init__ strategies textbook", "_audit", "_checks", "_referees", "_report _case"),
+        *("_finding", "_inputs _console"),
     ],
     "validation": [
         *("__main__ __init__", "_regression", "_commands", "_problem_file _saved_point problems"),
