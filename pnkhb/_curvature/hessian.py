@@ -1,6 +1,7 @@
-"""The user's Hessian matrix as the metric of a step."""
+"""A Hessian matrix as the metric of a step."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,12 +30,27 @@ _RETREAT = 10
 _MISMATCH = 0.1
 """A Hessian that is off by less than this share still gains a digit a step."""
 
+Source = Callable[[Point, Mask], Any]
+"""Gives the symmetric n × n Hessian, dense or sparse, at a point where some variables are held."""
+
 
 class HessianModel(Model):
-    """Each step minimises Newton's model over the box, with a shift if that is not convex."""
+    """Each step minimises Newton's model over the box, with a shift if that is not convex.
 
-    def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
+    The matrix is the user's `hess`, or else comes from `source`, which is called once for each
+    point, counts its own evaluations, and may raise `Unusable`.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        box: Box,
+        options: Options,
+        reducer: Reducer,
+        source: Source | None = None,
+    ) -> None:
         super().__init__(objective, box, options, reducer)
+        self._source = source or self._call_hess
         self._reader = Reader(len(box.lower))
         self._movable = ~box.fixed
         self._given: tuple[Point, Any] | None = None
@@ -52,23 +68,16 @@ class HessianModel(Model):
         self._insists = self._damped = False
         """A search has failed, so the next projection is exact, and its step of modest length."""
 
-    def entries(self, point: Point) -> int:
-        """How many numbers `hess` returns. It costs that call alone, which `read` then reuses."""
+    def entries(self, point: Point, held: Mask) -> int:
+        """How many numbers the matrix holds. It costs one call, which `read` then reuses."""
         if self._given is None or self._given[0] is not point:
             self.objective.check_time()
-            given = self.objective.hessian_matrix(point)
-            if not stored_entries(given, len(point.x)):
-                raise NotAMatrix(
-                    'curvature="hessian" needs hess to return a dense array or a sparse matrix, '
-                    f"not {type(given).__name__}"
-                )
-            self.objective.budget.nhev += 1
-            self._given = point, given
+            self._given = point, self._source(point, held)
         return stored_entries(self._given[1], len(point.x))
 
     def read(self, point: Point, held: Mask) -> Reading:
         if self._reading is None or self._reading[0] is not point:
-            self.entries(point)
+            self.entries(point, held)
             assert self._given is not None
             given, self._given = self._given[1], None
             self._reading = point, self._reader.read(given, held)
@@ -130,6 +139,16 @@ class HessianModel(Model):
     def restore(self, state: dict[str, Any]) -> None:
         shift = state.get("hessian_shift", 0.0)
         self._shift = float(shift) if np.ndim(shift) == 0 and 0 < shift < math.inf else 0.0
+
+    def _call_hess(self, point: Point, held: Mask) -> Any:
+        given = self.objective.hessian_matrix(point)
+        if not stored_entries(given, len(point.x)):
+            raise NotAMatrix(
+                'curvature="hessian" needs hess to return a dense array or a sparse matrix, '
+                f"not {type(given).__name__}"
+            )
+        self.objective.budget.nhev += 1
+        return given
 
     def _check_last_step(self, hessian: Symmetric) -> None:
         """A true Hessian misses the curvature along a step by no more than it changes there."""

@@ -187,7 +187,7 @@ class Ledger:
         """Whether the turn is still due once the price is known. Analysing the matrix costs too,
         so that waits until the pairs have spent more."""
         if not self.priced:
-            entries, full = self._hessian.entries(point), self._size**2
+            entries, full = self._hessian.entries(point, held), self._size**2
             self._product = self._size + min(entries, full / _DENSE_SPEED)
             preparation = _READING * entries * (2 if entries == full else _ANALYSIS)
             if self._size > ALWAYS_DENSE:
