@@ -20,6 +20,7 @@ class Options:
     projection: str = "auto"
     curvature: str = "auto"
     precond: Callable[..., Any] | None = None
+    hess_sparsity: Any = None
     diagonal: bool = True
     armijo: float = 1e-4
     margin: float = 0.0
@@ -40,7 +41,15 @@ class Options:
 
     def shared(self) -> dict[str, Any]:
         """What every shard must agree on. An observer makes reductions of its own."""
-        local = ("max_time", "disp", "resume", "eps", "finite_diff_rel_step", "workers")
+        local = (
+            "max_time",
+            "disp",
+            "resume",
+            "eps",
+            "finite_diff_rel_step",
+            "workers",
+            "hess_sparsity",
+        )
         values = {name: getattr(self, name) for name in _NAMES if name not in local}
         return values | {name: values[name] is None for name in ("precond", "observer")}
 
