@@ -4,6 +4,7 @@ In the formulas, ε is the machine epsilon, κ the condition number of the metri
 γ = 10ε(1 + l + √n) the rounding in one product with H.
 """
 
+from oracles import textbook
 from oracles._audit.run import audit
 from oracles._case import Case
 from oracles._checks.algebra import check_newton_equation, check_spectrum, check_woodbury
@@ -65,4 +66,5 @@ __all__ = [
     "check_variational_inequality",
     "check_woodbury",
     "project",
+    "textbook",
 ]

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds
 from scipy.special import expit, logsumexp, softmax
 
 import pnkhb
+from oracles import textbook
 
 
 def reference(kind):
@@ -53,6 +54,59 @@ def test_the_iterates_are_those_of_the_authors_program(kind, active_set, project
     )
     np.testing.assert_allclose(seen, iterates[active_set], rtol=0, atol=1e-9)
     np.testing.assert_array_equal(result.x, seen[-1])
+
+
+@pytest.mark.parametrize("active_set", ["none", "augmented"])
+@pytest.mark.parametrize("kind", ["squares", "logistic", "logsumexp"])
+def test_the_textbook_has_the_authors_iterates_too(kind, active_set):
+    problem, iterates = reference(kind)
+    del problem["preset"]
+    seen = [np.array(problem["x0"])]
+    textbook.minimize(**problem, active_set=active_set, gtol=0, maxiter=6, callback=seen.append)
+    np.testing.assert_allclose(seen, iterates[active_set], rtol=0, atol=1e-9)
+
+
+def drawn_problem(seed):
+    """A quartic, convex or not, in a box with every kind of bound, and any of the options."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 30)
+    rotation = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    curvatures = np.geomspace(0.1, 30, size) - rng.choice([0, 1])
+    A, centre = rotation * curvatures @ rotation.T, 1.5 * rng.normal(size=size)
+    quartic = 10 ** rng.uniform(-2, 1)
+    lower = rng.choice([-np.inf, -1, 0.5], size, p=[0.2, 0.7, 0.1])
+    upper = rng.choice([np.inf, 2, 0.5], size, p=[0.2, 0.5, 0.3])
+    problem = {
+        "fun": lambda x: (x - centre) @ A @ (x - centre) / 2 + quartic * np.sum(x**4),
+        "jac": lambda x: A @ (x - centre) + 4 * quartic * x**3,
+        "hessp": lambda x, v: A @ v + 12 * quartic * x**2 * v,
+        "x0": rng.choice([0.1, 2]) * rng.normal(size=size),
+        "bounds": Bounds(lower, upper),
+        "active_set": str(rng.choice(["none", "boundary", "augmented"])),
+    }
+    options = {
+        "rank": int(rng.integers(1, 8)),
+        "shift": 10 ** rng.uniform(-3, 1),
+        "margin": 10 ** rng.uniform(-8, -1),
+        "armijo": rng.uniform(0.01, 0.45),
+    }
+    return problem | {name: value for name, value in options.items() if rng.random() < 0.5}
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_preset_tries_the_points_that_the_textbook_tries(seed):
+    problem, ours, theirs = drawn_problem(seed), [], []
+    pnkhb.minimize(**problem, preset="paper", maxiter=6, observer=ours.append)
+    textbook.minimize(**problem, maxiter=6, observer=theirs.append)
+    assert len(ours) >= len(theirs)
+    for step, wanted in zip(ours, theirs, strict=False):
+        if abs(wanted.trials[-1].fun - wanted.fun) < 1e-10 * abs(wanted.fun):
+            break  # Rounding decides Armijo's test from here on.
+        assert step.held.tolist() == wanted.held.tolist()
+        assert [t.step_size for t in step.trials] == [t.step_size for t in wanted.trials]
+        np.testing.assert_allclose(
+            [t.x for t in step.trials], [t.x for t in wanted.trials], rtol=1e-6, atol=1e-6
+        )
 
 
 def example_one(**options):

@@ -12,7 +12,7 @@ CAUGHT_BY = {
     "Algorithm 1 stops without the gap test": "projection",
     "Woodbury counts the shift twice": "woodbury",
     "Woodbury inverts T − cI, with c a Ritz value": "woodbury",
-    "μ is reset to 1 at each step": "halving",
+    "μ is reset to 1 at each step": "textbook",
     "the step test divides by ‖x‖ = 0": "stationarity",
     "an indefinite T is kept": "spectrum",
     "Lanczos runs on after breakdown": "orthogonality",

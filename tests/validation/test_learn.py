@@ -1,6 +1,8 @@
 """`python -m validation learn`: its verdicts, and its page in a real browser."""
 
 import contextlib
+import html
+import inspect
 import io
 import shutil
 from dataclasses import replace
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 
 import pnkhb
-from oracles import Verdict
+from oracles import Verdict, textbook
 from validation.__main__ import _main
 from validation._commands import learn
 from validation._commands.learn import metrics, stiffness
@@ -204,3 +206,9 @@ def test_the_race_shows_the_run_that_its_sliders_name(page):
         assert shown[2:] == pytest.approx([race.gain, race.metric.fun], rel=0.006)
         drawn.add(page.get_attribute("#race-clipped", "points"))
     assert len(drawn) == 4
+
+
+def test_the_page_shows_both_algorithms_as_the_textbook_has_them(written):
+    text = html.unescape(written[2].read_text(encoding="utf-8"))
+    for function in textbook.project, textbook.minimize:
+        assert inspect.getsource(function).split('"""')[2] in text

@@ -1,14 +1,18 @@
-"""Plant each fault, audit the run, and show which checks catch it."""
+"""Plant each fault, and show what catches it: the audit's checks, or the textbook's iterates."""
 
 import argparse
+import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 import oracles
+import pnkhb
 from validation._commands.faults.catalogue import FAULTS, Fault
-from validation._commands.faults.textbook import Textbook
+
+_SAME = 1e-7
+"""The relative distance within which two runs of the published method have tried the same point."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,12 +24,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def examine(fault: Fault, *, planted: bool, referee: str = "auto") -> list[oracles.Finding]:
     """Every finding on a run with the fault, or on its control."""
-    solver = fault.solver(planted=planted)
-    options = {"preset": "paper"} if isinstance(solver, Textbook) else fault.setting
+    solver, steps = fault.solver(planted=planted), list[pnkhb.Step]()
+    call = fault.problem | fault.options
     # Several faults divide by zero, which is for the checks to notice and not for NumPy.
     with np.errstate(all="ignore"):
-        report = oracles.audit(**fault.problem, solver=solver, referee=referee, **options)
-    return list(report.findings)
+        report = oracles.audit(**call, solver=solver, referee=referee, observer=steps.append)
+    if not fault.is_published_method:
+        return list(report.findings)
+    call.pop("preset", None)
+    wanted: list[pnkhb.Step] = []
+    oracles.textbook.minimize(**call, observer=wanted.append)
+    return [*report.findings, _compare(steps, wanted)]
+
+
+def _compare(steps: Sequence[pnkhb.Step], wanted: Sequence[pnkhb.Step]) -> oracles.Finding:
+    """Whether a run tried the points that the textbook tried, in order. It may go on further."""
+    found, right = (np.array([t.x for step in run for t in step.trials]) for run in (steps, wanted))
+    distance = math.inf
+    if len(found) >= len(right):
+        distance = np.abs(found[: len(right)] - right).max() / max(np.abs(right).max(), 1)
+    return oracles.Finding(
+        check="textbook",
+        value=float(distance),
+        tolerance=_SAME,
+        verdict=oracles.Verdict.PASS if distance <= _SAME else oracles.Verdict.FAIL,
+        detail=f"{len(found)} trials, against the textbook's {len(right)}",
+    )
 
 
 def first_failures(findings: Iterable[oracles.Finding]) -> dict[str, oracles.Finding]:

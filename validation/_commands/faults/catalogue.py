@@ -3,6 +3,7 @@
 They are mistakes of design, such as the paper's errata. Slips in one token are left to `mutate`.
 """
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 import pnkhb
-from validation._commands.faults.textbook import Metric, Textbook, solve
+from oracles import textbook
 from validation.problems._problem import Array
 
 _SIZE = 12
@@ -20,20 +21,52 @@ _SIZE = 12
 @dataclass(frozen=True)
 class Fault:
     name: str
-    plant: dict[str, Any] | Callable[..., Any]
-    """Methods that replace the textbook's, or a faulty wrapper of `pnkhb.minimize`."""
+    plant: dict[str, str] | Callable[..., Any]
+    """Edits to the textbook's source, old text to new, or a faulty wrapper of `pnkhb.minimize`."""
     problem: dict[str, Any]
-    setting: dict[str, Any] = field(default_factory=dict)
-    """Attributes or options that the control shares."""
+    options: dict[str, Any] = field(default_factory=lambda: {"rank": 6, "shift": 1.0, "maxiter": 4})
+    variant: dict[str, str] = field(default_factory=dict)
+    """Edits that the control shares. They make another right solver, where the fault can show."""
 
     @property
     def host(self) -> str:
         return "textbook" if isinstance(self.plant, dict) else "pnkhb"
 
+    @property
+    def is_published_method(self) -> bool:
+        """Whether the control should have the textbook's iterates."""
+        return not self.variant if self.host == "textbook" else "preset" in self.options
+
     def solver(self, *, planted: bool) -> Callable[..., Any]:
         if isinstance(self.plant, dict):
-            return type("Planted", (Textbook,), self.setting | (self.plant if planted else {}))()
+            return _edited_textbook(self.variant, self.plant if planted else {})
         return self.plant if planted else pnkhb.minimize
+
+
+@dataclass
+class _UncheckedMetric:
+    """`pnkhb.LowRankMetric` would refuse most wrong metrics before the audit saw them."""
+
+    V: Array
+    T: Array
+    shift: float
+
+    def __matmul__(self, v: Array) -> Array:
+        return textbook._times(self, v)  # type: ignore[arg-type]
+
+
+def _edited_textbook(*rounds: dict[str, str]) -> Any:
+    """`minimize` from a copy of the textbook's file, changed as a reader would change it."""
+    source = inspect.getsource(textbook)
+    for edits in rounds:
+        for old, new in edits.items():
+            if source.count(old) != 1:
+                raise ValueError(f"the textbook has {source.count(old)} places that read {old!r}")
+            source = source.replace(old, new)
+    names: dict[str, Any] = {"__name__": "edited_textbook"}
+    exec(compile(source, "<edited textbook>", "exec"), names)
+    names["LowRankMetric"] = _UncheckedMetric
+    return names["minimize"]
 
 
 def _problem(
@@ -73,31 +106,20 @@ _FAR_MINIMUM = {
 }
 
 
-def _shift_counted_twice(self: Textbook, H: Metric, rhs: Array, diagonal: Array) -> Array:
-    return Textbook.woodbury(self, H, rhs, diagonal + H.shift)
-
-
-def _inverts_the_core(self: Textbook, H: Metric, rhs: Array, diagonal: Array) -> Array:
-    E, (values, vectors) = H.shift + diagonal, np.linalg.eigh(H.T)
-    scaled = H.V / E[:, None]
-    small = vectors / (values - H.shift) @ vectors.T + H.V.T @ scaled
-    return rhs / E - scaled @ solve(small, scaled.T @ rhs)
-
-
-def _relative_step_test(self: Textbook, x: Array, before: Array, optimality: float) -> bool:
-    size = np.linalg.norm(before)
-    relative = np.linalg.norm(x - before) / size if size else 0.0
-    return bool(relative < self.xtol or optimality <= self.gtol)
-
-
-def _careless_metric(self: Textbook, run: pnkhb.Lanczos, T: Array) -> Metric:
-    return Metric(np.linalg.qr(run.basis)[0], T, self.shift)
-
-
-def _slightly_off(self: Textbook, H: Metric, y: Array, z: Array, free: Any) -> Array:
-    z = Textbook.finish(self, H, y, z, free)
-    z[np.flatnonzero(free)[0]] += 1e-6 * np.linalg.norm(z - y)
-    return z
+_PRECONDITIONED = {
+    "run = _lanczos(partial(_restricted, hessian(x), free), g[free], rank)": """
+        S, G = np.geomspace(0.5, 1, free.sum()), partial(_restricted, hessian(x), free)
+        run = _lanczos(lambda v: S * G(S * v), S * g[free], rank)
+        V, W = (run.basis.T * S).T, (run.basis.T / S).T
+        run = Lanczos(basis=V, images=W, tridiagonal=run.tridiagonal, residual=np.nan)""",
+    "return LowRankMetric(V, T, c),": """
+    U = np.linalg.qr(np.hstack([V, run.images]))[0]
+    W = U.T @ run.images
+    core = W @ T @ W.T + c * np.diag(np.arange(U.shape[1]) >= len(T))
+    return LowRankMetric(U, core, c),""",
+}
+"""Lanczos with the preconditioner S², and the metric W·T·Wᵀ + c(I − P) that keeps Hs = −g."""
+_FACE_SOLVE = "z - _woodbury(H, np.where(side, np.inf, 0), _times(H, z - y))"
 
 
 def _clips(fun: Any, x0: Array, *, observer: Any, **options: Any) -> Any:
@@ -150,55 +172,74 @@ FAULTS = (
     Fault(
         "Algorithm 1 stops without the gap test",
         {
-            "interior_done": lambda self, residual, gap: residual < 1e-2,
-            "snap": lambda self, z, *_: z,
-            "finish": lambda self, H, y, z, free: z,
+            "done = done and w @ lam <= tol**2 * (d @ _times(H, d))": "",
+            "np.where(side > 0, lower, np.where(side < 0, upper, y + d))": "y + d",
+            _FACE_SOLVE: "z",
         },
         _PLAIN,
     ),
-    Fault("Woodbury counts the shift twice", {"woodbury": _shift_counted_twice}, _PLAIN),
+    Fault("Woodbury counts the shift twice", {"H.shift + D": "2 * H.shift + D"}, _PLAIN),
     Fault(
         "Woodbury inverts T − cI, with c a Ritz value",
-        {"woodbury": _inverts_the_core},
+        {
+            "small = np.eye(len(B)) + B @ (V.T / E) @ V": """
+    ritz, Q = np.linalg.eigh(H.T)
+    small = Q / (ritz - H.shift) @ Q.T + (V.T / E) @ V""",
+            "B @ (V.T @ (rhs / E))": "V.T @ (rhs / E)",
+        },
         _PLAIN,
-        {"choose_shift": lambda self, T: np.linalg.eigh(T)[0][0]},
+        {"rank": 6, "maxiter": 4},
+        variant={"LowRankMetric(V, T, c)": "LowRankMetric(V, T, ritz[0])"},
     ),
-    Fault("μ is reset to 1 at each step", {"next_step_size": lambda *_: 1.0}, _OVERSHOOTS),
+    Fault(
+        "μ is reset to 1 at each step", {"passed = False": "passed, mu = False, 1.0"}, _OVERSHOOTS
+    ),
     Fault(
         "the step test divides by ‖x‖ = 0",
-        {"converged": _relative_step_test},
+        {
+            "np.abs(z).max(initial=1)": "norm(x) if x.any() else 0",
+            "status is Status.CONVERGED": "status in (Status.CONVERGED, Status.XTOL)",
+        },
         _problem(_SPREAD, start=0.0),
     ),
     Fault(
         "an indefinite T is kept",
-        {"definite": lambda self, T: T},
+        {"(flat | (ritz < 0)).any()": "False"},
         _problem(np.linspace(-5, 20, _SIZE)),
     ),
     Fault(
         "Lanczos runs on after breakdown",
-        {"broke_down": lambda *_: False, "reorthogonalise": lambda self, image, *_: image},
+        {" and norm(u) > 1e-12 * np.abs(T).max(initial=0)": "", "range(2)": "range(0)"},
         _problem(np.resize([1.0, 3.0], _SIZE)),
     ),
     Fault(
         "ν divides by zero when all are held",
-        {"held_scale": lambda self, g, s: np.abs(g).max() / np.abs(s).max(initial=0)},
+        {" if pull and reach else max(pull, shift)": ""},
         _NEAR_CORNER,
-        {"holds": True},
+        {"gtol": 1e-9, "maxiter": 4},
     ),
     Fault(
         "equal bounds enter Algorithm 1",
-        {"rows": lambda self, lower, upper: (lower <= upper, lower <= upper)},
+        {"metric, lower == upper,": "metric, lower > upper,", "(lower == upper) |": "(x != x) |"},
         _SOME_EQUAL,
+        {"rank": 6, "shift": 1.0, "maxiter": 4, "active_set": "none"},
+        variant={
+            "w = np.maximum(K @ d - b, norm(d))": "d = (lower + upper) / 2 - y; w = K @ d - b"
+        },
     ),
     Fault("an infinite bound becomes 1e10", _caps_infinity, _FAR_MINIMUM, _PAPER),
     Fault(
         "the preconditioned metric loses Hs = −g",
-        {"metric": _careless_metric},
+        {"LowRankMetric(U, core, c)": "LowRankMetric(np.linalg.qr(V)[0], T, c)"},
         _PLAIN,
-        {"preconditioned": True},
+        variant=_PRECONDITIONED,
     ),
     Fault("the projection is Euclidean", _clips, _PLAIN, _PAPER | {"active_set": "none"}),
-    Fault("the projection is off by 1e-6 of the step", {"finish": _slightly_off}, _PLAIN),
+    Fault(
+        "the projection is off by 1e-6 of the step",
+        {_FACE_SOLVE: f"{_FACE_SOLVE} + 1e-6 * norm(z - y) * (side == 0)"},
+        _PLAIN,
+    ),
     Fault("the Hessian is never refreshed", _stale_hessian, _OVERSHOOTS, _PAPER),
     Fault(
         "differences step outside the box",
@@ -209,7 +250,7 @@ FAULTS = (
     Fault(
         "the gradient passes through float32", _single_precision_gradient, _PLAIN, {"maxiter": 6}
     ),
-    Fault("a stall is reported as success", _stall_is_success, _PLAIN),
+    Fault("a stall is reported as success", _stall_is_success, _PLAIN, {}),
     Fault("the secant pairs outlive their run", _keeps_old_pairs, _PLAIN, {"maxiter": 3}),
     Fault("the result holds a stale f", _stale_value, _PLAIN, {"maxiter": 3}),
 )

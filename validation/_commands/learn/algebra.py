@@ -36,6 +36,7 @@ def lanczos() -> Lesson:
 
     return Lesson(
         anchor="lanczos",
+        source=[oracles.textbook._lanczos, oracles.textbook._metric],
         title="What Lanczos captures",
         claim="A few Hessian products find the steep directions, and give a metric with Hs = −g.",
         formulas=[
@@ -109,6 +110,7 @@ def woodbury() -> Lesson:
 
     return Lesson(
         anchor="woodbury",
+        source=[oracles.textbook._woodbury],
         title="Woodbury's identity",
         claim="A solve with H plus any diagonal D ≥ 0 needs only an ℓ×ℓ system.",
         formulas=[

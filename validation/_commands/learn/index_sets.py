@@ -43,6 +43,7 @@ def index_sets() -> Lesson:
 
     return Lesson(
         anchor="index-sets",
+        source=[oracles.textbook._held],
         title="The index sets",
         claim="Holding variables at their bounds changes the speed, and not the answer.",
         formulas=[

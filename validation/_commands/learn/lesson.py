@@ -32,6 +32,8 @@ class Lesson:
     reasons: Sequence[str]
     sound: Demonstration
     broken: Demonstration
+    source: Sequence[Callable[..., object]] = ()
+    """The functions of `oracles.textbook` that do what the lesson teaches."""
     explorer: Callable[[Page], None] | None = None
     """Adds a picture with sliders."""
 

@@ -1,7 +1,8 @@
 """The lessons as one page."""
 
+import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 
 from oracles import Verdict
@@ -44,6 +45,12 @@ def build(lessons: Sequence[Lesson]) -> Page:
         page.markup(f'<div class="claim"><p>{claim}</p><div>{formulas}</div></div>')
         for reason in lesson.reasons:
             page.text(_unbroken(reason))
+        if lesson.source:
+            code = escape("\n\n".join(map(_listing, lesson.source)))
+            page.markup(
+                "<details open><summary>As <code>oracles.textbook</code> does it</summary>"
+                f'<pre tabindex="0"><code>{code}</code></pre></details>'
+            )
         page.markup('<div class="pair">')
         _demonstration(page, "Check it", lesson.sound, Verdict.PASS)
         _demonstration(page, "Break it", lesson.broken, Verdict.FAIL)
@@ -54,11 +61,18 @@ def build(lessons: Sequence[Lesson]) -> Page:
     page.heading("Next")
     page.text(
         "Each check above is a public function of the oracles package. oracles.audit applies the "
-        "checks to every step of a run on your own problem. The method, its lemmas and Example 1 "
+        "checks to every step of a run on your own problem. To change the method, copy "
+        "oracles/textbook.py, and give the audit your copy's minimize as its solver. "
+        "The method, its lemmas and Example 1 "
         "are from “PNKH-B: A Projected Newton-Krylov Method for Large-Scale Bound-Constrained "
         "Optimization”, by Kelvin Kan, Samy Wu Fung and Lars Ruthotto."
     )
     return page
+
+
+def _listing(function: Callable[..., object]) -> str:
+    """The function's source, with only the first line of its docstring."""
+    return re.sub(r'(?s)("""[^\n"]*)\n.*?"""', r'\1"""', inspect.getsource(function), count=1)
 
 
 def _unbroken(text: str) -> str:
