@@ -16,6 +16,7 @@ from validation._commands.bench._cutest import Cutest
 from validation._commands.bench._evaluation import Evaluation
 from validation._commands.bench._large import Large, Precond
 from validation._commands.bench._many_bounds import ManyBounds
+from validation._commands.bench._nist import Nist
 from validation._commands.bench._no_gradient import NoGradient
 from validation._commands.bench._projection import Projection
 from validation._commands.bench._ranks import Ranks
@@ -33,6 +34,7 @@ from validation._output.store import OUTPUT, check_writable
 _SUITES: dict[str, type[Suite]] = {
     "large": Large,
     "cutest": Cutest,
+    "nist": Nist,
     "sparse": Sparse,
     "no-gradient": NoGradient,
     "precond": Precond,
