@@ -31,8 +31,8 @@ LAYERS = {
         *("_kernels", "_arrays _status"),
     ],
     "oracles": [
-        *("__init__ strategies textbook", "_audit", "_checks", "_referees", "_report _case"),
-        *("_finding", "_inputs _console"),
+        *("__init__", "_projector", "strategies", "_audit", "_checks", "_referees"),
+        *("_report _case", "_finding", "_inputs _console textbook"),
     ],
     "validation": [
         *("__main__ __init__", "_regression", "_commands", "_problem_file _saved_point problems"),
@@ -87,9 +87,9 @@ def test_a_curvature_model_knows_nothing_of_the_others():
 
 
 def test_a_kernel_and_its_callees_share_a_file():
-    """Numba's cache would miss a change in a callee or a constant from another file."""
+    """The cache would miss a change in a callee or a constant from another file."""
     for module, others in modules("pnkhb").items():
-        if module.startswith("pnkhb._kernels."):
+        if module.startswith("pnkhb._kernels.") and module != "pnkhb._kernels.compiler":
             assert others <= {"pnkhb._kernels.compiler", "pnkhb._arrays"}, module
 
 

@@ -1,13 +1,13 @@
-"""How a kernel is compiled, and where its machine code is kept between processes."""
+"""How a kernel is compiled."""
 
-import contextlib
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
 import numba
-from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
+
+from pnkhb._kernels.cache import Cache, is_known_by_its_file
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ENTRIES: dict[Any, Any] = {}
@@ -25,22 +25,20 @@ def kernel(function: Any = None, /, *, exact: bool = False, callee: bool = False
     of its file alone, and compiles sooner for having no entry from Python.
     """
 
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": False if exact else dict.fromkeys(("reassoc", "contract"), True),
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": callee,
+        # Without reference counts, a call and a slice each cost far less.
+        "_nrt": False,
+    }
+
     def compiled(function: Function) -> Function:
-        dispatcher = numba.njit(
-            function,
-            nogil=True,
-            error_model="numpy",
-            fastmath=False if exact else {"reassoc", "contract"},
-            no_cfunc_wrapper=True,
-            no_cpython_wrapper=callee,
-            # Without reference counts, a call and a slice each cost far less.
-            _nrt=False,
-        )
-        if not (callee or numba.config.DISABLE_JIT):
-            # Numba raises RuntimeError if there is no folder for a cache. The kernel then does
-            # without, and is compiled in each process.
-            with contextlib.suppress(RuntimeError):
-                dispatcher._cache = _Cache(function)
+        dispatcher = numba.njit(function, **options)
+        if is_known_by_its_file(function) and not (callee or numba.config.DISABLE_JIT):
+            dispatcher._cache = Cache(function, options)
         return dispatcher
 
     return compiled if function is None else compiled(function)
@@ -58,49 +56,6 @@ def direct(function: Function) -> Function:
             return function
         _ENTRIES[function] = next(iter(compiled.values())).entry_point
     return _ENTRIES[function]
-
-
-class _ReadOnly:
-    """Numba passes over a folder that it cannot write to, even one that is already filled."""
-
-    def ensure_cache_path(self: Any) -> None:
-        os.listdir(self.get_cache_path())
-
-
-class _FilledCacheDir(_ReadOnly, caching.UserProvidedCacheLocator):
-    """NUMBA_CACHE_DIR, as it was filled when an image was built."""
-
-
-class _FilledInTree(_ReadOnly, caching.InTreeCacheLocator):
-    """The install's own __pycache__, likewise."""
-
-
-class _Folders(caching.CompileResultCacheImpl):
-    _locator_classes = (
-        caching.UserProvidedCacheLocator,
-        _FilledCacheDir,
-        caching.InTreeCacheLocator,
-        caching.UserWideCacheLocator,
-        _FilledInTree,
-    )
-
-
-class _Cache(caching.FunctionCache):
-    """A cache is an aid: one that is full, read-only or damaged must not fail a solve."""
-
-    _impl_class = _Folders
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(sig, data)
 
 
 if hasattr(os, "register_at_fork"):

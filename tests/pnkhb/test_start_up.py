@@ -1,11 +1,14 @@
-"""What is compiled and when, and installs in which Numba cannot keep its cache."""
+"""What is compiled and when, and installs whose cache is read-only, full or damaged."""
 
+import errno
 import os
 import shutil
 import subprocess
 import sys
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, rosen, rosen_der
@@ -62,18 +65,73 @@ def install(tmp_path):
 def test_a_read_only_install_with_no_home_works_and_uses_a_cache_filled_before(install):
     homeless = {"HOME": str(install / "none"), "XDG_CACHE_HOME": str(install / "none")}
     assert run(READ_ONLY + ONE_KERNEL, install, **homeless) == ["0"]
-    assert not list(install.rglob("*.nbi"))
+    assert not list(install.rglob("*.nbc"))
     assert run(ONE_KERNEL, install, **homeless) == ["0"]
     assert run(READ_ONLY + ONE_KERNEL, install, **homeless) == ["1"]
 
 
-def test_a_damaged_cache_is_replaced(install):
-    where = {"NUMBA_CACHE_DIR": str(install / "cache")}
-    run(ONE_KERNEL, install, **where)
-    for path in (install / "cache").rglob("*.nb?"):
-        path.write_bytes(path.read_bytes()[:20])
-    assert run(ONE_KERNEL, install, **where) == ["0"]
-    assert run(READ_ONLY + ONE_KERNEL, install, **where) == ["1"]
+class Hook:
+    """A loader that is not Python's own."""
+
+
+@pytest.fixture
+def add(tmp_path, monkeypatch):
+    """Imports a kernel afresh, as a process would, and gives its answer and its cache hits."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    path = tmp_path / "adding.py"
+
+    def call(term, start=1.0, mutant=None):
+        source = "from pnkhb._kernels.compiler import kernel\n"
+        source += f"TERM = {term}\n@kernel\ndef add(x):\n    return x + TERM\n"
+        path.write_text(source)
+        spec = spec_from_file_location("adding", path, loader=Hook() if mutant else None)
+        monkeypatch.setitem(sys.modules, "adding", module := module_from_spec(spec))
+        exec(compile(source.replace("+", mutant or "+"), path, "exec"), vars(module))
+        return module.add(start), sum(module.add.stats.cache_hits.values())
+
+    return call
+
+
+def refuse_writes(patch):
+    def full(path, content):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    patch.setattr(Path, "write_bytes", full)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[:20], lambda b: b[:1000] + bytes(1000) + b[2000:]],
+    ids=["empty", "cut", "zeroed"],
+)
+def test_damaged_code_is_never_run_and_is_replaced_if_it_can_be(add, damage, tmp_path, monkeypatch):
+    assert add(1) == (2, 0)
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(damage(path.read_bytes()))
+    with monkeypatch.context() as patch:
+        refuse_writes(patch)
+        assert add(1) == (2, 0)
+    assert [add(1), add(1)] == [(2, 0), (2, 1)]
+
+
+def test_old_code_does_not_come_back_after_a_failed_write(add, tmp_path, monkeypatch):
+    assert add(1) == (2, 0)
+    with monkeypatch.context() as patch:
+        refuse_writes(patch)
+        assert add(5) == (6, 0)
+    assert len(list((tmp_path / "cache").rglob("*.*"))) == 1
+    assert [add(5), add(5)] == [(6, 0), (6, 1)]
+
+
+def test_a_kernel_changed_by_an_import_hook_neither_reads_nor_fills_the_cache(add):
+    assert [add(3, mutant="-"), add(3), add(3, mutant="*")] == [(-2, 0), (4, 0), (3, 0)]
+
+
+def test_code_is_kept_apart_by_argument_types_and_bounds_checking(add, monkeypatch):
+    assert [add(1), add(1, start=1j), add(1)] == [(2, 0), (1 + 1j, 0), (2, 1)]
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", not numba.config.BOUNDSCHECK)
+    assert add(1) == (2, 0)
 
 
 def frozen(array):
