@@ -63,8 +63,15 @@ class Spans:
             for number in numbers:
                 results[number] = work(number, number * SPAN, min((number + 1) * SPAN, self.size))
 
-        others = [self._pool.submit(drain) for _ in range(self._threads - 1)]
+        others = []
         try:
+            try:
+                for _ in range(self._threads - 1):
+                    others.append(self._pool.submit(drain))
+            except RuntimeError:
+                # The main thread has ended, or the system grants no more threads. The pool finishes
+                # what it was given, and this thread does the rest of the run alone.
+                self._pool.shutdown()
             drain()
         finally:
             # No thread may still be writing when the caller moves on, even after Ctrl-C.
@@ -96,5 +103,8 @@ def thread_limit() -> int:
         if value.isdecimal():
             limits.append(int(value))
     if (threadpoolctl := sys.modules.get("threadpoolctl")) is not None:
-        limits += [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+        # A BLAS built without threads, as CVXOPT's and SCS's are, reports 1 whatever the user asks.
+        serial = ("disabled", "sequential")
+        pools = threadpoolctl.threadpool_info()
+        limits += [p["num_threads"] for p in pools if p.get("threading_layer") not in serial]
     return max(1, min(limits))

@@ -2,8 +2,10 @@
 
 import multiprocessing
 import os
+import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -82,6 +84,51 @@ def test_a_limit_in_the_environment_is_kept(four_cores, monkeypatch, name):
 def test_a_limit_set_with_threadpoolctl_is_kept(four_cores, limit):
     with threadpoolctl.threadpool_limits(limit):
         assert threads.thread_limit() <= limit
+
+
+def test_a_blas_built_without_threads_is_no_limit(four_cores, monkeypatch):
+    pools = [
+        {"num_threads": 3, "threading_layer": "pthreads"},
+        {"num_threads": 1, "threading_layer": "disabled"},
+        {"num_threads": 4},
+    ]
+    monkeypatch.setattr(threadpoolctl, "threadpool_info", lambda: pools)
+    assert threads.thread_limit() == 3
+
+
+def test_a_thread_that_outlives_the_main_one_finishes_its_passes():
+    code = """
+import threading
+from pnkhb._parallel import threads
+threads.thread_limit = lambda: 2
+used, fresh = threads.Spans(4 * threads.SPAN), threads.Spans(4 * threads.SPAN)
+def length(start, stop):
+    return stop - start
+def work():
+    threading.main_thread().join()
+    print(used.run(length), fresh.run(length))
+used.run(length)
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == [str(4 * threads.SPAN)] * 2, done.stderr
+
+
+@pytest.mark.parametrize("granted", [0, 1])
+def test_a_pass_is_whole_when_the_system_refuses_a_thread(monkeypatch, granted):
+    start, tickets = threading.Thread.start, list(range(granted))
+
+    def start_or_refuse(thread):
+        if not tickets:
+            raise RuntimeError("can't start new thread")
+        tickets.pop()
+        start(thread)
+
+    monkeypatch.setattr(threads, "thread_limit", lambda: 3)
+    monkeypatch.setattr(threading.Thread, "start", start_or_refuse)
+    spans = threads.Spans(6 * threads.SPAN)
+    for _ in range(2):
+        assert spans.each(lambda number, *_: time.sleep(0.005) or number) == list(range(6))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
