@@ -1,12 +1,21 @@
 """SciPy's two styles of callback, and the result that the second gets after each step."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from pnkhb._output.state import versioned
+
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    # An annotation may name a type that is imported for type checkers alone.
+    _UNEVALUATED = {"annotation_format": Format.FORWARDREF}
+else:
+    _UNEVALUATED: dict[str, Any] = {}
 
 
 def wants_result(callback: Any) -> bool:
@@ -16,7 +25,9 @@ def wants_result(callback: Any) -> bool:
     if not callable(callback):
         raise ValueError(f"callback must be callable, not {type(callback).__name__}")
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        return set(inspect.signature(callback, **_UNEVALUATED).parameters) == {
+            "intermediate_result"
+        }
     except (TypeError, ValueError):
         return False
 
