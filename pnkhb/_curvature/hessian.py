@@ -13,16 +13,22 @@ from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
-from pnkhb._projection.matrix.arc import MatrixArc
+from pnkhb._problem.triangle import both_triangles
+from pnkhb._projection.matrix.arc import LOOSE, MatrixArc
 from pnkhb._projection.matrix.quadratic import Solution
-from pnkhb._projection.matrix.reading import NotAMatrix, Reader, Reading, stored_entries
+from pnkhb._projection.matrix.reading import (
+    NotAMatrix,
+    OutOfMemory,
+    Reader,
+    Reading,
+    stored_entries,
+    within_memory,
+)
 from pnkhb._projection.matrix.solve import CHEAP
 from pnkhb._projection.matrix.symmetric import Symmetric
 
-_LOOSE = 0.45
-"""The error of a projection far from the answer. It gives up at most a fifth of the decrease."""
 _ONWARD = 0.1
-"""That of the later ones on a quadratic, where the interior-point method goes on without loss."""
+"""The error of later projections on a quadratic, where the interior-point method just goes on."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
 _RETREAT = 10
@@ -65,6 +71,7 @@ class HessianModel(Model):
         """The last step and the rise in slope along it."""
         self.truthful = True
         """The Hessians at the two ends of that step account for the rise."""
+        self._out_of_memory = False
         self._insists = self._damped = False
         """A search has failed, so the next projection is exact, and its step of modest length."""
 
@@ -80,15 +87,18 @@ class HessianModel(Model):
             self.entries(point, held)
             assert self._given is not None
             given, self._given = self._given[1], None
-            self._reading = point, self._reader.read(given, held)
+            with within_memory():
+                self._reading = point, self._reader.read(given, held)
         return self._reading[1]
 
     def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> MatrixArc:
         self._arc = None
+        if self._out_of_memory:
+            raise OutOfMemory
         hessian, broken, note = self.read(point, held)
         if note is not None:
             self.objective.notes[note] = None
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), within_memory():
             cheap, constant = hessian.cost < CHEAP, hessian.equals(self._hessian)
             self._check_last_step(hessian)
             choices = [~held] if broken else self._choices(point, held, cheap or constant)
@@ -116,6 +126,7 @@ class HessianModel(Model):
     def learn(self, before: Point, after: Point, curvature: float) -> None:
         self._latest_gain = max(before.fun - after.fun, 0.0)
         self._gained += self._latest_gain
+        self._out_of_memory = self._arc is not None and self._arc.out_of_memory
         self._earlier = None if self._arc is None else self._arc.solution_at(after.x)
         self._arc, self._insists, self._damped = None, False, False
         self._taken = after.x - before.x, curvature
@@ -125,6 +136,7 @@ class HessianModel(Model):
         if arc is None or self._insists:
             return False
         self._insists, self._damped = True, not is_within_reach(arc.direction, arc.point.x)
+        self._out_of_memory = arc.out_of_memory
         return self._damped or arc.residual > 0
 
     def release(self) -> None:
@@ -148,7 +160,7 @@ class HessianModel(Model):
                 f"not {type(given).__name__}"
             )
         self.objective.budget.nhev += 1
-        return given
+        return both_triangles(given)
 
     def _check_last_step(self, hessian: Symmetric) -> None:
         """A true Hessian misses the curvature along a step by no more than it changes there."""
@@ -208,8 +220,8 @@ class HessianModel(Model):
         On a quadratic, the last projection's error is all that stands between x and the answer.
         """
         if not self._gained or self._earlier is None:
-            return _LOOSE
+            return LOOSE
         shortening = math.sqrt(self._latest_gain / self._gained)
         if constant:
             return _ONWARD if shortening * self._earlier.error > _ONWARD * _TIGHT else 0.0
-        return min(_LOOSE, shortening) if shortening > _TIGHT else 0.0
+        return min(LOOSE, shortening) if shortening > _TIGHT else 0.0

@@ -17,7 +17,7 @@ from pnkhb._problem.budget import Budget
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import MatrixArc
-from pnkhb._projection.matrix.reading import ALWAYS_DENSE, TooLarge
+from pnkhb._projection.matrix.reading import ALWAYS_DENSE, TooLarge, within_memory
 from pnkhb._projection.matrix.solve import CHEAP
 
 MEMORY_LIMIT = 2 * 2**30
@@ -196,7 +196,8 @@ class Ledger:
                 return False
             _require_memory(8.0 * entries * (entries == full))  # Before it is copied.
         matrix = self._hessian.read(point, held).matrix
-        _require_memory(matrix.bytes)
+        with within_memory():
+            _require_memory(matrix.bytes)
         self.priced = True
         self._set_price(matrix.cost)
         return self._is_due()

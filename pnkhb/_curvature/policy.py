@@ -18,7 +18,7 @@ from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc
-from pnkhb._projection.matrix.reading import NotAMatrix, Unusable
+from pnkhb._projection.matrix.reading import NotAMatrix, OutOfMemory, Unusable
 
 _STEPS_A_VARIABLE, _SPARE_STEPS = 2, 20
 """On a problem small enough for complete Lanczos runs, the pairs get twice the work of one such
@@ -74,11 +74,15 @@ class Policy:
                 return None
             arc = hessian.arc(point, held, None)
         except Unusable as cause:
+            if self._forced and isinstance(cause, OutOfMemory):
+                raise MemoryError(str(cause)) from None
             if self._forced and not self._stepped:
                 raise ValueError(str(cause)) from None  # Bad input, and no run to lose.
             if not (self._warned or isinstance(cause, NotAMatrix)):
                 self._objective.notes[f"Steps were taken without factorising: {cause}."] = None
             self._warned = True
+            if cause.lasting:
+                hessian.release()
             if ledger is not None:
                 ledger.give_way(for_good=cause.lasting)
             return None

@@ -12,10 +12,12 @@ from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
 from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution
-from pnkhb._projection.matrix.solve import minimise
+from pnkhb._projection.matrix.solve import CHEAP, best_left, minimise
 from pnkhb._projection.project import clipped
 from pnkhb._records import InteriorStep
 
+LOOSE = 0.45
+"""The error of a projection far from the answer. It gives up at most a fifth of the decrease."""
 _LOOSEST = 0.5
 """A projection with a larger error has failed, though its point still lies downhill."""
 
@@ -28,6 +30,8 @@ class MatrixArc(Arc):
     """
 
     curvature = "hessian"
+    out_of_memory = False
+    """A projection could not factorise, and took a step that needs no new factor."""
 
     def __init__(
         self,
@@ -99,11 +103,18 @@ class MatrixArc(Arc):
     def _solve(
         self, problem: Quadratic, aim: Array, step_size: float, log: list[InteriorStep] | None
     ) -> Solution:
-        face, earlier = self._face, self._earlier
+        face, earlier, tolerance = self._face, self._earlier, self._tolerance
         if self._trials:
             _, former_size, former = self._trials[-1]
             face, earlier = former.face, former.rescaled(step_size / former_size)
-        solution = minimise(problem, self._tolerance, face, earlier, aim, log)
+            if step_size < 1 and self.metric.symmetric.cost >= CHEAP:
+                # A shortened step cannot land on the answer, so an exact face would gain nothing.
+                tolerance = LOOSE
+        try:
+            solution = minimise(problem, tolerance, face, earlier, aim, log)
+        except MemoryError:
+            self.out_of_memory = True
+            solution = best_left(problem, problem.loose(aim, *np.zeros((2, len(aim)))))
         self.unconverged += not solution.error <= _LOOSEST
         self.residual = solution.error
         return solution

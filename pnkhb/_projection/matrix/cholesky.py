@@ -4,11 +4,8 @@ Each takes the entries on and above the diagonal, row by row, of a matrix with a
 The costs were fitted to grids in one to three dimensions; docs/hessian.md has the times.
 """
 
-import threading
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,8 +16,6 @@ from scipy.sparse.linalg import splu
 
 from pnkhb._arrays import Array, Index, Operator
 from pnkhb._projection.matrix import ordering
-
-_OPTIONS_LOCK = threading.Lock()
 
 
 class Factor(NamedTuple):
@@ -85,33 +80,24 @@ class Cholmod(Cholesky):
     def factorise(self, values: Array) -> Factor | None:
         library, cholmod = self._library, self._library.cholmod
         self._matrix.V = library.matrix(values)
-        with _own_options(cholmod):
+        with ordering.own_options(cholmod, supernodal=2, nmethods=1):
             if not self._spare:
                 self._spare.append(cholmod.symbolic(self._matrix, library.matrix(self._order)))
             try:
                 cholmod.numeric(self._matrix, self._spare[-1])
             except ArithmeticError:
                 return None
-        root = self._spare.pop()
+            root = self._spare.pop()
+            least = np.min(np.asarray(cholmod.diag(root))) ** 2
 
         def solve(rhs: Array) -> Array:
             solution = library.matrix(rhs)
-            cholmod.solve(root, solution)
+            with ordering.own_options(cholmod):
+                cholmod.solve(root, solution)
             return np.asarray(solution).ravel()
 
         weakref.finalize(solve, self._spare.append, root)
-        return Factor(solve, np.min(np.asarray(cholmod.diag(root))) ** 2)
-
-
-@contextmanager
-def _own_options(cholmod: Any) -> Iterator[None]:
-    """CVXOPT keeps its options in one dictionary, which the user's program may have set too."""
-    with _OPTIONS_LOCK:
-        theirs, cholmod.options = cholmod.options, {"supernodal": 2, "nmethods": 1}
-        try:
-            yield
-        finally:
-            cholmod.options = theirs
+        return Factor(solve, least)
 
 
 class SuperLU(Cholesky):
@@ -141,8 +127,10 @@ class SuperLU(Cholesky):
         matrix.eliminate_zeros()
         try:
             factors = splu(matrix, "NATURAL", relax=2, panel_size=4, **ordering.NO_PIVOTING)
-        except RuntimeError:
-            return None
+        except RuntimeError as error:
+            if "singular" in str(error):
+                return None
+            raise MemoryError(str(error)) from None  # As SuperLU reports some failed allocations.
         least = factors.U.diagonal().min()
         # SuperLU leaves the diagonal only for a pivot that is exactly zero.
         if not (least > 0 and np.array_equal(factors.perm_r, factors.perm_c)):

@@ -1,6 +1,10 @@
 """An elimination order that keeps a sparse factor small, and the fill that it will bring."""
 
 import importlib
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -16,6 +20,15 @@ _DENSE_ROW = 10
 NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 """The settings with which SuperLU keeps to the diagonal."""
 
+_OPTIONS_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child forked while another thread held the lock would wait for it for ever.
+    os.register_at_fork(
+        before=_OPTIONS_LOCK.acquire,
+        after_in_parent=_OPTIONS_LOCK.release,
+        after_in_child=_OPTIONS_LOCK.release,
+    )
+
 
 @cache
 def suitesparse() -> Any:
@@ -26,6 +39,17 @@ def suitesparse() -> Any:
     except ImportError:
         return None
     return importlib.import_module("cvxopt")
+
+
+@contextmanager
+def own_options(module: Any, **options: int) -> Iterator[None]:
+    """Every call into a module of CVXOPT reads one dictionary, which the user may have set too."""
+    with _OPTIONS_LOCK:
+        theirs, module.options = module.options, options
+        try:
+            yield
+        finally:
+            module.options = theirs
 
 
 def lower_triangle(size: int, rows: Index, columns: Index) -> Any:
@@ -39,7 +63,8 @@ def minimum_degree(starts: Index, rows: Index, columns: Index) -> Index:
     if (library := suitesparse()) is not None:
         above = rows <= columns
         pattern = lower_triangle(size, rows[above], columns[above])
-        return np.array(library.amd.order(pattern), dtype=np.intp).ravel()
+        with own_options(library.amd):
+            return np.array(library.amd.order(pattern), dtype=np.intp).ravel()
     # SuperLU's ordering takes quadratic time on dense rows, so it does not see them.
     degrees = np.diff(starts)
     crowded = degrees > _DENSE_ROW * np.sqrt(size)

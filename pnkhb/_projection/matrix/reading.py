@@ -1,5 +1,7 @@
 """From what the user's `hess` returns to a symmetric matrix, or to the reason why it is none."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ _DENSE_SHARE, _SPARSE_SHARE = 0.25, 0.05
 than the second is made sparse. Between them the user's choice stands."""
 _ROUNDING_SKEW, _DIFFERENCING_SKEW = 1e-6, 1e-2
 """Single precision leaves Hᵢⱼ and Hⱼᵢ the first share apart, and rough differences the second.
-More is a mistake, such as one triangle alone, that averaging would not mend."""
+More is a mistake that averaging would not mend."""
 
 
 class Unusable(ValueError):
@@ -32,6 +34,20 @@ class NotAMatrix(Unusable):
 
 class TooLarge(Unusable):
     lasting = True
+
+
+class OutOfMemory(TooLarge):
+    def __str__(self) -> str:
+        return "the Hessian's factors do not fit in memory"
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """For our own work on a matrix, which the run can do without."""
+    try:
+        yield
+    except MemoryError:
+        raise OutOfMemory from None
 
 
 class Reading(NamedTuple):

@@ -60,10 +60,10 @@ def minimise(
             finish = _CLOSER * min(finish, gap / abs(decrease))
             if not finish > _FINISH**3:
                 break
-    return pivot(problem, path.face(), _PATIENCE, 1.0) or _best_left(problem, path.solution())
+    return pivot(problem, path.face(), _PATIENCE, 1.0) or best_left(problem, path.solution())
 
 
-def _best_left(problem: Quadratic, loose: Solution) -> Solution:
+def best_left(problem: Quadratic, loose: Solution) -> Solution:
     """A clipped step along the scaled gradient always leads down, whatever else has failed."""
     downhill = -problem.gradient / problem.metric.roots**2
     cauchy = problem.loose(downhill, loose.lower_multipliers, loose.upper_multipliers)

@@ -1,5 +1,10 @@
 """Every way to factorise solves the same systems, and the predicted fill is the true one."""
 
+import os
+import threading
+import time
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -90,9 +95,32 @@ def test_a_pattern_is_analysed_again_only_for_new_entries():
         assert abs(one.matrix - matrix).max() == 0
 
 
-def test_the_users_own_cholmod_options_neither_matter_nor_change(monkeypatch):
-    cholmod = pytest.importorskip("cvxopt.cholmod")
-    monkeypatch.setitem(cholmod.options, "supernodal", 0)  # It would accept indefinite matrices.
-    made = read(scattered(300, 0, density=0.003))
-    assert made.factorise(np.ones(300, dtype=bool), -0.99 * made.diagonal) is None
-    assert cholmod.options == {"supernodal": 0}
+def test_the_users_own_cvxopt_options_neither_matter_nor_change(monkeypatch):
+    cholmod, amd = pytest.importorskip("cvxopt.cholmod"), pytest.importorskip("cvxopt.amd")
+    matrix, free = scattered(300, 0, density=0.003), np.ones(300, dtype=bool)
+    expected = read(matrix).factorise(free).solve(np.ones(300))
+    # The first would accept indefinite matrices, and CVXOPT refuses an integer for the second.
+    monkeypatch.setattr(cholmod, "options", {"supernodal": 0, "dbound": 0})
+    monkeypatch.setattr(amd, "options", {"AMD_DENSE": "none"})
+    made = read(matrix)
+    assert made.factorise(free, -0.99 * made.diagonal) is None
+    np.testing.assert_array_equal(made.factorise(free).solve(np.ones(300)), expected)
+    assert (cholmod.options, amd.options) == ({"supernodal": 0, "dbound": 0}, {"AMD_DENSE": "none"})
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_child_forked_during_a_factorisation_can_factorise():
+    module, inside = SimpleNamespace(options={}), threading.Event()
+
+    def factorise():
+        with ordering.own_options(module, supernodal=2):
+            inside.set()
+            time.sleep(0.1)
+
+    (thread := threading.Thread(target=factorise)).start()
+    inside.wait()
+    if not (child := os.fork()):
+        os._exit(0 if ordering._OPTIONS_LOCK.acquire(timeout=5) and not module.options else 1)
+    thread.join()
+    assert os.waitpid(child, 0)[1] == 0

@@ -197,7 +197,7 @@ def test_the_other_index_sets_and_the_euclidean_baseline(options):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (np.triu, r"hess is not symmetric: entry \[\d+, \d+\] is"),
+        (lambda h: h + np.triu(h, 1), r"hess is not symmetric: entry \[\d+, \d+\] is"),
         (lambda h: h + np.diag(np.arange(len(h)) == 2) * np.nan, "hess is not finite: .* is NaN"),
         (lambda h: h[1:], "hess must have shape"),
         (lambda h: sparse.csr_array(h[1:, 1:]), "hess must have shape"),

@@ -1,7 +1,7 @@
 """The default factorises when the pairs have cost as much, and only for as long as it pays."""
 
 import json
-from itertools import groupby
+from itertools import count, groupby
 from types import SimpleNamespace
 
 import numpy as np
@@ -104,7 +104,7 @@ def test_an_operator_is_only_multiplied_by():
     [
         (lambda h, x: h + 1e-9 * np.triu(h), "within gtol.", True),
         (lambda h, x: h + 1e-3 * np.triu(h), "hess is not quite symmetric", True),
-        (lambda h, x: np.triu(h), "hess is not symmetric", False),
+        (lambda h, x: h + np.triu(h, 1), "hess is not symmetric", False),
         (lambda h, x: h * (np.nan if x[0] > 0.3 else 1), "hess is not finite", True),
     ],
 )
@@ -114,6 +114,35 @@ def test_a_flawed_hessian_still_gives_the_answer_and_is_named(spoil, cause, fact
     assert result.fun == pytest.approx(pnkhb.minimize(**ROSEN).fun)
     assert cause in result.message
     assert ("hessian" in models(result)) == factorises
+
+
+@pytest.mark.parametrize("size", [8, 200])
+@pytest.mark.parametrize("half", [np.triu, np.tril, sparse.triu, sparse.tril])
+def test_one_triangle_is_read_as_the_symmetric_matrix(size, half):
+    given = ROSEN | {"x0": np.full(size, -0.5), "curvature": "hessian", "maxiter": 5}
+    whole = pnkhb.minimize(**given, hess=rosen_hess)
+    result = pnkhb.minimize(**given, hess=lambda x: half(rosen_hess(x)))
+    np.testing.assert_allclose(result.x, whole.x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("allowed", [0, 2])
+def test_a_factor_that_does_not_fit_leaves_the_run_to_the_pairs(monkeypatch, allowed):
+    """The first factorisation makes the metric, and the third is within a projection."""
+    factorise, calls = Sparse.factorise, count()
+
+    def scarce(*arguments):
+        if next(calls) >= allowed:
+            raise MemoryError
+        return factorise(*arguments)
+
+    monkeypatch.setattr(Sparse, "factorise", scarce)
+    result = solve(Smoother(size=1000, weight=1e3))
+    assert result.success
+    assert turns(result)[-1] == "lbfgs"
+    assert "do not fit in memory" in result.message
+    assert next(calls) == allowed + 1
+    with pytest.raises(MemoryError):
+        solve(Smoother(size=1000), curvature="hessian")
 
 
 def test_short_runs_resumed_through_json_switch_as_one_long_run_does():
