@@ -94,7 +94,8 @@ def test_a_kernel_and_its_callees_share_a_file():
 
 
 def test_the_core_imports_only_numpy_scipy_and_numba():
-    allowed = {"numpy", "scipy", "numba", "pnkhb", *sys.stdlib_module_names}
+    standard = {*sys.stdlib_module_names, "annotationlib"}  # The last came with Python 3.14.
+    allowed = {"numpy", "scipy", "numba", "pnkhb", *standard}
     outside = {(file, name.split(".")[0]) for file, name in imported("pnkhb")}
     assert {pair for pair in outside if pair[1] not in allowed} == {
         ("torch.py", "torch"),
