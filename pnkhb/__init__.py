@@ -3,14 +3,18 @@
 import importlib as _importlib
 from types import ModuleType as _Module
 
-from pnkhb._metric import LowRankMetric
+from pnkhb._metrics.factor import FactorMetric
+from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._minimize import minimize
 from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.project import project
 from pnkhb._records import InteriorStep, Lanczos, Projection, Step, Trial
 from pnkhb._status import Status
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "FactorMetric",
     "InteriorStep",
     "Lanczos",
     "LowRankMetric",

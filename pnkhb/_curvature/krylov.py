@@ -6,7 +6,7 @@ from pnkhb._arrays import EPS, Array, Index, Mask, Operator
 from pnkhb._curvature.lanczos import lanczos, restricted
 from pnkhb._curvature.model import Model
 from pnkhb._curvature.preconditioned import subspace_metric, typical_stiffness
-from pnkhb._metric import LowRankMetric
+from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc, StepMetric

@@ -3,12 +3,59 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
+from numpy.typing import ArrayLike
+from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarning
+
+from pnkhb._arrays import Array
+
+
+class GivenOptions(TypedDict, total=False):
+    """The options as a caller gives them, for editors and type checkers. None is the default."""
+
+    preset: Literal["auto", "paper"] | None
+    rank: int | None
+    shift: float | None
+    active_set: Literal["augmented", "boundary", "none"] | None
+    curvature: (
+        Literal["auto", "lbfgs", "lanczos", "hessian"]
+        | Callable[[Array, Array], object]
+        | HessianUpdateStrategy
+        | None
+    )
+    projection: (
+        Literal["auto", "ipm", "dual", "euclidean"]
+        | Callable[[Any, Array, Array, Array], object]
+        | None
+    )
+    search: Literal["auto", "halving"] | Callable[[Any], float | None] | None
+    precond: Callable[[Array], object] | None
+    hess_sparsity: Any
+    diagonal: bool | None
+    armijo: float | None
+    margin: float | None
+    gtol: float | None
+    ftol: float | None
+    xtol: float | None
+    maxiter: float | None
+    maxfev: float | None
+    maxls: int | None
+    max_time: float | None
+    eps: ArrayLike | None
+    finite_diff_rel_step: ArrayLike | None
+    workers: int | Callable[..., Any] | None
+    disp: bool | None
+    observer: Callable[[Any], object] | None
+    record_interior: bool | None
+    resume: OptimizeResult | Mapping[str, Any] | None
+    comm: Any
+    maxcor: int | None
+    maxfun: float | None
+    iprint: int | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +64,9 @@ class Options:
     rank: int | None = None
     shift: float | None = None
     active_set: str = "augmented"
-    projection: str = "auto"
-    curvature: str = "auto"
+    projection: str | Callable[..., Any] = "auto"
+    curvature: str | Callable[..., Any] | HessianUpdateStrategy = "auto"
+    search: str | Callable[..., Any] = "auto"
     precond: Callable[..., Any] | None = None
     hess_sparsity: Any = None
     diagonal: bool = True
@@ -39,6 +87,11 @@ class Options:
     record_interior: bool = False
     resume: Any = None
 
+    @property
+    def own_parts(self) -> list[str]:
+        """The parts that the user has replaced."""
+        return [name for name in _PARTS if not isinstance(getattr(self, name), str)]
+
     def shared(self) -> dict[str, Any]:
         """What every shard must agree on. An observer makes reductions of its own."""
         local = (
@@ -51,6 +104,7 @@ class Options:
             "hess_sparsity",
         )
         values = {name: getattr(self, name) for name in _NAMES if name not in local}
+        values |= dict.fromkeys(self.own_parts, "the user's")
         return values | {name: values[name] is None for name in ("precond", "observer")}
 
 
@@ -61,6 +115,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "shift": 1e-3,
         "projection": "ipm",
         "curvature": "lanczos",
+        "search": "halving",
         "margin": 1e-6,
         "maxls": 11,
     },
@@ -70,19 +125,33 @@ _CHOICES = {
     "active_set": ("augmented", "boundary", "none"),
     "projection": ("auto", "ipm", "dual", "euclidean"),
     "curvature": ("auto", "lanczos", "lbfgs", "hessian"),
+    "search": ("auto", "halving"),
+}
+_PARTS = {
+    "curvature": "a function of (x, gradient), an object like scipy.optimize.BFGS()",
+    "projection": "a function of (metric, y, lower, upper)",
+    "search": "a function of the arc",
 }
 _LEAST_COUNT = {"rank": 1, "maxiter": 0, "maxfev": 1, "maxls": 1}
 _NAMES = tuple(field.name for field in fields(Options))
-_LBFGSB_NAMES = ("maxcor", "maxfun", "iprint")
 
 
-def read_options(given: dict[str, Any], tol: Any) -> Options:
+def read_options(given: Mapping[str, Any], tol: Any) -> Options:
     """Lay the given options over their preset. None asks for the default."""
     given = dict(given)
     constraints = given.pop("constraints", None)
     if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
         raise ValueError("constraints are not supported: pnkhb handles bounds only")
-    known = [*_NAMES, *_LBFGSB_NAMES, "comm", "tol", "bounds", "callback", "jac", "hess", "hessp"]
+    known = [
+        *_NAMES,
+        *GivenOptions.__annotations__,
+        "tol",
+        "bounds",
+        "callback",
+        "jac",
+        "hess",
+        "hessp",
+    ]
     for name in sorted(given.keys() - known):
         close = difflib.get_close_matches(name.lower(), known, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -100,13 +169,20 @@ def read_options(given: dict[str, Any], tol: Any) -> Options:
     preset = _PRESETS[values.get("preset", "auto")]
     # For these two, None is a choice of its own: the solver's.
     chosen: dict[str, Any] = {name: None for name in ("rank", "shift") if name in given}
-    return Options(**(preset | chosen | values))
+    options = Options(**(preset | chosen | values))
+    if options.precond is not None and "curvature" in options.own_parts:
+        raise ValueError("precond shapes our own metrics, so it cannot go with your own curvature")
+    return options
 
 
 def _checked(name: str, value: Any) -> Any:
-    if name in _CHOICES:
+    if name in _PARTS and isinstance(value, type):
+        raise ValueError(f"{name} must be a function or an object, not the class {value.__name__}")
+    quasi_newton = name == "curvature" and hasattr(value, "get_matrix")
+    if name in _CHOICES and not (name in _PARTS and (callable(value) or quasi_newton)):
         if not isinstance(value, str) or value not in _CHOICES[name]:
-            raise ValueError(f"{name} must be one of {_CHOICES[name]}, not {value!r}")
+            own = f", or {_PARTS[name]}" if name in _PARTS else ""
+            raise ValueError(f"{name} must be one of {_CHOICES[name]}{own}, not {value!r}")
         return value
     if name in _LEAST_COUNT:
         return _count(name, value, _LEAST_COUNT[name])

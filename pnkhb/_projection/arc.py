@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pnkhb._arrays import Array, Index, Mask
-from pnkhb._metric import LowRankMetric
+from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._metrics.metric import Metric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
-from pnkhb._projection.project import Projector
+from pnkhb._projection.project import Projector, landed
 from pnkhb._records import InteriorStep, Lanczos, Projection
 
 
@@ -25,6 +26,8 @@ class StepMetric:
     direction: Array
     """−metric⁻¹·g on the free variables, in scaled coordinates."""
     lanczos: Lanczos | None = None
+    original: Metric | None = None
+    """The same metric in the user's variables, if the user gave it and it had to be scaled."""
 
 
 class Description(NamedTuple):
@@ -32,6 +35,14 @@ class Description(NamedTuple):
 
     y: Array
     projection: Projection
+    interior: tuple[InteriorStep, ...] = ()
+
+
+class Landing(NamedTuple):
+    """Where a projection put the free variables, and its records."""
+
+    x: Array
+    projection: Callable[[], Projection]
     interior: tuple[InteriorStep, ...] = ()
 
 
@@ -57,6 +68,8 @@ class Arc:
     held_scale = 1.0
     rank = capacity = pairs = 0
     diagonal_pairs: int | None = None
+    matrix_error = 0.0
+    secant: Callable[[], Any] | None = None
     iterations = 0
     seconds = 0.0
     unconverged = 0
@@ -102,11 +115,9 @@ class MetricArc(Arc):
         metric, scaling, lanczos = step_metric.metric, step_metric.scaling, step_metric.lanczos
         self._free: Index = np.flatnonzero(~held)
         self._scaling: Array | float = 1.0 if scaling is None else scaling
-        self._projector = Projector(
-            metric._verify(reducer), method, reducer, record=record_interior
-        )
+        self._projector = Projector(metric, method, reducer, record=record_interior)
         self.euclidean = method == "euclidean"
-        self.rank = len(metric.T)
+        self.rank = metric._rank
         self.residual = lanczos.residual if lanczos else np.nan
         # ν gives the held variables a step as long as that of the free ones.
         pull, reach = reducer.max(
@@ -125,24 +136,26 @@ class MetricArc(Arc):
 
     @np.errstate(all="ignore")
     def _project(self, step_size: float) -> ArcPoint:
-        point, free, scaling = self.point, self._free, self._scaling
-        # Working with the displacement keeps a short step accurate next to a large x.
-        start, box = point.x[free], self.box.take(free)
-        room = Box((box.lower - start) * scaling, (box.upper - start) * scaling)
-        aim = step_size * self._step_metric.direction
-        projection = self._projector(aim, room, near=0.0)
-        interior = self._projector.interior_steps(start * scaling)
-        self.iterations += projection.iterations
-        self.unconverged += not projection.converged
-        landed = box.clip(start + projection.x / scaling)
-        np.copyto(landed, box.lower, where=projection.x == room.lower)
-        np.copyto(landed, box.upper, where=projection.x == room.upper)
+        point, free = self.point, self._free
+        start, aim = point.x[free], step_size * self._step_metric.direction
+        reached, projection, interior = self._land(start, self.box.take(free), aim)
         x = self.box.clip(point.x - (step_size / self.held_scale) * point.gradient)
-        x[free] = landed
+        x[free] = reached
 
         def describe() -> Description:
             y = point.x - (step_size / self.held_scale) * point.gradient
-            y[free] = start + aim / scaling
-            return Description(y, replace(projection, x=x[free] * scaling), interior)
+            y[free] = start + aim / self._scaling
+            return Description(y, replace(projection(), x=x[free] * self._scaling), interior)
 
         return self._point_at(x, describe)
+
+    def _land(self, start: Array, box: Box, aim: Array) -> Landing:
+        """Project the free variables, which would move by `aim` in scaled coordinates."""
+        scaling = self._scaling
+        # Working with the displacement keeps a short step accurate next to a large x.
+        room = Box((box.lower - start) * scaling, (box.upper - start) * scaling)
+        found = self._projector(aim, room, near=0.0)
+        self.iterations += found.iterations
+        self.unconverged += not found.converged
+        interior = self._projector.interior_steps(start * scaling)
+        return Landing(landed(start, found.x, scaling, room, box), lambda: found, interior)

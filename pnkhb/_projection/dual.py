@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dgesv
 
 from pnkhb._arrays import Array, Face, Index
 from pnkhb._kernels.face import bend
-from pnkhb._metric import Woodbury
+from pnkhb._metrics.low_rank import Woodbury
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import STIFF, Candidate, Problem
 

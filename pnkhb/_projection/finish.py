@@ -7,7 +7,7 @@ import numpy as np
 
 from pnkhb._arrays import EPS, Array, Face
 from pnkhb._kernels.certificate import force_doubt, squared_residuals
-from pnkhb._metric import Woodbury
+from pnkhb._metrics.low_rank import Woodbury
 from pnkhb._projection.problem import TOLERANCE, Candidate, Problem
 
 _REFINEMENTS = 8

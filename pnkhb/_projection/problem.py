@@ -7,7 +7,7 @@ import numpy as np
 from pnkhb._arrays import EPS, Array, Face, Index
 from pnkhb._kernels.face import face_change, find_face, onto_face
 from pnkhb._kernels.gram import RowSums
-from pnkhb._metric import Spectrum
+from pnkhb._metrics.low_rank import Spectrum
 from pnkhb._parallel.reducer import Reducer
 
 TOLERANCE = 1e-9

@@ -8,10 +8,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pnkhb._arrays import Array, finite_array
 from pnkhb._kernels.face import to_caller
-from pnkhb._metric import LowRankMetric, Spectrum
+from pnkhb._metrics.factor import FactorMetric
+from pnkhb._metrics.low_rank import LowRankMetric, Spectrum
 from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face
@@ -23,10 +25,10 @@ _METHODS = ("auto", "ipm", "dual")
 
 
 def project(
-    metric: LowRankMetric,
-    y: Any,
-    lower: Any,
-    upper: Any,
+    metric: LowRankMetric | FactorMetric,
+    y: ArrayLike,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
     method: str = "auto",
     *,
     comm: Any = None,
@@ -36,33 +38,83 @@ def project(
 
     Parameters
     ----------
-    metric : the positive definite matrix H in (z − y)ᵀH(z − y).
-    y : the point to project.
-    lower, upper : scalars or vectors; they may be infinite or equal.
-    method : "dual" is semismooth Newton on l unknowns, and "ipm" the paper's Algorithm 1. "auto"
-        is "dual", and then Mehrotra's interior-point method if the certificate fails.
-    comm : an mpi4py communicator; V, y and the bounds are then this rank's shard.
-    observer : called with each Newton step of Algorithm 1.
+    metric : LowRankMetric, FactorMetric or MatrixMetric
+        The positive definite matrix H in (z − y)ᵀH(z − y).
+    y : array_like, shape (n,)
+        The point to project.
+    lower, upper : float or array_like
+        The bounds. They may be infinite or equal.
+    method : {"auto", "dual", "ipm"}
+        "dual" is semismooth Newton on l unknowns, and "ipm" the paper's Algorithm 1. "auto" is
+        "dual", and then Mehrotra's interior-point method if the certificate fails.
+    comm : mpi4py communicator, optional
+        The metric's rows, y and the bounds are then this rank's shard.
+    observer : callable, optional
+        Called with an `InteriorStep` for each Newton step of Algorithm 1.
 
-    The result is always inside the box. It has `converged=True` only if its certificate puts it
-    within 1e-9·‖x − y‖ of the exact answer. A `MatrixMetric` is factorised instead: there
-    `converged` means solved on its face to rounding, and `method` matters only to an observer.
+    Returns
+    -------
+    Projection
+        Its point is always inside the box. It has `converged=True` only if its certificate puts it
+        within 1e-9·‖x − y‖ of the exact answer. For a `FactorMetric`, both distances are measured
+        in the variables √diagonal∘x. A `MatrixMetric` is factorised instead: there `converged`
+        means solved on its face to rounding, and `method` matters only to an observer.
+
+    Examples
+    --------
+    >>> metric = pnkhb.MatrixMetric([[2.0, 1.0], [1.0, 2.0]])
+    >>> pnkhb.project(metric, [-2.0, 3.0], 0.0, np.inf).x.round(12)
+    array([0., 2.])
     """
-    if not isinstance(metric, LowRankMetric):
-        raise ValueError(f"metric must be a LowRankMetric, not {type(metric).__name__}")
+    if not isinstance(metric, LowRankMetric | FactorMetric):
+        raise ValueError(
+            "metric must be a LowRankMetric, a FactorMetric or a MatrixMetric, "
+            f"not {type(metric).__name__}"
+        )
     with reducer_for(metric.comm if comm is None else comm) as reducer:
         with reducer.agreeing():
             if method not in _METHODS:
                 raise ValueError(f"method must be one of {_METHODS}, not {method!r}")
             y = finite_array(y, "y")
             if y.shape != (metric._size,):
-                raise ValueError(f"y must have shape ({metric._size},) to match V, not {y.shape}")
+                raise ValueError(
+                    f"y must have shape ({metric._size},) to match the metric, not {y.shape}"
+                )
             box = make_box(lower, upper, len(y))
         reducer.require_same({"method": method})
-        # A subclass that stores its matrix in another form brings its own projection.
-        if (own := getattr(metric, "_project", None)) and observer is None:
-            return own(y, box)
-        return Projector(metric._verify(reducer), method, reducer, observer)(y, box)
+        if isinstance(metric, LowRankMetric):
+            return Projector(metric, method, reducer, observer)(y, box)
+        scaled, scaling = metric._scaled(reducer)
+        watcher = observer and (lambda step: observer(_unscaled(step, y, scaling)))
+        room = Box((box.lower - y) * scaling, (box.upper - y) * scaling)
+        found = Projector(scaled, method, reducer, watcher)(np.zeros(len(y)), room)
+        return replace(
+            found,
+            x=landed(y, found.x, scaling, room, box),
+            lower_multipliers=found.lower_multipliers * scaling,
+            upper_multipliers=found.upper_multipliers * scaling,
+        )
+
+
+def landed(start: Array, move: Array, scaling: Array | float, room: Box, box: Box) -> Array:
+    """start + move/scaling, exactly on each bound of `box` that the move reaches in `room`."""
+    x = box.clip(start + move / scaling)
+    np.copyto(x, box.lower, where=move == room.lower)
+    np.copyto(x, box.upper, where=move == room.upper)
+    return x
+
+
+def _unscaled(step: InteriorStep, origin: Array, scaling: Array) -> InteriorStep:
+    rows = np.concatenate((scaling[step.lower_rows], scaling[step.upper_rows]))
+    return replace(
+        step,
+        z=origin + step.z / scaling,
+        dz=step.dz / scaling,
+        slack=step.slack / rows,
+        dslack=step.dslack / rows,
+        multipliers=step.multipliers * rows,
+        dmultipliers=step.dmultipliers * rows,
+    )
 
 
 class Projector:
@@ -74,17 +126,21 @@ class Projector:
 
     def __init__(
         self,
-        spectrum: Spectrum,
+        metric: LowRankMetric,
         method: str,
         reducer: Reducer,
         observer: Callable[[InteriorStep], object] | None = None,
         *,
         record: bool = False,
     ) -> None:
-        self._spectrum, self._method, self._reducer = spectrum, method, reducer
+        self._metric, self._method, self._reducer = metric, method, reducer
         self._observer, self._record = observer, record
         self._steps: list[InteriorStep] = []
         self._force: Array | None = None
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return self._metric._verify(self._reducer)
 
     @cached_property
     def _sums(self) -> FaceSums:
@@ -95,6 +151,9 @@ class Projector:
         self._steps = []
         if self._method == "euclidean":
             return clipped(y, box, "euclidean")
+        # A subclass that stores its matrix in another form brings its own projection.
+        if (own := getattr(self._metric, "_project", None)) and self._observer is None:
+            return own(y, box)
         # A breakdown in rounding shows as NaN in the certificate, which then fails.
         with np.errstate(all="ignore"):
             room = np.empty((2, len(y)))

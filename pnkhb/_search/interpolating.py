@@ -61,7 +61,7 @@ class Interpolating(Search):
             if len(outcome.attempts) > 1 and self._is_futile(arc, x, outcome):
                 break
             previous = attempt
-            point, passed = self._judge(arc, attempt, x, outcome.noise)
+            point, passed = self._judge(arc, attempt, x, outcome)
             steep = attempt.end_slope < _STEEP * attempt.slope
             if attempt.by_slope and steep and -attempt.end_slope > max(self._largest_fun, 1.0):
                 # No rounding of f hides a fall larger than f itself.
@@ -100,16 +100,19 @@ class Interpolating(Search):
         return outcome
 
     def _judge(
-        self, arc: Arc, attempt: Attempt, x: Array, noise: float
+        self, arc: Arc, attempt: Attempt, x: Array, outcome: Outcome
     ) -> tuple[Point | None, bool]:
-        attempt.fun = self.objective.value(x)
-        change = attempt.fun - arc.point.fun
-        if change == math.inf or (self.objective.costly_gradient and change > noise):
+        change = self._evaluate(attempt, x) - arc.point.fun
+        if change == math.inf or (self.objective.costly_gradient and change > outcome.noise):
             return None, False
         point = self._complete(arc, attempt, x)
         if point is None:
             return None, False
-        attempt.by_slope = abs(change) <= noise
+        if len(outcome.attempts) == 1 and arc.curvature == "hessian" and change > outcome.noise:
+            # Each shorter trial would cost factorisations, only to draw another rounding error.
+            self._measure_noise(outcome, arc.point.fun)
+            outcome.noise = max(outcome.noise, self._seen_noise)
+        attempt.by_slope = abs(change) <= outcome.noise
         passed = (
             self._slopes_decrease(attempt) if attempt.by_slope else self._decreases(arc, attempt)
         )

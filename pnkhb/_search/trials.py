@@ -32,6 +32,7 @@ class Attempt:
     """‖d‖∞."""
     fun: float = math.inf
     end_slope: float = math.nan
+    evaluated: bool = False
     by_slope: bool = False
     reached: ArcPoint | None = None
     gradient: Array | None = None
@@ -77,11 +78,25 @@ class Search(ABC):
             square, total = arc.reducer.sum((move @ move, np.abs(move).sum()))
             if -curvature * square / 2 <= self.options.gtol * total + outcome.noise:
                 break
-            attempt.fun = self.objective.value(x)
+            self._evaluate(attempt, x)
             lower = attempt.fun < arc.point.fun - outcome.noise
             point = self._complete(arc, attempt, x) if lower else None
             if point is not None:
                 outcome.accepted, outcome.point = attempt, point
+                break
+        return outcome
+
+    def lower_along(self, arc: Arc, shortest: float) -> Outcome:
+        """Search a direction of negative curvature for a lower point: μ = 1, 1/4, and so on to the
+        first that is not above `shortest`."""
+        outcome = self._begin(arc)
+        for count in range(min(self.options.maxls, _ESCAPE_TRIALS)):
+            attempt, x = self._try(arc, 0.25**count, outcome)
+            if attempt.length > 0 and self._evaluate(attempt, x) < arc.point.fun - outcome.noise:
+                outcome.point = self._complete(arc, attempt, x)
+            if outcome.point is not None:
+                outcome.accepted = attempt
+            if outcome.point is not None or attempt.step_size <= shortest:
                 break
         return outcome
 
@@ -99,6 +114,10 @@ class Search(ABC):
             attempt.reached = reached
         outcome.attempts.append(attempt)
         return attempt, reached.x
+
+    def _evaluate(self, attempt: Attempt, x: Array) -> float:
+        attempt.fun, attempt.evaluated = self.objective.value(x), True
+        return attempt.fun
 
     def _complete(self, arc: Arc, attempt: Attempt, x: Array) -> Point | None:
         """Add the gradient to a trial. One that is not finite disqualifies it."""
@@ -132,7 +151,7 @@ def _slope(arc: Arc, gradient: Array, x: Array) -> float:
 
 def diagnose(outcome: Outcome, start: float) -> Status:
     """Why every trial failed."""
-    tried = [attempt for attempt in outcome.attempts if attempt.length > 0]
+    tried = [attempt for attempt in outcome.attempts if attempt.evaluated]
     if tried and all(attempt.fun == np.inf for attempt in tried):
         return Status.NOT_FINITE
     # With a right gradient, a rise in f shrinks faster than the step, or ends on an upward slope.

@@ -47,7 +47,7 @@ class Problem:
             "x0": random.normal(size=size)[part],
             "jac": self.jac,
             "hessp": self.hessp,
-            "bounds": Bounds(lower[part], upper[part]),
+            "bounds": Bounds(lower[part], upper[part]) if lower[part].size else None,
             "comm": comm,
         }
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import pnkhb
-from pnkhb._metric import Woodbury
+from pnkhb._metrics.low_rank import Woodbury
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import make_box
 from pnkhb._projection.project import Projector
@@ -107,7 +107,7 @@ def test_a_stiff_metric_with_few_free_variables_is_certified_by_the_fallback():
 @pytest.mark.parametrize(("method", "used"), [("auto", "mehrotra"), ("ipm", "ipm")])
 def test_recorded_steps_solve_their_complementarity_rows_and_change_nothing(method, used):
     metric, y = random_case(600, np.geomspace(1e11, 1e15, 40))
-    projector = Projector(metric._verify(SERIAL), method, SERIAL, record=True)
+    projector = Projector(metric, method, SERIAL, record=True)
     found = projector(y, make_box(0, 1, 600))
     steps = projector.interior_steps(origin=3.0)
     assert found.method == used
@@ -138,7 +138,7 @@ def test_a_projector_carries_nothing_of_one_box_over_to_the_next(ritz, monkeypat
     # Refinement would hide sums that are out of date, and a mild metric needs none.
     monkeypatch.delattr("pnkhb._projection.finish._FaceSolver._correct")
     metric, y = random_case(300, ritz)
-    projector = Projector(metric._verify(SERIAL), "dual", SERIAL)
+    projector = Projector(metric, "dual", SERIAL)
     for scale, width in ((1, 2), (1.1, 2), (1.1, 0.5), (2, 3)):
         found = projector(scale * y, make_box(-1, width, 300), near=0.0)
         alone = pnkhb.project(metric, scale * y, -1, width)
@@ -161,7 +161,7 @@ def test_the_answer_follows_the_scale_of_the_variables(method, scale):
 def test_a_step_that_overflowed_is_never_certified(method, bad):
     metric, y = random_case(20, [0.5, 30])
     y[3] = bad
-    found = Projector(metric._verify(SERIAL), method, SERIAL)(y, make_box(-1, None, 20))
+    found = Projector(metric, method, SERIAL)(y, make_box(-1, None, 20))
     assert (found.converged, found.error) == (False, np.inf)
     assert (np.delete(found.x, 3) >= -1).all()
 

@@ -1,14 +1,18 @@
-"""A step's matrix as the observer sees it."""
+"""A dense or sparse matrix as a metric."""
 
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pnkhb._arrays import Array
-from pnkhb._metric import LowRankMetric
+from pnkhb._arrays import Array, Index
+from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._metrics.metric import validating
+from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
+from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic
 from pnkhb._projection.matrix.reading import Reader
 from pnkhb._projection.matrix.solve import minimise
@@ -23,20 +27,30 @@ _LARGEST_DENSE = 8192
 class MatrixMetric(LowRankMetric):
     """A positive definite matrix, as a metric of full rank: V = I and T = `matrix`.
 
-    `matrix` is dense or sparse. In a step's record it is the Hessian of the free variables plus
-    diag(`added`). At full rank `shift` drops out of the metric; it is the least diagonal entry.
+    In a step's record it is the Hessian of the free variables plus diag(`added`). At full rank
+    `shift` drops out of the metric; it is the least diagonal entry.
+
+    Parameters
+    ----------
+    matrix : array_like or sparse array, shape (n, n)
+        Symmetric and positive definite. It is copied and factorised.
+
+    Examples
+    --------
+    >>> pnkhb.MatrixMetric([[2.0, 1.0], [1.0, 2.0]]).solve([3.0, 3.0]).round(12)
+    array([1., 1.])
     """
 
     matrix: Any
     added: Array
 
     def __init__(self, matrix: Any) -> None:
-        shape = np.shape(matrix)
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise ValueError(f"matrix must be square, but has shape {shape}")
-        symmetric = _read_matrix(matrix)
-        _definite(symmetric)
-        self._hold(symmetric.matrix, np.zeros(shape[0]))
+        with validating():
+            shape = np.shape(matrix)
+            if len(shape) != 2 or shape[0] != shape[1]:
+                raise ValueError(f"matrix must be square, but has shape {shape}")
+            self._factored = _definite(_read_matrix(matrix))
+        self._hold(self._factored.matrix, np.zeros(shape[0]))
 
     @classmethod
     def _of_step(cls, matrix: Any, added: Array) -> Self:
@@ -48,6 +62,13 @@ class MatrixMetric(LowRankMetric):
         self.matrix, self.added = matrix, added
         self.shift = float(matrix.diagonal().min()) if len(added) else 1.0
         self.comm = self._spectrum = None
+
+    @cached_property
+    def _factored(self) -> Definite:
+        return _definite(_read_matrix(self.matrix))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_factored"}
 
     @cached_property
     def V(self) -> Any:  # type: ignore[override]
@@ -63,28 +84,37 @@ class MatrixMetric(LowRankMetric):
     def _size(self) -> int:
         return len(self.added)
 
+    @property
+    def _rank(self) -> int:
+        return self._size
+
     def __repr__(self) -> str:
         return f"MatrixMetric(n={self._size}, largest added={self.added.max(initial=0.0):g})"
 
-    def __matmul__(self, vector: Any) -> Array:
+    def __matmul__(self, vector: ArrayLike) -> Array:
         return self.matrix @ self._operand(vector, "the operand of @", (1, 2))
 
-    def solve(self, rhs: Any, diagonal: Any = None) -> Array:
-        """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, by a new factorisation."""
-        rhs = self._operand(rhs, "rhs", (1,))
-        extra = (
-            np.zeros(len(rhs)) if diagonal is None else self._operand(diagonal, "diagonal", (1,))
-        )
-        if (extra < 0).any():
-            raise ValueError("diagonal must not be negative")
-        return _definite(_read_matrix(self.matrix).shifted(extra)).solve(rhs) if len(rhs) else rhs
+    def solve(self, rhs: ArrayLike, diagonal: ArrayLike | None = None) -> Array:
+        """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, which takes a new factorisation."""
+        rhs, extra = self._system(rhs, diagonal)
+        if not extra.any():
+            return self._factored.solve(rhs) if len(rhs) else rhs
+        return _definite(self._factored.symmetric.shifted(extra)).solve(rhs)
+
+    def _step(self, gradient: Array, reducer: Reducer) -> Array:
+        return -self.solve(gradient)
+
+    def _block(self, free: Index, reducer: Reducer) -> "MatrixMetric":
+        whole = len(free) == self._size
+        return self if whole else self._of_step(self.matrix[np.ix_(free, free)], self.added[free])
 
     def _project(self, y: Array, box: Box) -> Projection:
         """What `project` does with this metric, whatever method was asked for."""
         nearest = box.clip(y)
         if not len(y):
             return clipped(y, box, "pivoting")
-        metric = _definite(_read_matrix(self.matrix))
+        whole = self._factored
+        metric = Definite(whole.symmetric, whole.free, Factor(whole.solve, 1.0))
         gradient = metric.matrix @ (nearest - y)
         problem = Quadratic(metric, gradient, box.lower - nearest, box.upper - nearest)
         with np.errstate(all="ignore"):

@@ -1,0 +1,1 @@
+"""The positive definite matrices in which steps are measured and projected."""
