@@ -6,7 +6,6 @@ The costs were fitted to grids in one to three dimensions; docs/hessian.md has t
 
 import weakref
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.linalg import splu
 
 from pnkhb._arrays import Array, Index, Operator
+from pnkhb._parallel.cached import cached_property
 from pnkhb._projection.matrix import ordering
 
 

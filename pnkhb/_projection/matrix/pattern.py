@@ -1,11 +1,10 @@
 """Where a sparse Hessian has entries, analysed once for all the matrices that fit in it."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import Array, Index
+from pnkhb._parallel.cached import cached_property
 from pnkhb._projection.matrix import ordering
 from pnkhb._projection.matrix.cholesky import Banded, Cholesky, Cholmod, SuperLU
 

@@ -1,12 +1,12 @@
 """The problem that every method here solves, and the certificate of an answer."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pnkhb._arrays import Array, Face, Mask
+from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.box import Box
 from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.symmetric import Symmetric
