@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pnkhb._curvature.given import choose_curvature
 from pnkhb._curvature.scaling import Scaling
 from pnkhb._output.reporter import Reporter
 from pnkhb._parallel.reducer import Reducer
@@ -10,8 +11,7 @@ from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._problem.stationarity import measure_stationarity
 from pnkhb._projection.arc import Arc
-from pnkhb._search.halving import Halving
-from pnkhb._search.interpolating import Interpolating
+from pnkhb._search.choice import choose_search
 from pnkhb._search.trials import Outcome
 from pnkhb._stopping.reasons import Stopping
 
@@ -32,10 +32,10 @@ class Run:
         self.objective, self.box, self.options = objective, box, options
         self.reporter, self.reducer = reporter, reducer
         self.scaling = Scaling(objective, box, options, reducer)
-        self.curvature = self.scaling.policy()
+        self.curvature = choose_curvature(self.scaling.policy(), objective, box, options, reducer)
         self.step_box = box
         """The user's box, less a margin at each bound on which f is singular."""
-        self.search = (Halving if options.preset == "paper" else Interpolating)(objective, options)
+        self.search = choose_search(objective, options)
         self.move_to(point)
         self.stopping = stopping(point, self.stationarity, objective, box, options, reducer)
 

@@ -57,6 +57,7 @@ class Scaling:
         self.box = box
         """The box of the steps, which may be narrower than the user's."""
         chosen = options.preset == "paper" or options.precond or options.shift
+        chosen = chosen or "curvature" in options.own_parts
         self.allowed = options.diagonal and not chosen
         self._options = options
         self._inverse: Array | None = None

@@ -15,6 +15,7 @@ from pnkhb._problem.functions import Functions, ShardedFunctions
 from pnkhb._problem.operators import checked_product, read_operator, read_preconditioner
 from pnkhb._problem.options import Options
 from pnkhb._problem.sizes import Sizes
+from pnkhb._problem.triangle import both_triangles
 
 _STEEPEST = 1e100
 """Stands for an infinite slope. Its square is finite."""
@@ -60,6 +61,8 @@ class Objective:
         self.has_matrix = self._hess is not None
         self.has_hessian = self.has_matrix or hessp is not None
         self.budget = Budget(options, reducer)
+        self.unused_hessian: tuple[Point, Any] | None = None
+        """What `hess` returned at a point, for the next caller of `hessian_matrix` there."""
         self.best: Point | None = None
         self.notes: dict[str, None] = {}
         """Sentences for the result's message, each on a trouble that the run worked around."""
@@ -78,7 +81,7 @@ class Objective:
         """A gradient costs many values, so it is not taken where f alone rejects a trial."""
         self.calibration: Calibration | None = None
         """What is known of the errors of a differenced gradient."""
-        self.value = self._functions.value
+        self.value, self.visit = self._functions.value, self._functions.visit
         self.gradient = (self._differences or self._functions).gradient
 
     @property
@@ -181,8 +184,11 @@ class Objective:
         """What `hess` returns at a point, unchecked; None if there is no `hess`."""
         if self._hess is None:
             return None
+        unused, self.unused_hessian = self.unused_hessian, None
+        if unused is not None and unused[0] is point:
+            return unused[1]
         self._functions.visit(point.x)
-        return self._hess(point.x.copy(), *self._args)
+        return both_triangles(self._hess(point.x.copy(), *self._args))
 
     def preconditioner(self, x: Array) -> Operator | Array | None:
         """The user's approximate inverse Hessian at x: an operator, or an unchecked diagonal."""
