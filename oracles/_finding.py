@@ -104,6 +104,10 @@ def require(check: str, holds: object, fault: str) -> Finding:
     return amend(_PASSED, check=check) if holds else judge(check, 1.0, 0.0, detail=fault)
 
 
+def inconclusive(check: str, why: str) -> Finding:
+    return amend(_PASSED, check=check, verdict=Verdict.INCONCLUSIVE, detail=why)
+
+
 def worst(findings: Iterable[Finding]) -> Finding:
     """The finding with the gravest verdict that uses most of its tolerance."""
 

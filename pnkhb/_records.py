@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pnkhb._arrays import Array, Mask
 
 if TYPE_CHECKING:
-    from pnkhb._metric import LowRankMetric
+    from pnkhb._metrics.low_rank import LowRankMetric
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +29,7 @@ class Projection:
     iterations: int
     converged: bool
     method: str
-    """The method that produced x: "dual", "ipm", "mehrotra", "pivoting" or "euclidean"."""
+    """What produced x: "dual", "ipm", "mehrotra", "pivoting", "euclidean" or "user"."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,6 +72,22 @@ class Lanczos:
     """As computed. The metric differs from it only where a Ritz value is not positive."""
     residual: float
     """Relative residual of the Newton equation at the Krylov step."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Secant:
+    """The data of a quasi-Newton metric, over all variables.
+
+    The metric is the free rows and columns of the BFGS matrix that these pairs, oldest first, make
+    of shift·diag(scaling)², or of a multiple of the preconditioner if that is an operator.
+    """
+
+    steps: Array
+    """Each row is a positive multiple of an accepted step of this run, or of the one it resumes."""
+    changes: Array
+    """The same multiples of their changes in gradient, or 0 where a variable did not move."""
+    scaling: Array
+    """On the free variables it is the step's own `scaling`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,7 +149,7 @@ class Step:
     trials: tuple[Trial, ...]
     """At most one is accepted. It is the last unless a longer step was tried and rejected."""
     curvature: str | None = None
-    """The model that made the metric: "lbfgs", "lanczos" or "hessian". None for an escape."""
+    """What made the metric: "lbfgs", "lanczos", "hessian" or "user". None for an escape."""
     pairs: int = 0
     """How many secant pairs the metric holds. They are the latest that the run has kept."""
     capacity: int = 0
@@ -142,3 +158,9 @@ class Step:
     """How many of the latest pairs the learnt diagonal has seen; None if none is being learnt."""
     preconditioned: bool = False
     """`precond` shaped the metric. If one was given and did not, the result's message says why."""
+    secant: Secant | None = None
+    """The pairs behind a quasi-Newton metric."""
+    matrix_error: float = 0.0
+    """What a metric that is a matrix claims of itself, less its diagonal `added`. At 0 it is what
+    `hess` returned at x. Otherwise its product with a random vector is the Hessian's at x, to this
+    relative error. An infinite error claims nothing."""

@@ -4,9 +4,9 @@ import contextlib
 import functools
 import math
 import threading
-from collections import Counter, deque
+import time
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,6 @@ import numpy as np
 from oracles._audit.samples import AxisSamples
 from oracles._inputs.objective import Objective
 from oracles._inputs.reductions import Array
-
-_KEPT_CALLS, KEPT_SIZE = 128, 10_000
-"""A probe takes up to 20 calls and a search up to 30. Longer vectors are not worth the memory."""
-
-
-@dataclass(eq=False)
-class Call:
-    """A call of `fun`, and the gradient that followed it."""
-
-    x: Array
-    value: float
-    gradient: Array | None = None
 
 
 class CallLog:
@@ -43,25 +31,15 @@ class CallLog:
         self.differentiated = False
         self.lowest: tuple[float, Array] | None = None
         self.samples = None if objective.has_gradient else AxisSamples()
-        self.preconditioner: tuple[Array, Any] | None = None
-        """The latest call of `precond`: its point, and what it returned."""
-        self.energies: list[tuple[float, float]] = []
-        """vᵀv and vᵀM⁻¹v for each v that the latest preconditioner has been applied to."""
+        self.made: dict[str, tuple[Array, Any]] = {}
+        """The point of the latest call of `precond`, and what it returned."""
         self.called_back: list[Array] = []
         """The points that the callback has been given since this was last cleared."""
-        self.calls: deque[Call] = deque(maxlen=_KEPT_CALLS)
-        """Those since the last search ended, if there is a gradient."""
-        self.multiplied: Array | None = None
-        """The variables that were not 0 in a vector given to `hessp` since then."""
+        self.began = math.inf
+        """When `fun` was first called, by which time the solver's own clock was running."""
         self.stop_requested = False
         self.interruption: BaseException | None = None
         """What broke off a check, or Ctrl-C in one of the user's functions."""
-
-    def next_search(self) -> None:
-        self.calls.clear()
-        self.multiplied = None
-        if self.samples is not None:
-            self.samples.next_search()
 
     def watch(self, name: str, function: Any) -> Any:
         """`function`, one of fun, jac, hess and hessp, with its calls logged."""
@@ -71,18 +49,12 @@ class CallLog:
             else function
         )
 
-    def watch_preconditioner(self, precond: Any, *, products: bool) -> Any:
+    def watch_preconditioner(self, precond: Any) -> Any:
         """A preconditioner may keep state between calls, so the audit uses what the solver got."""
 
         def call(x: Array) -> Any:
-            point = self._place("precond", x)
-            made = precond(x)
-            self.preconditioner, self.energies = (point, made), []
-            square = (point.size, point.size)
-            operator = callable(made) or getattr(made, "ndim", 0) == 2
-            if products and operator and getattr(made, "shape", square) == square:
-                return functools.partial(self._precondition, getattr(made, "__matmul__", made))
-            return made
+            self.made["precond"] = self._place("precond", x), precond(x)
+            return self.made["precond"][1]
 
         return call if callable(precond) else precond
 
@@ -106,9 +78,7 @@ class CallLog:
     def _call(self, name: str, function: Any, x: Array, *args: Any) -> Any:
         with self._lock:
             point = self._place(name, x)
-            if name == "hessp":
-                used = np.ravel(args[0]) != 0
-                self.multiplied = used if self.multiplied is None else used | self.multiplied
+            self.began = min(self.began, time.perf_counter())
         try:
             result = function(x, *args)
         except KeyboardInterrupt as error:
@@ -123,10 +93,9 @@ class CallLog:
                         point, self._objective.read_value(result[0] if paired else result)
                     )
                 if name == "jac" or paired:
-                    self._note_gradient(point, result[1] if paired else result)
-        elif name == "hessp":
-            with contextlib.suppress(TypeError, ValueError):
-                self.counts["broken products"] += not np.isfinite(result).all()
+                    given = result[1] if paired else result
+                    gradient = self._objective.read_gradient(given, point.size)
+                    self.counts["not finite"] += not np.isfinite(gradient).all()
         return result
 
     def _place(self, name: str, x: Array) -> Array:
@@ -150,23 +119,6 @@ class CallLog:
             self.lowest = value, point
         if self.samples is not None:
             self.samples.add(point, value)
-        elif point.size <= KEPT_SIZE:
-            self.calls.append(Call(point, value if math.isfinite(value) else math.inf))
-
-    def _note_gradient(self, point: Array, result: Any) -> None:
-        gradient = self._objective.read_gradient(result, point.size)
-        self.counts["not finite"] += not np.isfinite(gradient).all()
-        if self.calls and np.array_equal(self.calls[-1].x, point):
-            self.calls[-1].gradient = gradient
-
-    def _precondition(self, apply: Callable[[Array], Any], v: Array) -> Any:
-        given = v.copy()
-        result = apply(v)
-        energy = math.nan
-        with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
-            energy = float(given @ np.asarray(np.real(result), dtype=float).ravel())
-        self.energies.append((float(given @ given), energy))
-        return result
 
 
 class _Watched:

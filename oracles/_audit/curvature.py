@@ -1,229 +1,141 @@
-"""Where each step's metric comes from: the held set, the choice of model, and that model's data.
+"""Where each step's metric comes from: the held set, the model, and that model's data.
 
 The lemmas hold in every positive definite metric, so only these checks can tell a wrong one.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
-from oracles._audit.hessian import check_hessian_metric, check_products
-from oracles._audit.journal import stationarity
-from oracles._audit.krylov import UNTIED, KrylovAudit
-from oracles._audit.loose import LooseAudit
-from oracles._audit.policy import PolicyAudit
+from oracles._audit.hessian import check_matrix, check_products, is_unfit
+from oracles._audit.krylov import KrylovAudit
 from oracles._audit.preconditioner import Preconditioner
-from oracles._audit.rescaling import UNCHECKED, Rescaling
 from oracles._audit.secant import SecantAudit
-from oracles._audit.settings import is_native
 from oracles._audit.trial_checks import ScaledStep
 from oracles._finding import Finding, judge, require
 from oracles._inputs.matrix import MatrixOperator
-from oracles._inputs.operator import EPS, Operator
+from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array
 
-_MISLED = 1e-2
-"""An error in differences of this share of the first gradient starts the metric afresh."""
-
-
-def held_by_rule(
-    rule: str, x: Array, gradient: Array, box: tuple[Array, Array], margin: float
-) -> Array:
-    """The paper's index sets. A variable with equal bounds is held under each."""
-    low, high, fixed = x <= box[0] + margin, x >= box[1] - margin, box[0] == box[1]
-    if rule == "augmented":
-        return fixed | (low & (gradient > 0)) | (high & (gradient < 0))
-    return fixed | low | high if rule == "boundary" else fixed
+_UNTIED = "Some metrics claimed no source, so they were checked only for being positive definite."
 
 
 class CurvatureAudit:
-    def __init__(self, evaluator: Evaluator, notes: dict[str, None]) -> None:
-        self._evaluator, self._notes = evaluator, notes
-        self._team, self._settings = evaluator.team, evaluator.settings
-        self.secant, self.policy = (
-            SecantAudit(evaluator),
-            PolicyAudit(evaluator, self._settings.state, first=True),
-        )
-        self._rescaling = Rescaling(evaluator)
-        self._loose = LooseAudit(evaluator, notes)
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._team, self._settings = evaluator, evaluator.team, evaluator.settings
+        self.secant = SecantAudit(evaluator)
         self._unlearnt: pnkhb.Step | None = None
-        self.restarted = False
-        """The latest step began the metric afresh, with a measured diagonal."""
-        self._latest_gradient: Array | None = None
-        self._first_norm, self._calls = 0.0, 0
-        self._dropped = False
-        """The run has given up its preconditioner."""
+        self._obeyed = self._dropped = False
+        """The run has made a step under its options, and has given up its preconditioner."""
 
     def check(self, step: pnkhb.Step, point: Point, scaled: ScaledStep) -> Iterator[Finding]:
-        H = scaled.H
-        self.catch_up(step.x, step.gradient)
-        if self._was_misled(step):
-            self._restart()
-        if self._evaluator.narrowed:
-            self._dropped = False
-            self.secant.restore()
-            self.policy.restore()
-            self._loose.release()
+        evaluator, H = self._evaluator, scaled.H
+        if self._unlearnt is not None:
+            self.secant.learn(self._unlearnt, step.x, step.gradient)
+            self._unlearnt = None
         if step.escape:
             return
-        yield self._check_held(step)
-        self.restarted = False
-        if self._hides_a_restart(step):
-            self.restarted, failed = True, self._loose.failed
-            self._loose.release(known=False)
-            self._loose.failed = failed
-        own = self._settings["precond"] is None and getattr(step, "preconditioned", False)
-        given, finding = self._measured(step) if own else self._preconditioner(step)
+        matrix = isinstance(H, MatrixOperator)
+        if step.matrix_error == math.inf:
+            # Such steps finish a run that has made its way under the options.
+            near = evaluator.optimality(step.x, step.gradient) <= self._settings["gtol"]
+            free = all(self._settings[name] is None for name in ("curvature", "rank", "shift"))
+            yield require("model", self._obeyed or near or free, "the options were not tried")
+            evaluator.notes[_UNTIED] = None
+            return
+        self._obeyed = True
+        kind = "hessian" if matrix else "lbfgs" if step.lanczos is None else "lanczos"
+        yield from self._check_options(step, point, kind)
+        if isinstance(H, MatrixOperator):
+            yield check_matrix(step, point, H, evaluator)
+            return
+        given, finding = self._preconditioner(step)
         yield finding
-        if (shift := self._settings.binding("shift", step)) and not isinstance(H, MatrixOperator):
+        if step.lanczos is not None:
+            yield from KrylovAudit(step, point, evaluator, given).check(scaled)
+            return
+        finding = self.secant.check(step, H, given)
+        if not finding and step.curvature is None and evaluator.objective.has_hessian:
+            finding = check_products(step, point, H, evaluator) or finding
+        yield finding
+
+    def searched(self, step: pnkhb.Step) -> None:
+        """An accepted step gives a pair, once the gradient at its end is known."""
+        taken = next((trial for trial in step.trials if trial.accepted), None)
+        if taken is None or self._settings["curvature"] == "lanczos":
+            return
+        if taken.gradient is not None:
+            self.secant.learn(step, taken.x, taken.gradient)
+        else:
+            self._unlearnt = step
+
+    def _check_options(self, step: pnkhb.Step, point: Point, kind: str) -> Iterator[Finding]:
+        settings, named = self._settings, self._settings["curvature"]
+        yield from self._check_held(step, kind)
+        yield require("model", step.curvature in (None, kind), "the record names another model")
+        if named == "hessian" and kind != named and is_unfit(point, self._evaluator):
+            named = kind
+        yield require("model", named in (None, kind), f"the model is {kind}, not {named}")
+        shift, methods = settings["shift"], {trial.projection.method for trial in step.trials}
+        if kind == "hessian":
+            low_rank = named is None and (shift or settings["rank"])
+            yield require("model", not low_rank, "a matrix has no rank or shift, but one was named")
+        elif shift:
             fault = f"the shift is {step.metric.shift:g}, but the option is {shift:g}"
             yield require("model", step.metric.shift == shift, fault)
-        if is_native(step):
-            yield self.policy.check(step, point, given)
-        if not isinstance(H, MatrixOperator):
-            self._loose.release(known=self._settings["curvature"] != "hessian")
-        if isinstance(H, MatrixOperator):
-            self._follow_along(step)
-            pressed, retry = self._held_by_rule(step), self._loose.failed
-            yield check_hessian_metric(step, point, H, pressed, self._evaluator, retry=retry)
-            yield from self._loose.check(scaled, H) if is_native(step) else ()
-        elif step.lanczos is not None:
-            self.secant.release()
-            krylov = KrylovAudit(step, point, self._evaluator, given)
-            yield from krylov.check(scaled)
-            if krylov.untied:
-                self._notes[UNTIED] = None
-        else:
-            finding = self.secant.check(step, H, given)
-            if not (finding or is_native(step)) and self._evaluator.objective.has_hessian:
-                finding = check_products(step, point, H, self._evaluator) or finding
-            yield finding
+        wanted = settings["projection"]
+        if wanted is not None or step.curvature is not None:
+            obeyed = step.euclidean == (wanted == "euclidean")
+            if wanted in ("ipm", "dual") and kind != "hessian":
+                obeyed &= methods <= {wanted}
+            yield require("model", obeyed, f"the projection is not {wanted or 'in the metric'}")
+        if (
+            settings["diagonal"] is not None
+            and not settings["diagonal"]
+            and not settings["precond"]
+        ):
+            uneven = self._team.max(step.scaling) + self._team.max(-step.scaling, -math.inf) > 0
+            yield require("model", not uneven, "the metric has a diagonal, against the option")
 
-    def searched(self, step: pnkhb.Step, repeats: bool | None) -> None:
-        """Take note of how a search ended. A failed one `repeats` if it has met new noise."""
-        if step.escape:
-            return
-        accepted = next((trial for trial in step.trials if trial.accepted), None)
-        self.policy.searched(step, accepted is not None)
-        if accepted is None:
-            self.secant.search_failed(
-                repeats if getattr(step, "curvature", None) == "lbfgs" else None
-            )
-        elif self.secant.candidates:
-            matrix = getattr(step, "curvature", None) == "hessian"
-            self._unlearnt = replace(step, held=self._held_by_rule(step)) if matrix else step
-            if (gradient := getattr(accepted, "gradient", None)) is not None:
-                self.catch_up(accepted.x, gradient)
-
-    def catch_up(self, x: Array, gradient: Array) -> None:
-        """Learn from the last step, once the gradient at its end is known."""
-        if self._unlearnt is not None:
-            self.secant.learn(self._unlearnt, x, gradient)
-            self._unlearnt = None
-
-    def _restart(self) -> None:
-        self.secant.release()
-        self._loose.release()
-        self.policy, self._dropped = PolicyAudit(self._evaluator, {}), False
-
-    def _hides_a_restart(self, step: pnkhb.Step) -> bool:
-        """With curvature="hessian", only its probes show that a run may have been rescaled."""
-        earlier, self._calls = self._calls, self._evaluator.log.counts["fun"]
-        forced = self._settings["curvature"] == "hessian" and is_native(step)
-        return forced and self._calls - earlier > len(step.trials) + (not earlier)
-
-    def _was_misled(self, step: pnkhb.Step) -> bool:
-        """Whether better differences have changed the gradient so much that no pair holds."""
-        if self._evaluator.objective.has_gradient or not (is_native(step) or step.escape):
-            return False
-        rough, (lower, upper) = self._latest_gradient, self._evaluator.box
-        taken = [t.gradient for t in step.trials if t.accepted and t.gradient is not None]
-        self._latest_gradient = taken[0] if taken else step.gradient
-        if rough is None:
-            self._first_norm = stationarity(step.x, step.gradient, (lower, upper), self._team)[1]
-            return False
-        change = self._team.max(np.abs(step.gradient - rough)[(lower < step.x) & (step.x < upper)])
-        afresh = step.pairs == 0 and not step.diagonal_pairs
-        if afresh and change:
-            self.secant.allow_restart()  # A refinement between the two may have been the large one.
-        return afresh and change > _MISLED * self._first_norm
-
-    def _follow_along(self, step: pnkhb.Step) -> None:
-        """The pairs go on learning from steps in a matrix, unless there is a preconditioner."""
-        given = self._settings["precond"] is not None and not self._dropped
-        if given or self._rescaling.inverse is not None:
-            self.secant.release()
-            self.policy.forget_pairs()
-        else:
-            self.secant.follow(~self._held_by_rule(step), self.policy.learns_diagonal())
-
-    def _held_by_rule(self, step: pnkhb.Step) -> Array:
+    def _check_held(self, step: pnkhb.Step, kind: str) -> Iterator[Finding]:
+        """Any held set gives a positive definite metric, so only a named rule or margin binds."""
         rule, margin = self._settings["active_set"], self._settings["margin"]
-        return held_by_rule(rule, step.x, step.gradient, self._evaluator.step_box, margin)
-
-    def _check_held(self, step: pnkhb.Step) -> Finding:
-        rule, margin = (self._settings.binding(name, step) for name in ("active_set", "margin"))
-        box = self._evaluator.step_box
-        if rule is None:
-            # Whatever its rule, a solver may hold only what is near a bound.
-            near = max(margin or 0.0, 1e-2 * self._team.max(np.abs(step.x), 1.0))
-            wrong = step.held & ~held_by_rule("boundary", step.x, step.gradient, box, near)
-        else:
-            margins = [self._settings["margin"]] + [1e-6] * (margin is None)
-            least, most = (
-                held_by_rule(rule, step.x, step.gradient, box, m)
-                for m in (min(margins), max(margins))
-            )
-            if getattr(step, "curvature", None) == "hessian":
-                least = box[0] == box[1]  # That model may be minimised over the whole box.
-            wrong = (step.held & ~most) | (~step.held & least)
-            wrong &= is_native(step) | (box[0] < box[1])
-        return judge("held", self._team.count(wrong), 0, detail="variables held or free wrongly")
-
-    def _measured(self, step: pnkhb.Step) -> tuple[Preconditioner, Finding]:
-        self.restarted, finding = self._rescaling.is_new(step), require("model", True, "")
-        if self.restarted:
-            finding = self._rescaling.check(step)
-            self._restart()
-        if self._rescaling.unchecked:
-            self._notes[UNCHECKED] = None
-        inverse = self._rescaling.read(step, new=self.restarted)
-        return Preconditioner(inverse, step, self._evaluator), finding
+        if rule is None and margin is None:
+            return
+        least = _held_by_rule(rule or "augmented", step, margin or 0.0)
+        half = (step.upper - step.lower) / 2
+        most = _held_by_rule(rule or "boundary", step, half if margin is None else margin)
+        # A matrix may be minimised over the whole box.
+        wrong = (step.held & ~most) | (~step.held & least & (kind != "hessian"))
+        count = self._team.count(wrong & (step.lower < step.upper))
+        yield judge("held", count, 0, detail="variables held or free wrongly")
 
     def _preconditioner(self, step: pnkhb.Step) -> tuple[Preconditioner | None, Finding]:
-        fine, call = require("model", True, ""), self._evaluator.log.preconditioner
-        if self._settings["precond"] is None or self._dropped:
-            return None, fine
-        if getattr(step, "curvature", None) == "hessian":
+        fine, call = require("model", True, ""), self._evaluator.log.made.get("precond")
+        used = step.preconditioned or step.curvature is None
+        if self._settings["precond"] is None or (self._dropped and not used):
             return None, fine
         if self._team.sum(int(call is None or not np.array_equal(call[0], step.x))):
             return None, require("model", False, "precond was not called at this point")
         assert call is not None
         given = Preconditioner(call[1], step, self._evaluator)
-        if getattr(step, "preconditioned", True) or not is_native(step):
+        if not used:
+            self._dropped = True
+            return None, require("model", given.is_unusable(step.gradient), "precond was not used")
+        if given.diagonal is None or step.lanczos is not None:
             return given, fine
-        self._dropped = True
-        self.secant.release()
-        self.policy.forget_pairs()
-        return None, require("model", given.is_unusable(step.gradient), "precond was not used")
+        # The first inverse metric is a multiple of the user's diagonal.
+        ratios = step.scaling**2 * given.diagonal[~step.held]
+        spread = self._team.max(ratios) * self._team.max(1 / ratios) - 1
+        return given, judge("metric", max(spread, 0.0), 64 * EPS, detail="the diagonal of precond")
 
 
-def check_held_scale(step: pnkhb.Step, H: Operator) -> Finding:
-    """ν makes the longest held step as long as the longest free one, or is the pairs' shift."""
-    team, trial = H.team, step.trials[0]
-    pull = team.max(np.abs(step.gradient[step.held & (step.lower < step.upper)]))
-    moves = np.abs(trial.y - step.x)[~step.held] / trial.step_size
-    reach = team.max(moves)
-    blur = 4 * EPS * team.max(np.abs(step.x[~step.held])) / trial.step_size
-    if not pull or (step.curvature == "lbfgs" and step.held_scale == H.shift):
-        return judge("metric", 0.0, 0.0, detail="ν")
-    alone = pull if isinstance(H, MatrixOperator) else max(pull, H.shift)
-    if not 0 < reach < math.inf and step.held_scale == alone:
-        return judge("metric", 0.0, 0.0, detail="ν")
-    return judge(
-        "metric", abs(pull / step.held_scale - reach), 1e-9 * reach + blur, reach + blur, "ν"
-    )
+def _held_by_rule(rule: str, step: pnkhb.Step, margin: float | Array) -> Array:
+    """The paper's index sets."""
+    low, high = step.x <= step.lower + margin, step.x >= step.upper - margin
+    if rule == "augmented":
+        return (low & (step.gradient > 0)) | (high & (step.gradient < 0))
+    return (low | high) & (rule == "boundary")

@@ -1,7 +1,6 @@
 """An audit's own evaluations of f and g, and their comparison with what the solver claims."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -49,19 +48,16 @@ class Evaluator:
         self.objective, self.settings, self.team = objective, settings, team
         self.log = CallLog(objective, lambda: self.box)
         self.latest: Point | None = None
-        self.passed: deque[Point] = deque(maxlen=4)
-        """The latest iterates that passed gtol. A run that went on from one may come back to it."""
-        self.records_interior = False
-        """pnkhb itself was asked for its interior-point iterates."""
-        self.narrowed = False
-        """The latest step is the first in a narrower box."""
+        self.notes: dict[str, None] = {}
+        """What could not be checked, each sentence once."""
         self.scatter = 0.0
         """The allowance for an f that gives different values at one point."""
         self.largest_value = self.believed_noise = 0.0
         self._x0, self._bounds = x0.copy() if isinstance(x0, np.ndarray) else x0, bounds
         self._measured_noise = 0.0
-        self._lowest: deque[tuple[float, Array, Array]] = deque(maxlen=4)
-        """Differenced gradients that passed at the lowest points, which a failed run returns."""
+        self._visited: set[int] = set()
+        self._confirmed: set[tuple[int, int]] = set()
+        """Checksums of the accepted points, and of the differenced gradients that have passed."""
 
     @cached_property
     def start(self) -> Array:
@@ -73,11 +69,6 @@ class Evaluator:
         return scipy_box(self._bounds, self.start.size)
 
     @cached_property
-    def step_box(self) -> tuple[Array, Array]:
-        """The box of the steps: the user's, less a margin at bounds where f is singular."""
-        return self.box
-
-    @cached_property
     def movable(self) -> Array:
         return self.box[0] < self.box[1]
 
@@ -85,12 +76,16 @@ class Evaluator:
     def size(self) -> int:
         return int(self.team.sum(self.start.size))
 
-    @property
-    def may_be_spent(self) -> bool:
-        """Whether a budget may have ended the run in the middle of a step, whatever its status."""
-        batch = 0 if self.objective.has_gradient else 6 * self.size
-        calls = self.team.max(np.array(self.log.counts["fun"] + batch))
-        return self.settings["max_time"] is not None or calls >= self.settings["maxfev"]
+    def exhausts(self, calls: int) -> bool:
+        """Whether `maxfev` leaves too few calls for a Hessian's worth of differences."""
+        batch = 0 if self.objective.has_gradient else self.size * (self.size + 10)
+        return self.team.max(np.array(calls + batch)) >= (self.settings["maxfev"] or math.inf)
+
+    def optimality(self, x: Array, gradient: Array) -> float:
+        """‖x − clip(x − g)‖∞, computed so that a large x cannot absorb a small g."""
+        return self.team.max(
+            np.abs(np.minimum(np.maximum(gradient, x - self.box[1]), x - self.box[0]))
+        )
 
     @contextmanager
     def borrowing(self) -> Iterator[None]:
@@ -115,23 +110,16 @@ class Evaluator:
 
     def move_to(self, point: Point) -> None:
         self.latest = point
+        self._visited.add(hash(point.x.tobytes()))
         self.largest_value = max(self.largest_value, abs(point.value))
 
-    @property
-    def looser(self) -> float:
-        """How far a loose gtol loosens the test that little is left to gain."""
-        return float(min(max(self.settings["gtol"] / 1e-6, 1.0), 1e6))
-
     def go_back_to(self, x: Array) -> float:
-        """Return to x if it has passed gtol and little was gained since. Gives the rise in f."""
+        """Return to x if it is an earlier iterate. Gives the rise in f."""
         assert self.latest is not None
-        little = 1e-6 * math.sqrt(self.size) * self.looser**2 + self.scatter
-        for point in self.passed:
-            rise = point.value - self.latest.value
-            if rise <= little and not self.team.count(x != point.x):
-                self.latest = point
-                return max(rise, 0.0)
-        return 0.0
+        if self.team.sum(int(hash(x.tobytes()) not in self._visited)):
+            return 0.0
+        before, self.latest = self.latest, self.at(x)
+        return max(self.latest.value - before.value, 0.0)
 
     def probe(self, x: Array) -> float:
         """f at a point that the solver did not ask for; infinite if there is none."""
@@ -193,12 +181,10 @@ class Evaluator:
             return judge(check, 0.0, 0.0, detail="g")
         if self.objective.has_gradient:
             finding = self._check_given(point, claimed, check)
-        elif any(np.array_equal([point.x, claimed], known[1:]) for known in self._lowest):
+        elif (key := (hash(point.x.tobytes()), hash(claimed.tobytes()))) in self._confirmed:
             finding = judge(check, 0.0, 0.0, detail="g")
-        else:
-            finding = self._check_differenced(point, claimed, value, check)
-            if finding and all(value <= known[0] for known in self._lowest):
-                self._lowest.append((value, point.x, claimed))
+        elif finding := self._check_differenced(point, claimed, value, check):
+            self._confirmed.add(key)
         point.confirmed = claimed if finding else None
         return finding
 

@@ -1,7 +1,6 @@
-"""Ties a metric that is a matrix to the user's Hessian."""
+"""Ties a metric that claims to be the Hessian to `hess`, or to products of the audit's own."""
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,132 +8,51 @@ import scipy.sparse
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
-from oracles._checks.lanczos import restricted
+from oracles._checks.lanczos import NOISE_MARGIN, nonlinearity, restricted
 from oracles._checks.metric import check_form, probes_for
-from oracles._finding import Finding, judge, require, worst
+from oracles._finding import Finding, judge, judge_capped, require
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
-from oracles._inputs.reductions import Array
-
-_DEFINITE = 1e-6
-"""A matrix with a unit diagonal is clearly definite if its least eigenvalue is above this."""
-_REACH, _STIFFNESSES = 10.0, (1e-6, 1e-4, 1e-2)
-_FINE, _COARSE, _CHEAP = (1.2, 1.5), (1.0, 4.0), 100
-"""The least shift is raised by the first factor of each pair, and found to within the second. Up to
-this many variables it is always found finely."""
 
 
-def check_hessian_metric(
-    step: pnkhb.Step,
-    point: Point,
-    H: MatrixOperator,
-    pressed: Array,
-    evaluator: Evaluator,
-    *,
-    retry: bool,
+def check_matrix(
+    step: pnkhb.Step, point: Point, H: MatrixOperator, evaluator: Evaluator
 ) -> Finding:
-    """H is the symmetric part of `hess` on the free variables, plus the reported diagonal.
-
-    `pressed` holds the variables that `active_set` would hold. A `retry` after a failed search
-    may be shifted though it need not be.
-    """
-    if not evaluator.objective.has_matrix:
-        return require("metric", False, "the metric is a matrix, but no hess was given")
-    hessian = evaluator.objective.hessian_matrix(point.x)
-    if not (scipy.sparse.issparse(hessian) or isinstance(hessian, np.ndarray)):
-        return require("metric", False, "the metric is a matrix, but hess returns an operator")
-    free = np.flatnonzero(~step.held)
-    G = scipy.sparse.csr_array(hessian.real, dtype=float)[free][:, free]
-    G = G / 2 + G.T / 2
-    added = np.asarray(getattr(step.metric, "added", np.zeros(free.size)))
-    difference = scipy.sparse.coo_array(
-        scipy.sparse.csr_array(H.matrix) - G - scipy.sparse.diags_array(added, shape=G.shape)
-    )
-    roots = np.sqrt(np.abs(G.diagonal()) + np.abs(added))
-    error = np.abs(difference.data) / (roots[difference.row] * roots[difference.col])
-    unscaled = (step.scaling == 1).all()
-    return worst(
-        [
-            judge("metric", error.max(initial=0), 1e4 * EPS, detail="the Hessian plus its shift"),
-            require("metric", unscaled and (added >= 0).all(), "a scaling, or a negative shift"),
-            _check_added(G, added, step, pressed[free], retry),
-            require(
-                "held", retry or not _holds_in_vain(hessian, step, evaluator), "it could be free"
-            ),
-        ]
-    )
-
-
-def _holds_in_vain(hessian: Any, step: pnkhb.Step, evaluator: Evaluator) -> bool:
-    """A small problem holds a variable only where the whole Hessian is not positive definite."""
-    settings, movable = evaluator.settings, np.flatnonzero(step.lower < step.upper)
-    usual = settings["active_set"] == "augmented" and not step.euclidean
-    if not (usual and step.x.size <= _CHEAP and step.held[movable].any()):
-        return False
-    G = hessian.toarray() if scipy.sparse.issparse(hessian) else hessian
-    if not np.isfinite(G).all():
-        return False
-    G = G.real[np.ix_(movable, movable)]
-    return MatrixOperator(G / 2 + G.T / 2).whole.least > _DEFINITE
+    """H is the Hessian of the free variables plus the reported diagonal, of any size ≥ 0."""
+    added = np.asarray(getattr(step.metric, "added", np.zeros(H.size)))
+    if not (added >= 0).all():
+        return require("metric", False, "the shift is negative")
+    if step.matrix_error:
+        return _check_by_products(step, point, H, added, evaluator)
+    given = _matrix(point, evaluator)
+    if given is None or (step.scaling != 1).any():
+        return require("metric", False, "the metric is a matrix that no hess gave")
+    free, least = np.flatnonzero(~step.held), math.inf
+    G = given.real[free][:, free]
+    recorded = scipy.sparse.csr_array(H.matrix) - scipy.sparse.diags_array(added, shape=G.shape)
+    roots = np.sqrt(np.abs(G.diagonal()) + added)
+    readings = [G / 2 + G.T / 2]
+    if _is_triangle(given):
+        readings.append(G + G.T - scipy.sparse.diags_array(G.diagonal(), shape=G.shape))
+    for reading in readings:
+        difference = scipy.sparse.coo_array(recorded - reading)
+        errors = np.abs(difference.data) / (roots[difference.row] * roots[difference.col])
+        least = min(least, errors.max(initial=0))
+    return judge("metric", least, 1e4 * EPS, detail="the Hessian plus its shift")
 
 
 def is_unfit(point: Point, evaluator: Evaluator) -> bool:
-    """Whether `hess` gives no matrix, or one that is not finite, not symmetric or too large."""
-    G = evaluator.objective.hessian_matrix(point.x)
-    if not (scipy.sparse.issparse(G) or isinstance(G, np.ndarray)) or np.iscomplexobj(G):
+    """Whether `hess` gives no matrix, or one that is not real, symmetric and safe to square."""
+    G = _matrix(point, evaluator)
+    if G is None or np.iscomplexobj(G):
         return True
-    G = scipy.sparse.csr_array(G, dtype=float)
     skew, roots = scipy.sparse.coo_array(G - G.T), np.sqrt(np.abs(G.diagonal()))
-    lopsided = np.abs(skew.data) > 1e-6 * roots[skew.row] * roots[skew.col]
-    return bool(lopsided.any() or not np.abs(G.data).max(initial=0) < 1e150)
-
-
-def _check_added(
-    G: scipy.sparse.csr_array, added: Array, step: pnkhb.Step, pressed: Array, retry: bool
-) -> Finding:
-    """A shift is a multiple of each row's scale, and about the least that makes the matrix definite
-    and keeps the step within ten times the size of x."""
-    if not added.any():
-        return judge("metric", 0.0, 0.0)
-    if not retry and MatrixOperator(G).whole.least > _DEFINITE:
-        return require("metric", False, "a positive definite Hessian was shifted")
-    x, g = step.x[~step.held], step.gradient[~step.held]
-    size = np.maximum(np.abs(x), 1.0)
-    scale = np.maximum(np.abs(G.diagonal()), np.abs(g) / size)
-    shifts = added / np.where(scale > 0, scale, scale.max() or 1.0)
-    if pressed.any():
-        # They have been freed under a stiffness of their own, which they do not feel on a bound.
-        stiffness = shifts[pressed & (scale > 0)]
-        if not any(np.allclose(stiffness, choice, 1e-9, 0) for choice in _STIFFNESSES):
-            return require("metric", False, "the stiffness of the variables on their bounds")
-        rest = np.flatnonzero(~pressed)
-        G, (g, size, added, scale) = G[rest][:, rest], (v[rest] for v in (g, size, added, scale))
-        shifts = added / np.where(scale > 0, scale, scale.max(initial=0) or 1.0)
-    if not added.any():
-        return judge("metric", 0.0, 0.0)
-    if np.ptp(shifts) > 1e-9 * shifts.max():
-        return require("metric", False, "the shift is no multiple of the rows' scale")
-
-    @cache
-    def reach(share: float) -> float:
-        """Of the step with this share of the shift; infinite unless that is clearly definite."""
-        H = MatrixOperator(G + scipy.sparse.diags_array(share * added, shape=G.shape))
-        if not H.whole.least > _DEFINITE:
-            return math.inf
-        return float(np.abs(H.solve(g) / size).max())
-
-    def fits(margin: float, resolution: float) -> bool:
-        shares = np.geomspace(1 / resolution, 1, 3) / margin
-        lost = shifts.max() * shares[0] < 10 * _DEFINITE
-        too_long = _REACH * (1 + 1e-6) < reach(shares[-1]) < math.inf
-        return not too_long and (lost or any(reach(share) > 0.7 * _REACH for share in shares))
-
-    holds = fits(*_FINE) or (x.size > _CHEAP and fits(*_COARSE))
-    return require("metric", holds, "the shift is not about the least that serves")
+    lopsided = np.abs(skew.data) > math.sqrt(EPS) * roots[skew.row] * roots[skew.col]
+    return bool(lopsided.any() or not np.abs(G.data).max(initial=0) < 1e100)
 
 
 def check_products(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evaluator) -> Finding:
-    """Another solver's low-rank metric may be the Hessian itself, on the span of its V."""
+    """A low-rank metric that names no model may be the Hessian itself, on the span of its V."""
     product = restricted(evaluator.objective.hessian(point.x), ~step.held)
     probes = probes_for(H, step.iteration, step.gradient[~step.held] / step.scaling)
     if not H.rank:
@@ -143,3 +61,40 @@ def check_products(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evalu
     images = np.array([product(column / step.scaling) / step.scaling for column in probes.T])
     wanted = H.team.sum(images @ probes)
     return check_form(H, probes, lambda _: wanted, "the Hessian")
+
+
+def _check_by_products(
+    step: pnkhb.Step, point: Point, H: MatrixOperator, added: Any, evaluator: Evaluator
+) -> Finding:
+    """A matrix that the solver found for itself gives a random product to its claimed error."""
+    objective, team = evaluator.objective, evaluator.team
+    if not (objective.has_hessian or objective.has_gradient):
+        return require("metric", False, "its error is stated, but no derivative can bear that out")
+    whole = (
+        objective.hessian(point.x)
+        if objective.has_hessian
+        else evaluator.hessian_by_differences(point)
+    )
+    product = restricted(whole, ~step.held)
+    v = np.random.default_rng(step.iteration).normal(size=H.size)
+    scaled = v * step.scaling
+    image = product(v)
+    error, size = team.norm((H @ scaled - added * scaled) * step.scaling - image), team.norm(image)
+    allowed = step.matrix_error * size + H.rounding * team.norm(added * scaled * step.scaling)
+    detail = "the found Hessian against a product"
+    if error <= allowed:
+        return judge("metric", error, allowed, size, detail)
+    allowed += NOISE_MARGIN * nonlinearity(product, v, image, team)
+    return judge_capped("metric", error, allowed, size, detail, why="the product is too noisy")
+
+
+def _matrix(point: Point, evaluator: Evaluator) -> Any:
+    """What `hess` returns, as a CSR array; None if that is no matrix."""
+    G = evaluator.objective.hessian_matrix(point.x) if evaluator.objective.has_matrix else None
+    if G is None or not (scipy.sparse.issparse(G) or isinstance(G, np.ndarray)):
+        return None
+    return scipy.sparse.csr_array(G, dtype=np.result_type(G.dtype, float))
+
+
+def _is_triangle(G: Any) -> bool:
+    return not (scipy.sparse.triu(G, 1).data.any() and scipy.sparse.tril(G, -1).data.any())

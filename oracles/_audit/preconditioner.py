@@ -9,7 +9,6 @@ import numpy as np
 import pnkhb
 from oracles._audit.evaluations import Evaluator
 from oracles._checks.lanczos import krylov_projection, restricted
-from oracles._finding import Finding, judge, require
 from oracles._inputs.reductions import Array
 
 _SUSPECT = 1e-4
@@ -20,7 +19,7 @@ class Preconditioner:
     """Either a `diagonal` of M⁻¹ over all variables, or a `product` with it on the free ones."""
 
     def __init__(self, made: Any, step: pnkhb.Step, evaluator: Evaluator) -> None:
-        self._team, self._free, self._log = evaluator.team, ~step.held, evaluator.log
+        self._team, self._free = evaluator.team, ~step.held
         self.diagonal: Array | None = None
         self.product: Callable[[Array], Array] | None = None
         if not self._team.sum(int(callable(made) or np.ndim(made) > 1)):
@@ -30,20 +29,6 @@ class Preconditioner:
         apply = getattr(made, "__matmul__", made)
         x = np.clip(step.x, *evaluator.box)
         self.product = restricted(evaluator.objective.operator(x, apply, "precond"), self._free)
-
-    def check_stiffness(self, claimed: float, accuracy: float) -> Finding:
-        """`claimed` is a typical eigenvalue of M: vᵀv/vᵀM⁻¹v for a random v."""
-        assert self.product is not None
-        detail = "the shift is no typical eigenvalue of the preconditioner"
-        if not self._team.sum(int(not self._log.energies)):
-            # The solver's own random vector is the one whose entries are all within ±1.
-            squares, energies = self._team.sum(np.array(self._log.energies)).T
-            error = np.nanmin(np.abs(claimed * energies / squares - 1), initial=math.inf)
-            return judge("metric", error, accuracy, detail=detail)
-        # Without the solver's products, any Rayleigh quotient will do.
-        values = self._ritz_values(np.ones(self._free.sum()))
-        within = 0 < claimed < math.inf and 1 / claimed <= 2 * values.max(initial=0)
-        return require("metric", within, detail)
 
     def is_unusable(self, gradient: Array) -> bool:
         """Whether it is indefinite, not finite, or so nearly singular that a run may drop it."""

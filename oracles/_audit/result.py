@@ -4,15 +4,14 @@ A field that another solver's result lacks is not asked for.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from oracles._audit.evaluations import DIFFERENCED, Evaluator, Point
-from oracles._audit.history import check_history
-from oracles._audit.journal import Search, stationarity
+from oracles._audit.journal import Search
 from oracles._audit.secant import SecantAudit
 from oracles._checks import lemmas
 from oracles._finding import Finding, Verdict, judge, require
@@ -27,6 +26,7 @@ class ResultAudit:
     ) -> None:
         self._result, self._point, self._searches = result, point, searches
         self._evaluator, self._team = evaluator, evaluator.team
+        self._gtol = float(evaluator.settings["gtol"])
         self._taken = [search for search in searches if search.accepted]
         jac = getattr(result, "jac", None)
         self.jac: Array | None = None if jac is None else real(jac, "result.jac").ravel()
@@ -43,22 +43,12 @@ class ResultAudit:
         if result.success:
             yield require("result", not moved, "no reported step leads to x")
             return
-        tried = [(a.fun, search.noise) for search in self._searches for a in search.attempts]
-        # A point at which only a difference was taken is no trial, but is at most that far away.
-        nearby = team.max(np.abs(point.x - last.x)) <= 1e-3 * team.max(np.abs(last.x), 1)
-        known = nearby or cut_short or any(value == result.fun for value, _ in tried)
-        yield require("result", known or self._may_be_a_probe(last), "no reported step leads to x")
-        if self._is_native:
-            lowest = min((value + allowed for value, allowed in tried), default=math.inf)
-            yield require("result", result.fun <= lowest, "a trial was lower than x")
-
-    def _may_be_a_probe(self, last: Point) -> bool:
-        """pnkhb looks around a point that passes gtol, or where its steps have stalled."""
-        evaluator = self._evaluator
-        if self._searches or not evaluator.objective.has_gradient:
-            return self._is_native
-        optimality = stationarity(last.x, evaluator.gradient(last), evaluator.box, self._team)[0]
-        return optimality <= evaluator.settings["gtol"]
+        # A run that fails returns its lowest point, which may be a probe about any of its iterates.
+        looked = self._searches or cut_short or not evaluator.objective.has_gradient
+        looked = looked or evaluator.optimality(last.x, evaluator.gradient(last)) <= self._gtol
+        yield require("result", looked or not moved, "no reported step leads to x")
+        tried = (a.fun + s.noise for s in self._searches for a in s.attempts if a.complete)
+        yield require("result", result.fun <= min(tried, default=math.inf), "a trial was lower")
 
     def check_fields(self) -> Iterator[Finding]:
         result, team, x, g = self._result, self._team, self._point.x, self.jac
@@ -71,9 +61,9 @@ class ResultAudit:
         yield replace(finding, detail="jac")
         lower, upper = self._evaluator.box
         if hasattr(result, "optimality"):
-            wanted = stationarity(x, g, (lower, upper), team)[0]
-            # Another solver may round x − g before it clips.
-            rounding = 0.0 if self._is_native else 2 * EPS * team.max(np.abs(x))
+            wanted = self._evaluator.optimality(x, g)
+            # A solver may round x − g before it clips.
+            rounding = 2 * EPS * team.max(np.abs(x))
             error = abs(result.optimality - wanted)
             yield judge("result", error, 4 * EPS * wanted + rounding, wanted, "optimality")
         on_upper = (x == upper) & ((x != lower) | (g < 0))
@@ -89,46 +79,22 @@ class ResultAudit:
 
     def check_pairs(self, secant: SecantAudit) -> Iterator[Finding]:
         """`state`, and with it `hess_inv`, holds the run's latest pairs."""
-        state, team = getattr(self._result, "state", None), self._team
-        if not (
-            self._is_native and secant.candidates and isinstance(state, dict) and state["capacity"]
-        ):
-            return
-        errors = []
-        for memory in (
-            secant.as_many(m, len(state["steps"])).latest(state["capacity"])
-            for m in secant.candidates
-        ):
-            pairs = list(zip((state["steps"], state["changes"]), memory.rows(), strict=True))
-            if memory.diagonal is not None and "squares" in state:
-                pairs.append((state["inverse"][None], memory.inverse[None]))
-                pairs.append((state["totals"][:, None], memory.diagonal.totals[:, None]))
-                pairs.append((state["squares"], memory.diagonal.squares))
-            learning = memory.diagonal is not None
-            if len(state["steps"]) == len(memory.pairs) and learning == ("squares" in state):
-                shares = [
-                    team.norm(a - b) / (team.norm(b) or 1.0)
-                    for found, wanted in pairs
-                    for a, b in zip(found, wanted, strict=True)
-                ]
-                doubt = max((pair.doubt for pair in memory.pairs), default=0.0) + memory.doubt
-                errors.append(max(shares, default=0.0) - doubt)
-        error = max(min(errors, default=math.inf), 0.0)
-        yield judge("result", error, 1e-7, detail="the pairs in state")
+        state = getattr(self._result, "state", None)
+        if isinstance(state, Mapping) and len(state.get("steps", ())):
+            finding = secant.check_pairs(state["steps"], state["changes"], "result")
+            yield finding if finding else replace(finding, detail=f"in state, {finding.detail}")
 
     def check_success(self) -> Finding:
         evaluator, point, team = self._evaluator, self._point, self._team
-        gtol, box = float(evaluator.settings["gtol"]), evaluator.box
+        gtol, box = self._gtol, evaluator.box
         differenced = not evaluator.objective.has_gradient
         gradient = self.jac if differenced else evaluator.gradient(point)
         if gradient is not None and team.count(~np.isfinite(gradient)):
             return judge("stationarity", math.inf, gtol, detail="the gradient is not finite")
         # The slack is for a solver that rounds x − g before it clips.
-        slack = 0.0 if self._is_native else min(2 * EPS * team.max(np.abs(point.x)), gtol)
+        slack = min(2 * EPS * team.max(np.abs(point.x)), gtol)
         if gradient is not None:
-            finding = judge(
-                "stationarity", stationarity(point.x, gradient, box, team)[0], gtol + slack
-            )
+            finding = judge("stationarity", evaluator.optimality(point.x, gradient), gtol + slack)
             if not (finding and differenced):
                 return finding
         found = evaluator.differences(point, gtol, refine=True)
@@ -152,49 +118,66 @@ class ResultAudit:
         )
 
     def check_counts(self) -> Iterator[Finding]:
-        result, objective, settings = (
-            self._result,
-            self._evaluator.objective,
-            self._evaluator.settings,
-        )
-        calls, steps = self._evaluator.log.counts, len(self._taken)
+        result, evaluator, searches = self._result, self._evaluator, self._searches
+        objective, settings = evaluator.objective, evaluator.settings
+        calls, steps = evaluator.log.counts, len(self._taken)
         # Calls in other processes are out of sight, and so are the products with a matrix.
         unseen = math.inf if settings["workers"] is not None and not objective.has_gradient else 0
-        gradients = calls["fun"] if objective.paired else calls["jac"]
-        products = sum(search.products for search in self._searches) * objective.has_hessian
+        products = sum(search.products for search in searches)
         ranges: dict[str, tuple[float, float]] = {
             "nit": (steps, steps),
             "nfev": (calls["fun"], calls["fun"] + unseen),
-            "njev": (gradients, gradients)
-            if objective.has_gradient
-            else (steps, calls["fun"] + unseen),
-            "nhev": (
-                products + any(search.curvature == "hessian" for search in self._searches),
-                math.inf,
-            )
-            if calls["hess"]
-            else (calls["hessp"], calls["hessp"]),
+            "njev": (calls["jac"],) * 2 if calls["jac"] else (steps, calls["fun"] + unseen),
+            "nhev": (products, math.inf) if calls["hess"] else (calls["hessp"],) * 2,
+            # A record may judge a projection that the run itself took on trust, or meant as loose.
+            "unconverged_projections": (
+                sum(search.unconverged for search in searches if search.products),
+                sum(search.unconverged for search in searches),
+            ),
         }
-        if not self._is_native and objective.paired:
-            ranges["njev"] = steps, gradients  # Another solver may count only those that it used.
-        if self._is_native and not any(search.curvature == "hessian" for search in self._searches):
-            # The compact form is judged only for an observer, so its records may show more.
-            most: float = sum(search.unconverged for search in self._searches)
-            least: float = sum(s.unconverged for s in self._searches if s.curvature != "lbfgs")
-            ranges["unconverged_projections"] = least, most
         for name, (least, most) in ranges.items():
-            if hasattr(result, name):
-                claimed = getattr(result, name)
-                wrong = self._team.sum(int(not least <= claimed <= most))
-                yield require(
-                    "counts", not wrong, f"{name} is {claimed}, but the run shows {least}"
-                )
-        yield require("counts", steps <= settings["maxiter"], "more steps than maxiter")
-        over = self._team.sum(int(calls["fun"] > max(settings["maxfev"], 1)))
-        yield require("counts", not over, "more calls of fun than maxfev")
-        if self._is_native and hasattr(result, "history"):
-            yield check_history(result.history, self._searches, self._evaluator)
+            claimed = getattr(result, name, least)
+            wrong = self._team.sum(int(not least <= claimed <= most))
+            yield require("counts", not wrong, f"{name} is {claimed}, but the run shows {least}")
+        most = math.inf if settings["maxiter"] is None else settings["maxiter"]
+        yield require("counts", steps <= most, "more steps than maxiter")
+        over = settings["maxfev"] is not None and calls["fun"] > max(settings["maxfev"], 1)
+        yield require("counts", not self._team.sum(int(over)), "more calls of fun than maxfev")
+        rows = getattr(result, "history", None)
+        if isinstance(rows, list) and rows and isinstance(rows[0], dict) and "trials" in rows[0]:
+            fault = self._fault_in_history(rows)
+            yield require("counts", not fault, fault)
 
-    @property
-    def _is_native(self) -> bool:
-        return any(search.native for search in self._searches)
+    def _fault_in_history(self, rows: list[dict[str, Any]]) -> str:
+        """A row describes a point, and all the searches since the row before."""
+        objective, number, since = self._evaluator.objective, 0, []
+        if len(rows) != 1 + len(self._taken):
+            return "history has the wrong number of rows"
+        for search in self._searches:
+            since.append(search)
+            wanted: dict[tuple[int, str], Any] = {}
+            # A run may go back to an earlier point, and may refine differences after their row.
+            if rows[number].get("fun") == search.fun and objective.has_gradient:
+                wanted[number, "optimality"] = search.optimality
+                if search.curvature in ("lbfgs", "lanczos"):
+                    wanted[number, "held"] = search.held
+            if search.accepted is not None:
+                number += 1
+                row: dict[str, Any] = {
+                    "iteration": number,
+                    "fun": search.accepted.fun,
+                    "step_size": search.accepted.step_size,
+                    "trials": sum(len(earlier.attempts) for earlier in since),
+                }
+                row |= {"curvature": search.curvature} if search.curvature else {}
+                if all(earlier.curvature in ("lbfgs", "lanczos") for earlier in since):
+                    row["projection_iterations"] = sum(earlier.iterations for earlier in since)
+                if objective.has_gradient:
+                    row |= {"nfev": search.calls[0], "njev": search.calls[1] or search.calls[0]}
+                row |= {} if objective.has_matrix else {"nhev": search.calls[2]}
+                wanted |= {(number, name): value for name, value in row.items()}
+                since = []
+            for (place, name), value in wanted.items():
+                if rows[place].get(name, value) != value:
+                    return f"row {place} of history has a wrong {name}"
+        return ""

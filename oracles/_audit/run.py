@@ -24,6 +24,11 @@ from oracles._report import Report
 
 _MOST_RECORDED = 200_000
 """The interior-point iterates of one trial take about 1,600 bytes a variable."""
+_UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    _UNEVALUATED["annotation_format"] = Format.FORWARDREF  # They may name types never imported.
 
 
 def audit(
@@ -80,7 +85,7 @@ def audit(
         try:
             saved.append(case.save(save or ""))
         except OSError as error:
-            auditor.notes[f"Could not save the projection to {save}: {error.strerror}."] = None
+            evaluator.notes[f"Could not save the projection to {save}: {error.strerror}."] = None
 
     def observe(step: pnkhb.Step) -> None:
         try:
@@ -100,10 +105,10 @@ def audit(
 
     auditor.offender = None if save is None else keep
     if (precond := evaluator.settings["precond"]) is not None:
-        options["precond"] = log.watch_preconditioner(precond, products=solver is None)
+        options["precond"] = log.watch_preconditioner(precond)
     if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
         options.setdefault("record_interior", True)
-    evaluator.records_interior = solver is None and bool(options.get("record_interior"))
+    auditor.expects_interior = solver is None and bool(options.get("record_interior"))
     functions = {"jac": jac, "hess": hess, "hessp": hessp}
     began = time.perf_counter()
     result = (solver or pnkhb.minimize)(
@@ -125,7 +130,7 @@ def audit(
         findings=tuple(auditor.findings),
         result=result,
         steps=auditor.steps,
-        notes=tuple(auditor.notes),
+        notes=tuple(evaluator.notes),
         saved=saved[0] if saved else None,
     )
 
@@ -133,7 +138,9 @@ def audit(
 def _takes_options(solver: Callable[..., Any] | None) -> bool:
     """Whether the solver can be given `record_interior`, which it may not know of."""
     try:
-        inspect.signature(solver or pnkhb.minimize).bind_partial(record_interior=True)
+        inspect.signature(solver or pnkhb.minimize, **_UNEVALUATED).bind_partial(
+            record_interior=True
+        )
     except (TypeError, ValueError):
         return False
     return True

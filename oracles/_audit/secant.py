@@ -1,254 +1,193 @@
-"""Ties each quasi-Newton metric to the pairs that the run's own points and gradients give."""
+"""Ties a quasi-Newton metric to the pairs that its record states, and those pairs to the run."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator
-from oracles._audit.pairs import Memory
-from oracles._audit.policy import LEAST_PAIRS
 from oracles._audit.preconditioner import Preconditioner
-from oracles._audit.settings import is_native
-from oracles._checks.metric import bfgs_form, check_form, probes_for, rounded_again, subspace_form
-from oracles._finding import Finding, judge, judge_capped, require, worst
-from oracles._inputs.operator import Operator
-from oracles._inputs.reductions import Array, Team
+from oracles._checks.lanczos import NOISE_MARGIN
+from oracles._checks.metric import bfgs_form, check_form, probes_for, rounded_again
+from oracles._finding import Finding, judge_capped, require
+from oracles._inputs.operator import EPS, Operator
+from oracles._inputs.reductions import Array
 
-_ACCURACY = 1e-7
-"""For the shift and the diagonal. The solver's sums over held variables are kept by updates."""
-_SPREAD = 1e12
-"""The recorded metric has no eigenvalue further than this below its shift."""
-_FOREIGN_PAIRS = 50
-"""The most pairs looked for in a metric whose record does not say how many it has."""
-_UNSEEN_PAIRS, _CANDIDATES = 100, 8
-"""The most pairs, and ways of having made them, that are kept while no record shows them."""
-_ROUGH = "the pairs are too close to rounding to tell"
+_KEPT = 100
+"""The most pairs of the run that are kept until a record states them, unless `rank` is larger."""
+_USEFUL, _IDLE = 1e-2, 4
+"""A run has ignored its pairs if none is used, though this many had a cosine above the first."""
+
+
+@dataclass(frozen=True)
+class _Pair:
+    step: Array
+    change: Array
+    held: Array
 
 
 class SecantAudit:
-    """Keeps its own pairs. Where rounding leaves a decision open, it keeps each outcome until the
-    next record shows which one the solver met."""
+    """A solver may use any of its run's pairs, and start from any positive diagonal."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._team = evaluator, evaluator.team
-        self._settings = evaluator.settings
-        self.candidates: list[Memory] = []
-        self._last_shift: float | None = None
-        self._resumed = False
-        self._unseen = False
-        """Steps in a matrix have been taken since the last record of the pairs."""
-        self._lost = False
-        """A metric of another solver has matched no pairs, so the search for them is cut short."""
-
-    def release(self) -> None:
-        """Another model has made a step, which ends the pairs and the diagonal."""
-        self.candidates, self._resumed = [], True
-
-    def check(self, step: pnkhb.Step, H: Operator, given: Preconditioner | None) -> Finding:
-        candidates = self.candidates or [self._first_memory()]
-        attempts = self._native if is_native(step) else self._foreign
-        tried = []
-        for finding, memory in attempts(step, H, given, candidates):
-            tried.append((finding, memory))
-            if finding:
-                break
-        finding, memory = tried[-1] if tried[-1][0] else tried[0]
-        self.candidates, self._lost, self._unseen = [memory], not finding, False
-        if memory.pairs and not (given and given.product):
-            self._last_shift = step.metric.shift
-        return finding
-
-    def follow(self, free: Array, learns_diagonal: bool | None) -> None:
-        """Keep up during a step in a matrix, whose record says nothing of the pairs.
-
-        If it is not known whether a diagonal starts here, both outcomes are kept.
-        """
-        memories = self.candidates or [self._first_memory()]
-        plain = [memory for memory in memories if memory.diagonal is None]
-        if learns_diagonal is not False:
-            kept = memories if learns_diagonal is None else [m for m in memories if m.diagonal]
-            memories = kept + [memory.learning() for memory in plain]
-        most = int(min(self._settings["rank"] or _UNSEEN_PAIRS, 2**31))
-        self.candidates = [m.latest(most).renewed(free, None) for m in memories[:_CANDIDATES]]
-        self._unseen = True
-
-    def allow_restart(self) -> None:
-        self.candidates += [Memory(np.ones(self._evaluator.start.size))] * bool(self.candidates)
-        self._last_shift = None
-
-    def restore(self) -> None:
-        """In a narrower box the solver goes on from its state, which has no given diagonal."""
-        self.candidates = [
-            memory if memory.diagonal else Memory(np.ones_like(memory.inverse), memory.pairs)
-            for memory in self.candidates
-        ]
-
-    def as_many(self, memory: Memory, claimed: int) -> Memory:
-        """How many pairs there was room for during steps in a matrix is taken on trust."""
-        return memory.latest(max(claimed, LEAST_PAIRS)) if self._unseen else memory
+        self._rank, size = evaluator.settings["rank"], evaluator.start.size
+        self._pairs: deque[_Pair] = deque(maxlen=int(min(max(self._rank or 0, _KEPT), 2**31)))
+        state = evaluator.settings.state
+        for s, y in zip(state.get("steps", ()), state.get("changes", ()), strict=True):
+            self._pairs.append(_Pair(np.asarray(s), np.asarray(y), np.zeros(size, bool)))
+        self._weights = np.random.default_rng(0).integers(2**63, size=size, dtype=np.uint64) | 1
+        self._known: set[tuple[int, int]] = set()
+        """The checksums of the stated pairs that have been traced to the run."""
+        self._latest: list[tuple[int, int]] = []
+        self._scaling = np.ones(size)
+        self._guess: int | None = 0
+        """The pairs in the last metric that stated none; None if no number fitted."""
+        self._offered, self._used = 0, False
 
     def learn(self, step: pnkhb.Step, x: Array, gradient: Array) -> None:
         """Take in the pair of a step that ended at x."""
-        move, gradients = x - step.x, (step.gradient, gradient)
-        masks = [~step.held | (move != 0)]
-        if not is_native(step) and self._team.count(~masks[0]):
-            masks.append(np.ones_like(step.held))  # Plain L-BFGS keeps the whole change.
-        self.candidates = [
-            memory if self._unseen or not is_native(step) else memory.latest(step.capacity)
-            for before in self.candidates
-            for kept in masks
-            for memory in before.after(move, gradients, kept, self._team)
-        ]
+        s, y = x - step.x, gradient - step.gradient
+        self._pairs.append(_Pair(s, y, step.held))
+        if not self._used and step.curvature == "lbfgs":
+            team = self._team
+            self._offered += team.dot(s, y) > _USEFUL * team.norm(s) * team.norm(y)
 
-    def search_failed(self, repeats: bool | None) -> None:
-        """The solver tries again with the same pairs, or forgets them. None leaves that open."""
-        forgotten = [memory.forgotten() for memory in self.candidates[:1]]
-        if not repeats:
-            self.candidates = forgotten if repeats is False else self.candidates + forgotten
-            self._last_shift = None if repeats is False else self._last_shift
+    def check(self, step: pnkhb.Step, H: Operator, given: Preconditioner | None) -> Finding:
+        if step.secant is None:
+            return self._check_unstated(step, H, given)
+        steps, changes, free = step.secant.steps, step.secant.changes, ~step.held
+        self._used |= len(steps) > 0
+        if not (traced := self.check_pairs(steps, changes, "metric")):
+            return traced
+        self._scaling = np.array(step.secant.scaling)
+        self._scaling[free] = step.scaling
+        return self._check_bfgs(step, H, given, steps, changes)
 
-    def _first_memory(self) -> Memory:
-        state, fresh = self._settings.state, self._resumed
-        self._resumed = True
-        if fresh or not state.get("capacity"):
-            return Memory(np.ones(self._evaluator.start.size))
-        may_learn = self._settings["diagonal"] and self._settings["precond"] is None
-        return Memory.resumed(state, self._evaluator.start.size, with_diagonal=may_learn)
+    def check_pairs(self, steps: Array, changes: Array, check: str) -> Finding:
+        """Each is a multiple of a step of the run and of its change in gradient."""
+        team, before = self._team, self._latest
+        sums = [np.ascontiguousarray(rows, float).view(np.uint64) for rows in (steps, changes)]
+        self._latest = keys = list(zip(*((u @ self._weights).tolist() for u in sums), strict=True))
+        unknown = team.sum(np.array([key not in self._known for key in keys], dtype=int))
+        for row in np.flatnonzero(unknown):
+            places = reversed(range(len(self._pairs)))
+            matches = (k for k in places if self._matches(steps[row], changes[row], self._pairs[k]))
+            if (place := next(matches, None)) is None:
+                return require(check, False, f"pair {row} comes from no step of this run")
+            self._known.add(keys[row])
+            del self._pairs[place]
+        if self._rank is None:
+            return require(check, True, "")
+        # A solver may skip a pair or start afresh, but drops its oldest only for want of room.
+        dropped = len(before) > 1 and before[0] not in keys and before[-1] in keys
+        cramped = team.sum(int(dropped)) and len(keys) < min(self._rank, self._evaluator.size)
+        fits = len(keys) <= self._rank and not cramped
+        return require("model", fits, f"it keeps {len(keys)} pairs, but rank is {self._rank}")
 
-    def _native(
-        self, step: pnkhb.Step, H: Operator, given: Preconditioner | None, candidates: list[Memory]
-    ) -> Iterator[tuple[Finding, Memory]]:
-        free = ~step.held
-        for memory in candidates:
-            if memory.diagonal is None and step.diagonal_pairs is not None:
-                memory = memory.learning()
-            memory = self.as_many(memory, step.pairs).latest(step.capacity)
-            memory = memory.renewed(free, given.diagonal if given else None)
-            count, seen = len(memory.pairs), memory.diagonal and memory.diagonal.count
-            if step.pairs != count:
-                fault = f"it holds {step.pairs} pairs, but the run has given {count}"
-                yield require("metric", False, fault), memory
-            elif step.diagonal_pairs != seen:
-                fault = f"its diagonal has seen {step.diagonal_pairs} pairs, not {seen}"
-                yield require("metric", False, fault), memory
-            elif given and given.product and self._team.count(step.gradient[free] != 0):
-                yield self._check_preconditioned(step, H, given, memory), memory
-            else:
-                scales = self._check_diagonal(step, memory), self._check_shift(step, given, memory)
-                memory = self._as_recorded(step, memory)
-                yield worst([*scales, self._check_bfgs(step, H, memory)]), memory
+    def check_used(self) -> Iterator[Finding]:
+        if not self._used and self._offered >= _IDLE:
+            yield require("metric", False, 'the model is "lbfgs", but no pair was ever used')
 
-    def _foreign(
-        self, step: pnkhb.Step, H: Operator, given: Preconditioner | None, candidates: list[Memory]
-    ) -> Iterator[tuple[Finding, Memory]]:
-        """Another solver may choose its own shift, diagonal and number of pairs, but not none."""
-        most = int(min(self._settings.given.get("rank", _FOREIGN_PAIRS), 2**31))
-        for memory in candidates:
-            memory = self._as_recorded(step, memory.latest(most))
-            known = len(memory.pairs)
-            counts = range(known, max(known - 2, 0) if self._lost else 0, -1) if known else [0]
-            for count in counts:
-                fewer = memory.latest(count)
-                if given and given.product:
-                    yield self._check_preconditioned(step, H, given, fewer), fewer
-                else:
-                    yield self._check_bfgs(step, H, fewer), fewer
+    def _matches(self, s: Array, y: Array, pair: _Pair) -> bool:
+        """The change may be left out where a variable stayed put."""
+        factor = self._team.norm(s) / (self._team.norm(pair.step) or math.nan)
+        slack = 16 * EPS * math.sqrt(self._evaluator.size)
+        right = np.abs(y - factor * pair.change) <= slack * np.abs(y)
+        right |= (y == 0) & (pair.step == 0)
+        return not self._team.count(~right | ~(np.abs(s - factor * pair.step) <= slack * np.abs(s)))
 
-    def _as_recorded(self, step: pnkhb.Step, memory: Memory) -> Memory:
-        """The diagonal has a check of its own, so its rounding need not blur that of the pairs."""
-        inverse = memory.inverse.copy()
-        inverse[~step.held] = step.scaling**-2.0
-        return replace(memory, inverse=inverse)
-
-    def _check_diagonal(self, step: pnkhb.Step, memory: Memory) -> Finding:
-        error = self._team.max(np.abs(step.scaling**2 * memory.inverse[~step.held] - 1))
-        detail = "the diagonal"
-        return judge_capped("metric", error, _ACCURACY + memory.doubt, 1.0, detail, why=_ROUGH)
-
-    def _check_shift(
-        self, step: pnkhb.Step, given: Preconditioner | None, memory: Memory
+    def _check_unstated(
+        self, step: pnkhb.Step, H: Operator, given: Preconditioner | None
     ) -> Finding:
-        team, g, free = self._team, step.gradient, ~step.held
-        if self._settings["shift"] is not None:
-            choices = [self._settings["shift"]]
-        elif memory.pairs:
-            choices = [memory.stiffness(team)]
-        else:
-            # The first step is 1 long. Pairs that are lost to a bad one leave their shift behind.
-            first = (
-                math.sqrt(team.dot(g[free] ** 2, memory.inverse[free])) if given is None else 1.0
-            )
-            choices = [first, step.metric.shift if self._unseen else self._last_shift or first]
-        choices = [c if 0 < c < math.inf else team.max(np.abs(g)) or 1.0 for c in choices]
-        error = min(abs(step.metric.shift / choice - 1) for choice in choices)
-        return judge_capped("metric", error, _ACCURACY + memory.doubt, 1.0, "the shift", why=_ROUGH)
+        """A record that states no pairs must have some number of the latest."""
+        self._scaling[~step.held], first = step.scaling, None
+        for steps, changes in self._guesses(step.pairs):
+            finding = self._check_bfgs(step, H, given, steps, changes)
+            first = finding if first is None else first
+            if finding:
+                self._guess, self._used = len(steps), self._used or len(steps) > 0
+                return finding
+        self._guess = None
+        assert first is not None
+        return first
 
-    def _check_bfgs(self, step: pnkhb.Step, H: Operator, memory: Memory) -> Finding:
-        free, roots = ~step.held, np.sqrt(memory.inverse)
-        steps, changes = memory.rows()
-        steps, changes = steps / roots, changes * roots
+    def _guesses(self, claimed: int) -> Iterator[tuple[Array, Array]]:
+        usable = [pair for pair in self._pairs if self._team.dot(pair.step, pair.change) > 0]
+        most = int(min(len(usable), self._rank or math.inf))
+        likely = [most] if self._guess is None else [self._guess + 1, self._guess]
+        others = [0] if self._guess is None else range(most, -1, -1)
+        for count in dict.fromkeys(min(k, most) for k in [claimed or likely[0], *likely, *others]):
+            pairs, shape = usable[len(usable) - count :], (count, self._scaling.size)
+            steps, changes = np.empty((2, *shape))
+            held = np.empty(shape, bool)
+            for row, pair in enumerate(pairs):
+                steps[row], changes[row], held[row] = pair.step, pair.change, pair.held
+            if self._team.count(still := held & (steps == 0)):
+                yield steps, np.where(still, 0.0, changes)
+            yield steps, changes
+
+    def _check_bfgs(
+        self,
+        step: pnkhb.Step,
+        H: Operator,
+        given: Preconditioner | None,
+        steps: Array,
+        changes: Array,
+    ) -> Finding:
+        free, team = ~step.held, self._team
+        if given and given.product and team.count(step.gradient[free] != 0):
+            return self._check_preconditioned(step, H, given, steps, changes)
+        steps, changes = steps * self._scaling, changes / self._scaling
         weights = np.random.default_rng(step.iteration).normal(size=len(steps))
-        mixed = [weights / _lengths(rows, self._team) @ rows for rows in (steps, changes)]
-        others = [vector[free] for vector in (*mixed, *steps[-1:], step.gradient * roots)]
+        mixed = [
+            weights / np.sqrt(team.sum(np.einsum("ij,ij->i", rows, rows))) @ rows
+            for rows in (steps, changes)
+        ]
+        others = [vector[free] for vector in (*mixed, *steps[-1:], step.gradient / self._scaling)]
         probes = probes_for(H, step.iteration, *others)
         whole = np.zeros((free.size, probes.shape[1]))
         whole[free] = probes
 
         def expected(again: bool) -> Array:
             S, Y = (rounded_again(steps), rounded_again(changes, 1)) if again else (steps, changes)
-            return bfgs_form(S, Y, H.shift, whole, self._team)
+            return bfgs_form(S, Y, H.shift, whole, team)
 
-        detail = f"the BFGS matrix of the latest {len(steps)} pairs"
-        return check_form(H, probes, expected, detail, floor=H.shift / _SPREAD)
+        # Curvature that is lost in the rounding of the shift may be raised, to keep H definite.
+        floor = math.sqrt(EPS) * H.shift if H.least < math.sqrt(EPS) * H.shift else 0.0
+        return check_form(H, probes, expected, f"the BFGS matrix of {len(steps)} pairs", floor)
 
     def _check_preconditioned(
-        self, step: pnkhb.Step, H: Operator, given: Preconditioner, memory: Memory
+        self, step: pnkhb.Step, H: Operator, given: Preconditioner, steps: Array, changes: Array
     ) -> Finding:
-        """The metric is exact on the L-BFGS step that starts from the operator, and c elsewhere."""
-        team, g = self._team, step.gradient[~step.held]
-        direction, scale = self._two_loops(step, given, memory, 1.0)
-        probes = probes_for(H, step.iteration, g, direction)
-
-        def expected(again: bool) -> Array:
-            # A product in single precision rounds differently once its operand is scaled.
-            s = self._two_loops(step, given, memory, 0.7)[0] if again else direction
-            basis, images = (v[:, None] / np.sqrt(team.dot(g, s)) for v in (s, g))
-            return subspace_form(basis, images, np.eye(1), H.shift, probes, team)
-
-        findings = [
-            check_form(H, probes, expected, "the preconditioned L-BFGS step"),
-            judge("metric", team.max(np.abs(step.scaling - 1)), 0.0, detail="the diagonal"),
-        ]
-        if is_native(step) and self._settings["shift"] is None:
-            findings.append(given.check_stiffness(H.shift * scale, 1e-4 + memory.doubt))
-        return worst(findings)
-
-    def _two_loops(
-        self, step: pnkhb.Step, given: Preconditioner, memory: Memory, factor: float
-    ) -> tuple[Array, float]:
-        """The free part of the inverse BFGS matrix times g, and the multiple of M⁻¹ in it."""
-        assert given.product is not None
-        team, free, scale = self._team, ~step.held, 1.0
-        q, shares = np.where(free, step.gradient, 0.0), []
-        for pair in reversed(memory.pairs):
-            shares.append(team.dot(pair.step, q) / team.dot(pair.step, pair.change))
-            q = q - shares[-1] * pair.change
-        if memory.pairs:
-            y = memory.pairs[-1].change[free]
-            energy = team.dot(y, given.product(factor * y)) / factor
-            scale = 1 / energy if energy > 0 else 1.0
-        r = np.zeros(free.size)
-        r[free] = scale * given.product(factor * q[free]) / factor
-        for pair, share in zip(memory.pairs, reversed(shares), strict=True):
-            r = (
-                r
-                + (share - team.dot(pair.change, r) / team.dot(pair.step, pair.change)) * pair.step
+        """H⁻¹g is the L-BFGS step a + γb that starts from some multiple γ > 0 of the operator."""
+        team, free, apply = self._team, ~step.held, given.product
+        assert apply is not None
+        q, inverses = np.where(free, step.gradient, 0.0), 1 / team.sum((steps * changes).sum(1))
+        shares = np.zeros(len(steps))
+        for k in reversed(range(len(steps))):
+            shares[k] = inverses[k] * team.dot(steps[k], q)
+            q = q - shares[k] * changes[k]
+        # A product in single precision rounds differently once its operand is scaled.
+        parts = np.zeros((3, free.size))
+        parts[1, free], parts[2, free] = apply(q[free]), apply(0.7 * q[free]) / 0.7
+        for k in range(len(steps)):
+            parts += np.outer(
+                [shares[k], 0, 0] - inverses[k] * team.sum(parts @ changes[k]), steps[k]
             )
-        return r[free], scale
+        a, b, again = parts[:, free] * step.scaling
+        g = step.gradient[free] / step.scaling
 
+        def length(v: Array) -> float:
+            return math.sqrt(abs(team.dot(v, H @ v)))
 
-def _lengths(rows: Array, team: Team) -> Array:
-    return np.sqrt(team.sum(np.einsum("ij,ij->i", rows, rows)))
+        found = H.solve(g)
+        multiple = max(team.dot(found - a, H @ b) / (length(b) ** 2 or 1.0), 0.0)
+        size, error = length(found), length(found - a - multiple * b)
+        allowed = (1e-7 + H.direction_error * min(H.condition, 1 / EPS)) * size
+        allowed += NOISE_MARGIN * multiple * length(b - again)
+        detail, why = "the preconditioned L-BFGS step", "the metric is too ill-conditioned to tell"
+        return judge_capped("metric", error, allowed, size, detail, why=why)

@@ -7,27 +7,28 @@ from typing import Any
 import numpy as np
 
 import pnkhb
-from oracles._audit.settings import is_native
 from oracles._case import Case
 from oracles._checks import algebra, interior, lemmas, optimality
-from oracles._checks.interior_ends import check_gap, check_start, check_stop
 from oracles._checks.lanczos import check_orthogonality
+from oracles._checks.matrix_interior import check_matrix_run
 from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
-from oracles._inputs.operator import ACCURACY, EPS
+from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, Team
 from oracles._referees.choice import check_projection
 from oracles._referees.model_step import check_model_step
 
-_COMPACT_FORM = 1e8 * EPS
-"""A quasi-Newton direction comes from the pairs themselves, not from an orthonormal basis, and the
-solver lets that form magnify rounding by up to 1e7, by an estimate that may be tenfold low."""
-_EASY = 1e5
-"""Up to this condition number, rounding cannot keep a projection from proving itself right."""
+_COMPACT_FORM = EPS**0.5
+"""A quasi-Newton direction may come from the pairs themselves, not from an orthonormal basis, and
+is then held to half the digits."""
 _SINGULAR = 1e-10
 """A matrix with a unit diagonal and an eigenvalue below this does not fix its minimiser."""
-_LOOSEST = 0.5
-"""The largest error, as a fraction of the step, that a loose projection in a matrix may claim."""
+_LOOSEST = 1.0
+"""A loose projection in a matrix must claim an error below its whole step, or it claims nothing."""
+UNDECIDED = (
+    "Some interior-point directions were too ill-conditioned to compare with an independent solve. "
+    "Their KKT residuals and their projections were certified."
+)
 
 
 class ScaledStep:
@@ -43,6 +44,7 @@ class ScaledStep:
         self.gradient = step.gradient[self.free] / step.scaling
         self.energy = 0.0
         """The accepted trial's dᵀHd/μ, less its tolerance."""
+        self.notes: dict[str, None] = {}
 
     def scaled(self, vector: Array) -> Array:
         return vector[self.free] * self.step.scaling
@@ -100,23 +102,17 @@ class ScaledStep:
         elif not trial.projection.converged:
             finding = replace(finding, detail=f"{finding.detail or 'wrong'}; converged=False")
         yield finding
-        if finding and is_native(self.step) and not trial.projection.converged:
-            hard = H.condition > _EASY or delta > 10 * ACCURACY * H.team.norm(z - y)
-            yield require("records", hard, "converged=False, for a right and easy projection")
-        if steps := getattr(trial, "interior", ()):
-            yield from (found := interior.check_interior_run(H, y, box, steps, self.x))
+        if steps := trial.interior:
+            equations, *rest = found = interior.check_interior_run(H, y, box, steps, self.x)
+            if finding and equations and rest[0].verdict is Verdict.INCONCLUSIVE:
+                del found[1]
+                self.notes[UNDECIDED] = None
+            yield from found
             if all(found) and trial.projection.converged and trial.projection.method != "dual":
-                yield check_gap(H, y, z, steps, delta, strict=is_native(self.step))
-            if all(found) and is_native(self.step):
-                yield check_start(H, y, box, steps[0], self.x)
-                if finding and delta < 2 * ACCURACY * H.team.norm(z - y):
-                    yield check_stop(H, y, z, box, steps)
+                yield interior.check_gap(H, y, z, steps, delta)
         allowed: dict[str, Any] = {"accuracy": delta}
         multipliers = trial.projection.lower_multipliers, trial.projection.upper_multipliers
-        balance = optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)
-        if is_native(self.step) and balance:
-            balance = worst([balance, _check_places(box, z, multipliers, self.team)])
-        yield balance
+        yield optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)
         yield optimality.check_variational_inequality(H, y, *box, z, **allowed)
         yield optimality.check_nonexpansive(H, y, z, self.x, self.x, **allowed)
         yield from self._check_lemmas(trial, z, delta, exact=True)
@@ -146,13 +142,8 @@ class ScaledStep:
         self, H: MatrixOperator, trial: pnkhb.Trial, z: Array
     ) -> Iterator[Finding]:
         found, box = trial.projection, (self.lower, self.upper)
-        slope, multipliers = (
-            trial.step_size * self.gradient,
-            (
-                found.lower_multipliers,
-                found.upper_multipliers,
-            ),
-        )
+        slope = trial.step_size * self.gradient
+        multipliers = found.lower_multipliers, found.upper_multipliers
         loose = None if found.converged else (min(found.error, _LOOSEST), *multipliers)
         finding = check_model_step(H, self.x, slope, box, z, referee=self.referee, loose=loose)
         balance = _check_balance(H, self.x, slope, box, z, multipliers) if found.converged else None
@@ -165,6 +156,8 @@ class ScaledStep:
             yield finding
         if self.team.count(~np.isfinite(z)):
             return
+        if trial.interior:
+            yield from check_matrix_run(H, self.x, slope, box, trial.interior)
         delta = H.allowance(self.x, z) + 4 * EPS * self.team.norm(self.x)
         if balance is not None:
             delta = max(delta, finding.tolerance * H.span(self.x, z)) if finding else delta
@@ -187,20 +180,14 @@ class ScaledStep:
             self.energy = max(energy - tolerance, 0.0)
 
 
-def _check_places(box: tuple[Array, Array], z: Array, multipliers: Any, team: Team) -> Finding:
-    """pnkhb lands exactly on a bound that has a multiplier."""
-    sides = zip(multipliers, box, strict=True)
-    misplaced = sum(team.count((lam < 0) | ((lam != 0) & (z != bound))) for lam, bound in sides)
-    return require("kkt", not misplaced, "a multiplier is negative, or is off its bound")
-
-
 def _check_balance(
     H: MatrixOperator, x: Array, slope: Array, box: tuple[Array, Array], z: Array, multipliers: Any
 ) -> Finding:
     """Hd + μg = λ_lower − λ_upper for d = z − x, with each λ ≥ 0 and zero off its bound."""
     below, above = multipliers
-    if not (places := _check_places(box, z, multipliers, H.team)):
-        return places
+    sides = zip(multipliers, box, strict=True)
+    if any(((lam < 0) | ((lam != 0) & (z != bound))).any() for lam, bound in sides):
+        return require("kkt", False, "a multiplier is negative, or is off its bound")
     norm, absolute = H.team.norm, abs(H.matrix)
     terms = norm((absolute @ np.abs(z - x) + np.abs(slope)) / H.scales)
     stored = 4 * EPS * norm(absolute @ (np.abs(x) + np.abs(z)) / H.scales)

@@ -11,8 +11,6 @@ from oracles._inputs.arguments import box, vector
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array, norm
 
-CENTRING, _TO_BOUNDARY = 0.1, 0.995
-"""The paper's σ and τ."""
 _DRIFT = 1e-6
 """The solver carries products from step to step, and a nearly singular system magnifies that."""
 _BATCH = 2**14
@@ -56,6 +54,20 @@ def check_interior_run(
             (newton.check_equations(), newton.check_direction(), newton.check_path(following))
         )
     return [worst(kind) for kind in zip(*found, strict=True)]
+
+
+def check_gap(H: Operator, y: Array, z: Array, steps: Sequence[Any], accuracy: float) -> Finding:
+    """On the way to the answer z, the gap wᵀλ has halved, or is small beside ‖z − y‖²_H.
+
+    A single step may raise it, by ΔwᵀΔλ, and a method may leave the rest to a solve on the face.
+    """
+    team, last = H.team, steps[-1]
+    slack = last.slack + last.length * last.dslack
+    final = team.dot(slack, last.multipliers + last.length * last.dmultipliers)
+    energy = team.dot(z - y, H @ (z - y) + H.shift * (z - y)) + H.largest * accuracy**2
+    gaps = team.sum(np.array([step.slack @ step.multipliers for step in steps]))
+    allowed = max(gaps.max() / 2, VACUOUS * energy)
+    return judge("interior_path", final, allowed, max(energy, allowed), "the fall of the gap")
 
 
 class NewtonSteps:
@@ -147,15 +159,11 @@ class NewtonSteps:
         return judge_capped("woodbury", error[k], tolerance[k], scale[k], why=why)
 
     def check_path(self, following: Sequence[Any]) -> Finding:
-        """Each step aims at the centre, goes τ of the way to the boundary, and is then taken."""
+        """Each step aims at no larger a gap than it has, and is then taken for its length."""
         team = self.team
-        rates = np.minimum(self.dw / self.w, self.dlam / self.lam).min(axis=1, initial=0.0)
-        fastest = -np.min(team.gather(rates), axis=0)
-        length = 1 / np.maximum(1.0, fastest / _TO_BOUNDARY)
         mean = team.sum(self.products[2].sum(axis=1)) / max(team.sum(self.b.size), 1)
         share = self.target[:, 0] / mean
-        # Mehrotra's method chooses its own σ, from 0 to 1.
-        off_centre = np.abs(share - (np.clip(share, 0, 1) if self.corrected else CENTRING))
+        off_centre = np.abs(share - np.clip(share, 0, 1))
         later, jumps = [*self.steps[1:], *following], [0.0]
         for name, now, change, terms in (
             ("z", self.z, self.dz, self.terms),
@@ -166,11 +174,11 @@ class NewtonSteps:
             found = np.array([getattr(step, name) for step in later]).reshape(now[:count].shape)
             error = found - (now + self.length * change)[:count]
             jumps.append(self._worst_share(error, (terms + np.abs(change))[:count]))
-        rounding, off_length = self.H.rounding, np.abs(self.length[:, 0] / length - 1).max()
+        rounding, forward = self.H.rounding, ((self.length > 0) & (self.length <= 1)).all()
         return worst(
             [
                 require("interior_path", not team.count(self.lost), "a finite bound has no row"),
-                judge("interior_path", off_length, rounding, detail="the step to the boundary"),
+                require("interior_path", forward, "a length is not in (0, 1]"),
                 judge("interior_path", off_centre.max(), rounding, detail="the centring target"),
                 judge("interior_path", np.max(jumps), rounding, detail="the next iterate"),
             ]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pnkhb._arrays import Mask
-from pnkhb._curvature.orthonormal import orthonormalise, pivoted_basis
 from pnkhb._curvature.pairs import Pairs
-from pnkhb._metric import LowRankMetric
+from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._metrics.orthonormal import orthonormalise, pivoted_basis
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import StepMetric
 

@@ -14,6 +14,7 @@ from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.compact import GROUP, CompactForm
+from pnkhb._records import Secant
 
 _LEAST_COSINE = 1e-10
 """A pair whose s and y are nearer than this to a right angle is mostly rounding."""
@@ -47,6 +48,12 @@ class Pairs(CompactForm):
     def order(self) -> Index:
         """The slots from oldest to newest."""
         return (np.arange(self.count) + self.oldest) % self.capacity
+
+    def record(self) -> Secant:
+        """A copy for an observer."""
+        order = self.order
+        scaling = self.inverse**-0.5 if self.weighted else np.ones(self.size)
+        return Secant(steps=self.steps[order], changes=self.changes[order], scaling=scaling)
 
     def forget(self) -> None:
         self.count = self.oldest = 0

@@ -74,6 +74,7 @@ class SecantModel(Model):
             else:
                 arc = self._general_arc(point, held, expand(pairs, point, held, shift))
         arc.curvature, arc.pairs, arc.capacity = "lbfgs", pairs.count, pairs.capacity
+        arc.secant = pairs.record
         if pairs.diagonal is not None:
             arc.diagonal_pairs = pairs.diagonal.count
         return arc

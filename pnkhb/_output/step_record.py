@@ -34,6 +34,8 @@ def step_record(iteration: int, arc: Arc, outcome: Outcome, options: Options) ->
         capacity=arc.capacity,
         diagonal_pairs=arc.diagonal_pairs,
         preconditioned=arc.preconditioned,
+        secant=None if arc.secant is None else arc.secant(),
+        matrix_error=arc.matrix_error,
     )
 
 

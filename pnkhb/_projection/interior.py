@@ -10,7 +10,7 @@ import numpy as np
 
 from pnkhb._arrays import Face, Mask
 from pnkhb._kernels.interior import advance_pair, eliminate, substitute
-from pnkhb._metric import Woodbury
+from pnkhb._metrics.low_rank import Woodbury
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import Candidate, Problem
 

@@ -21,7 +21,7 @@ PROBLEM = {
     "maxiter": 8,
 }
 MATRIX = np.eye(6) + 0.5
-NEW_FIELDS = ("curvature", "pairs", "capacity", "diagonal_pairs", "preconditioned")
+NEW_FIELDS = ("curvature", "pairs", "capacity", "diagonal_pairs", "preconditioned", "secant")
 
 
 def failed(solver=None, **changes):
@@ -78,18 +78,24 @@ def without_pairs(fun, x0, *, observer, maxiter, **options):
         ({"rank": 2, "curvature": "lanczos"}, {"rank": 4}, "model"),
         ({"rank": 4, "preset": "paper"}, {"rank": 2}, "model"),
         ({"shift": 3.0}, {"shift": None}, "model"),
-        ({}, {"shift": 300.0}, "metric"),
-        ({"curvature": "lanczos"}, {"shift": 300.0}, "metric"),
         ({"active_set": "none"}, {"active_set": "augmented"}, "held"),
-        ({}, {"active_set": "boundary"}, "held"),
-        ({}, {"margin": 1.0}, "held"),
-        ({}, {"diagonal": False}, "model"),
+        ({"active_set": "augmented"}, {"active_set": "boundary"}, "held"),
+        ({"margin": 0.0}, {"margin": 1.0}, "held"),
+        ({"margin": 1.0}, {"margin": 0.0}, "held"),
+        ({"active_set": "boundary"}, {"active_set": "augmented"}, "held"),
+        ({"preset": "paper"}, {"preset": "auto"}, "model"),
+        ({"armijo": 0.4}, {"armijo": None}, "search"),
+        ({"maxls": 1, "shift": 1e-3}, {"maxls": None}, "search"),
+        ({"projection": "ipm"}, {"projection": "dual"}, "model"),
+        ({"projection": "euclidean"}, {"projection": "auto"}, "model"),
+        ({"maxiter": 2}, {"maxiter": 3}, "counts"),
+        ({"max_time": 1e-9}, {"max_time": None}, "status"),
+        ({"ftol": 0.5}, {"ftol": None}, "status"),
+        ({"xtol": 0.5}, {"xtol": None}, "status"),
         ({"diagonal": False}, {"diagonal": True}, "model"),
         ({"curvature": "lanczos"}, {"curvature": "lbfgs"}, "model"),
-        ({}, {"projection": "euclidean"}, "records"),
-        ({}, {"precond": lambda x: 1 + x**2}, "metric"),
+        ({}, {"projection": "euclidean"}, "model"),
         ({"precond": lambda x: 1 + x**2}, {"precond": None}, "model"),
-        ({"preset": "paper"}, {"precond": lambda x: MATRIX, "rank": 20}, "orthogonality"),
         ({"preset": "paper", "hessp": None}, {"hessp": lambda x, v: MATRIX @ v}, "lanczos"),
         ({"maxfev": 4}, {"maxfev": None}, "counts"),
     ],
@@ -124,9 +130,35 @@ def test_one_eigenvalue_that_is_slightly_off_is_noticed(curvature, which, style)
     assert "metric" in failed(recording(stiffen), curvature=curvature)
 
 
-@pytest.mark.parametrize("style", [lambda step: step, unnamed], ids=["named", "unnamed"])
-def test_a_solver_that_keeps_no_pairs_is_wrong(style):
-    assert "metric" in failed(recording(style, without_pairs))
+def test_steepest_descent_is_right_unless_it_claims_to_be_bfgs():
+    assert failed(recording(unnamed, without_pairs)) == set()
+    assert failed(without_pairs) == {"metric"}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda pairs: replace(pairs, changes=pairs.changes * (1 + 1e-9)),
+        lambda pairs: replace(pairs, steps=pairs.steps[::-1]),
+        lambda pairs: replace(pairs, steps=pairs.steps[1:], changes=pairs.changes[1:]),
+    ],
+    ids=["not the run's", "mismatched", "not the metric's"],
+)
+def test_the_stated_pairs_are_traced_to_the_run_and_to_the_metric(change):
+    assert failed(recording(lambda step: replace(step, secant=change(step.secant)))) == {"metric"}
+
+
+@pytest.mark.parametrize(
+    ("x0", "success", "verdict"),
+    [([0.0, 0.0], False, "inconclusive"), ([0.0, 0.0], True, "fail"), ([1.0, 1.0], True, "pass")],
+)
+def test_a_run_with_no_step_passes_only_by_a_true_success(x0, success, verdict):
+    def idle(fun, x0, **_):
+        return OptimizeResult(x=x0, fun=fun(x0), success=success)
+
+    report = oracles.audit(rosen, np.array(x0), jac=rosen_der, solver=idle)
+    assert report.verdict == verdict
+    assert ("No step was taken" in str(report)) == success
 
 
 def test_the_options_of_a_partial_function_count_as_asked_for():
@@ -237,7 +269,7 @@ def test_derivatives_out_of_order_are_noticed():
         (lambda s: replace(s, dz=s.dz * (1 + 1e-5)), {"interior_step", "woodbury"}),
         (lambda s: replace(s, dmultipliers=s.dmultipliers * (1 + 1e-9)), {"interior_step"}),
         (lambda s: replace(s, length=0.9 * s.length), {"interior_path"}),
-        (lambda s: replace(s, target=2 * s.target), {"interior_path"}),
+        (lambda s: replace(s, target=2 * s.target), {"interior_step"}),
     ],
 )
 @pytest.mark.parametrize("huge", [False, True])

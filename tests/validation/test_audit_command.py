@@ -54,7 +54,8 @@ def test_the_file_imports_its_neighbours_and_skips_its_main_block(audit, tmp_pat
     (tmp_path / "my_neighbour.py").write_text(PROBLEM)
     source = 'from my_neighbour import *\noptions = {"maxiter": 0}\nif __name__ == "__main__": 1/0'
     status, output = audit(source)
-    assert status == 0
+    assert status == 1
+    assert output.splitlines()[-1].startswith("INCONCLUSIVE")
     assert output.endswith("The run ended without converging (MAXITER).\n")
 
 

@@ -1,4 +1,4 @@
-"""The audit restates the solver's rules, so a change to one of them shows here first."""
+"""The audit passes a run down each way through the solver."""
 
 import numpy as np
 import pytest

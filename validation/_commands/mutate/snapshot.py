@@ -16,7 +16,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import Cache
 from numba.core.dispatcher import Dispatcher
 
 import oracles
@@ -49,8 +48,6 @@ class Snapshot(MetaPathFinder, Loader):
     def import_again(self, mutant: Mutant | None, *, interpreted: bool = False) -> None:
         """Replace this process's solver, for good. Kernels that are unchanged stay compiled."""
         sys.dont_write_bytecode = True
-        # Numba's cache would serve a kernel whose callee has changed, and would store a mutant.
-        Cache.load_overload = Cache.save_overload = lambda *_: None
         os.environ["NUMBA_BOUNDSCHECK"] = "1"
         if interpreted:
             os.environ["NUMBA_DISABLE_JIT"] = "1"
