@@ -27,7 +27,11 @@ class AcceptanceAudit:
     def check(self, step: pnkhb.Step, start: Point, energy: float) -> Iterator[Finding]:
         evaluator, failed = self._evaluator, not any(trial.accepted for trial in step.trials)
         yield from self._check_sizes(step)
-        backtracks = self._settings.paper and not callable(self._settings["search"])
+        backtracks = (
+            self._settings["search"] == "halving"
+            and step.matrix_error < math.inf
+            and not step.escape
+        )
         if backtracks:
             sizes = [trial.step_size for trial in step.trials]
             holds = all(a > b for a, b in pairwise(sizes)) and (failed or step.trials[-1].accepted)
@@ -41,7 +45,7 @@ class AcceptanceAudit:
             if trial.gradient is not None:
                 claims.append(evaluator.check_gradient(point, trial.gradient, trial.fun, "records"))
             yield amend(worst(claims), trial=index)
-            if not (trial.accepted or ((failed or backtracks) and not step.escape)):
+            if not (trial.accepted or backtracks or (failed and not step.escape)):
                 continue
             noise = evaluator.allowed_noise(step, start)
             finding = self._check_armijo(step, trial, start, point, noise)

@@ -13,6 +13,7 @@ from oracles._audit.curvature import CurvatureAudit
 from oracles._audit.endings import EndingAudit
 from oracles._audit.evaluations import Evaluator, Point
 from oracles._audit.journal import Search, summarise
+from oracles._audit.parts import blame, refusal
 from oracles._audit.result import ResultAudit
 from oracles._audit.trial_checks import ScaledStep
 from oracles._audit.user_gradient import GradientAudit
@@ -57,7 +58,10 @@ class Auditor:
         """Check one line search."""
         with self.evaluator.borrowing():
             self._begin()
-            found = [amend(finding, step=step.iteration) for finding in self._check_step(step)]
+            found = [
+                amend(blame(finding, self.settings), step=step.iteration)
+                for finding in self._check_step(step)
+            ]
         log, limit = self.evaluator.log, self.settings["max_time"]
         if log.samples is not None:
             log.samples.next_search()
@@ -71,6 +75,12 @@ class Auditor:
         with self.evaluator.borrowing():
             self._begin()
             self.findings += self._check_result(result, seconds)
+
+    def note_refusal(self, error: ValueError) -> bool:
+        """Whether the error is the solver's refusal of what one of the user's parts returned."""
+        finding = refusal(error, self.settings, self._accepted)
+        self.findings += [] if finding is None else [finding]
+        return finding is not None
 
     def _begin(self) -> None:
         """The options are read only now, when the solver has had its chance to refuse them."""

@@ -32,7 +32,7 @@ class CallLog:
         self.lowest: tuple[float, Array] | None = None
         self.samples = None if objective.has_gradient else AxisSamples()
         self.made: dict[str, tuple[Array, Any]] = {}
-        """The point of the latest call of `precond`, and what it returned."""
+        """The point of the latest call of `precond` and of `curvature`, and what it returned."""
         self.called_back: list[Array] = []
         """The points that the callback has been given since this was last cleared."""
         self.began = math.inf
@@ -53,7 +53,7 @@ class CallLog:
         """A preconditioner may keep state between calls, so the audit uses what the solver got."""
 
         def call(x: Array) -> Any:
-            self.made["precond"] = self._place("precond", x), precond(x)
+            self.made["precond"] = self.place("precond", x), precond(x)
             return self.made["precond"][1]
 
         return call if callable(precond) else precond
@@ -77,7 +77,7 @@ class CallLog:
 
     def _call(self, name: str, function: Any, x: Array, *args: Any) -> Any:
         with self._lock:
-            point = self._place(name, x)
+            point = self.place(name, x)
             self.began = min(self.began, time.perf_counter())
         try:
             result = function(x, *args)
@@ -98,7 +98,8 @@ class CallLog:
                     self.counts["not finite"] += not np.isfinite(gradient).all()
         return result
 
-    def _place(self, name: str, x: Array) -> Array:
+    def place(self, name: str, x: Array) -> Array:
+        """Note a call at x, and return a copy of the point."""
         self.counts[name] += 1
         point = np.array(np.real(x), dtype=float).ravel()
         lower, upper = self._box()

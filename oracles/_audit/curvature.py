@@ -10,8 +10,9 @@ import numpy as np
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
-from oracles._audit.hessian import check_matrix, check_products, is_unfit
+from oracles._audit.hessian import check_hessian, check_products, is_unfit
 from oracles._audit.krylov import KrylovAudit
+from oracles._audit.parts import check_own_metric
 from oracles._audit.preconditioner import Preconditioner
 from oracles._audit.secant import SecantAudit
 from oracles._audit.trial_checks import ScaledStep
@@ -38,7 +39,6 @@ class CurvatureAudit:
             self._unlearnt = None
         if step.escape:
             return
-        matrix = isinstance(H, MatrixOperator)
         if step.matrix_error == math.inf:
             # Such steps finish a run that has made its way under the options.
             near = evaluator.optimality(step.x, step.gradient) <= self._settings["gtol"]
@@ -47,11 +47,25 @@ class CurvatureAudit:
             evaluator.notes[_UNTIED] = None
             return
         self._obeyed = True
-        kind = "hessian" if matrix else "lbfgs" if step.lanczos is None else "lanczos"
+        kind = "lbfgs" if step.lanczos is None else "lanczos"
+        if step.curvature == "user" and self._settings.is_part("curvature"):
+            kind = "user"
+        elif isinstance(H, MatrixOperator) or (
+            step.curvature == "hessian" and evaluator.objective.has_matrix
+        ):
+            kind = "hessian"
         yield from self._check_options(step, point, kind)
-        if isinstance(H, MatrixOperator):
-            yield check_matrix(step, point, H, evaluator)
-            return
+        if kind == "user":
+            yield check_own_metric(step, H, evaluator)
+        elif kind == "hessian":
+            yield check_hessian(step, point, H, evaluator)
+        else:
+            yield from self._check_low_rank(step, point, scaled)
+
+    def _check_low_rank(
+        self, step: pnkhb.Step, point: Point, scaled: ScaledStep
+    ) -> Iterator[Finding]:
+        evaluator, H = self._evaluator, scaled.H
         given, finding = self._preconditioner(step)
         yield finding
         if step.lanczos is not None:
@@ -65,7 +79,7 @@ class CurvatureAudit:
     def searched(self, step: pnkhb.Step) -> None:
         """An accepted step gives a pair, once the gradient at its end is known."""
         taken = next((trial for trial in step.trials if trial.accepted), None)
-        if taken is None or self._settings["curvature"] == "lanczos":
+        if taken is None or self._settings["curvature"] not in (None, "lbfgs", "hessian"):
             return
         if taken.gradient is not None:
             self.secant.learn(step, taken.x, taken.gradient)
@@ -73,32 +87,36 @@ class CurvatureAudit:
             self._unlearnt = step
 
     def _check_options(self, step: pnkhb.Step, point: Point, kind: str) -> Iterator[Finding]:
-        settings, named = self._settings, self._settings["curvature"]
+        settings = self._settings
+        named = "user" if settings.is_part("curvature") else settings["curvature"]
         yield from self._check_held(step, kind)
         yield require("model", step.curvature in (None, kind), "the record names another model")
         if named == "hessian" and kind != named and is_unfit(point, self._evaluator):
             named = kind
         yield require("model", named in (None, kind), f"the model is {kind}, not {named}")
-        shift, methods = settings["shift"], {trial.projection.method for trial in step.trials}
+        shift = settings["shift"]
+        methods = {t.projection.method for t in step.trials if self._moves(step, t)}
         if kind == "hessian":
             low_rank = named is None and (shift or settings["rank"])
             yield require("model", not low_rank, "a matrix has no rank or shift, but one was named")
-        elif shift:
+        elif shift and kind != "user":
             fault = f"the shift is {step.metric.shift:g}, but the option is {shift:g}"
             yield require("model", step.metric.shift == shift, fault)
-        wanted = settings["projection"]
+        wanted = "user" if settings.is_part("projection") else settings["projection"]
         if wanted is not None or step.curvature is not None:
             obeyed = step.euclidean == (wanted == "euclidean")
-            if wanted in ("ipm", "dual") and kind != "hessian":
+            if wanted == "user" or (
+                wanted in ("ipm", "dual") and not hasattr(step.metric, "matrix")
+            ):
                 obeyed &= methods <= {wanted}
-            yield require("model", obeyed, f"the projection is not {wanted or 'in the metric'}")
-        if (
-            settings["diagonal"] is not None
-            and not settings["diagonal"]
-            and not settings["precond"]
-        ):
+            yield require("model", obeyed, "the option projection was not obeyed")
+        if settings["diagonal"] in (False,) and not (settings["precond"] or kind == "user"):
             uneven = self._team.max(step.scaling) + self._team.max(-step.scaling, -math.inf) > 0
             yield require("model", not uneven, "the metric has a diagonal, against the option")
+
+    def _moves(self, step: pnkhb.Step, trial: pnkhb.Trial) -> bool:
+        """Whether the trial had anything to project."""
+        return 0 < self._team.max(np.abs(trial.y - step.x)[~step.held]) < math.inf
 
     def _check_held(self, step: pnkhb.Step, kind: str) -> Iterator[Finding]:
         """Any held set gives a positive definite metric, so only a named rule or margin binds."""

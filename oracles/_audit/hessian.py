@@ -8,6 +8,7 @@ import scipy.sparse
 
 import pnkhb
 from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.parts import check_given
 from oracles._checks.lanczos import NOISE_MARGIN, nonlinearity, restricted
 from oracles._checks.metric import check_form, probes_for
 from oracles._finding import Finding, judge, judge_capped, require
@@ -15,18 +16,19 @@ from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
 
 
-def check_matrix(
-    step: pnkhb.Step, point: Point, H: MatrixOperator, evaluator: Evaluator
-) -> Finding:
+def check_hessian(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evaluator) -> Finding:
     """H is the Hessian of the free variables plus the reported diagonal, of any size ≥ 0."""
     added = np.asarray(getattr(step.metric, "added", np.zeros(H.size)))
     if not (added >= 0).all():
         return require("metric", False, "the shift is negative")
     if step.matrix_error:
         return _check_by_products(step, point, H, added, evaluator)
-    given = _matrix(point, evaluator)
-    if given is None or (step.scaling != 1).any():
-        return require("metric", False, "the metric is a matrix that no hess gave")
+    returned = _returned(point, evaluator)
+    if hasattr(returned, "factors") or hasattr(returned, "shift"):
+        return check_given(step, H, returned, "the metric that hess gave")
+    given = _matrix(returned)
+    if given is None or not isinstance(H, MatrixOperator) or (step.scaling != 1).any():
+        return require("metric", False, "the metric is no matrix that hess gave")
     free, least = np.flatnonzero(~step.held), math.inf
     G = given.real[free][:, free]
     recorded = scipy.sparse.csr_array(H.matrix) - scipy.sparse.diags_array(added, shape=G.shape)
@@ -43,7 +45,7 @@ def check_matrix(
 
 def is_unfit(point: Point, evaluator: Evaluator) -> bool:
     """Whether `hess` gives no matrix, or one that is not real, symmetric and safe to square."""
-    G = _matrix(point, evaluator)
+    G = _matrix(_returned(point, evaluator))
     if G is None or np.iscomplexobj(G):
         return True
     skew, roots = scipy.sparse.coo_array(G - G.T), np.sqrt(np.abs(G.diagonal()))
@@ -64,7 +66,7 @@ def check_products(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evalu
 
 
 def _check_by_products(
-    step: pnkhb.Step, point: Point, H: MatrixOperator, added: Any, evaluator: Evaluator
+    step: pnkhb.Step, point: Point, H: Operator, added: Any, evaluator: Evaluator
 ) -> Finding:
     """A matrix that the solver found for itself gives a random product to its claimed error."""
     objective, team = evaluator.objective, evaluator.team
@@ -88,10 +90,13 @@ def _check_by_products(
     return judge_capped("metric", error, allowed, size, detail, why="the product is too noisy")
 
 
-def _matrix(point: Point, evaluator: Evaluator) -> Any:
-    """What `hess` returns, as a CSR array; None if that is no matrix."""
-    G = evaluator.objective.hessian_matrix(point.x) if evaluator.objective.has_matrix else None
-    if G is None or not (scipy.sparse.issparse(G) or isinstance(G, np.ndarray)):
+def _returned(point: Point, evaluator: Evaluator) -> Any:
+    return evaluator.objective.hessian_matrix(point.x) if evaluator.objective.has_matrix else None
+
+
+def _matrix(G: Any) -> Any:
+    """What `hess` returned, as a CSR array; None if that is no matrix."""
+    if not (scipy.sparse.issparse(G) or isinstance(G, np.ndarray)):
         return None
     return scipy.sparse.csr_array(G, dtype=np.result_type(G.dtype, float))
 

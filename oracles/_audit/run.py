@@ -14,6 +14,7 @@ import numpy as np
 import pnkhb
 from oracles._audit.auditor import Auditor
 from oracles._audit.evaluations import Evaluator
+from oracles._audit.parts import watch_curvature
 from oracles._audit.settings import Settings
 from oracles._case import Case
 from oracles._finding import Finding
@@ -106,26 +107,34 @@ def audit(
     auditor.offender = None if save is None else keep
     if (precond := evaluator.settings["precond"]) is not None:
         options["precond"] = log.watch_preconditioner(precond)
+    if evaluator.settings.is_part("curvature"):
+        options["curvature"] = watch_curvature(evaluator.settings["curvature"], evaluator)
     if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
         options.setdefault("record_interior", True)
     auditor.expects_interior = solver is None and bool(options.get("record_interior"))
     functions = {"jac": jac, "hess": hess, "hessp": hessp}
     began = time.perf_counter()
-    result = (solver or pnkhb.minimize)(
-        log.watch("fun", fun),
-        x0,
-        args=args,
-        **{name: log.watch(name, function) for name, function in functions.items()},
-        bounds=bounds,
-        tol=tol,
-        callback=log.watch_callback(callback),
-        observer=observe,
-        **options,
-    )
-    # A solver that swallows Ctrl-C, or an error in a check, has left a step unchecked.
-    if log.interruption is not None:
-        raise log.interruption
-    auditor.finish(result, time.perf_counter() - began)
+    try:
+        result = (solver or pnkhb.minimize)(
+            log.watch("fun", fun),
+            x0,
+            args=args,
+            **{name: log.watch(name, function) for name, function in functions.items()},
+            bounds=bounds,
+            tol=tol,
+            callback=log.watch_callback(callback),
+            observer=observe,
+            **options,
+        )
+    except ValueError as error:
+        if log.interruption is not None or not auditor.note_refusal(error):
+            raise
+        result = vars(error)["result"]
+    else:
+        # A solver that swallows Ctrl-C, or an error in a check, has left a step unchecked.
+        if log.interruption is not None:
+            raise log.interruption
+        auditor.finish(result, time.perf_counter() - began)
     return Report(
         findings=tuple(auditor.findings),
         result=result,

@@ -7,7 +7,7 @@ import numpy as np
 
 _GTOL = 1e-6
 """The one default that is part of a claim: a success has no meaning without it."""
-_PAPER = {"projection": "ipm", "curvature": "lanczos"}
+_PAPER = {"projection": "ipm", "curvature": "lanczos", "search": "halving"}
 """The method that the preset names. Its numbers are for `oracles.textbook` to judge."""
 _OTHER_NAMES = {"tol": "gtol", "maxcor": "rank", "maxfun": "maxfev"}
 
@@ -26,6 +26,10 @@ class Settings:
     def __getitem__(self, name: str) -> Any:
         value = self._values.get(name)
         return None if isinstance(value, str) and value == "auto" else value
+
+    def is_part(self, name: str) -> bool:
+        """Whether the option is the user's own curvature, projection or search."""
+        return not isinstance(self[name], str | None)
 
     @property
     def state(self) -> Mapping[str, Any]:

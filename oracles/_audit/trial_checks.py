@@ -84,12 +84,13 @@ class ScaledStep:
         tolerance = 4 * EPS * (team.norm(aim) + team.norm(step.x[held]))
         equations = [judge("newton_equation", team.norm(trial.y[held] - aim), tolerance, 1, "held")]
         # A projection in a matrix is posed with g, so there only a clipped step rests on y.
-        if clips or not isinstance(H, MatrixOperator):
+        posed = isinstance(H, MatrixOperator) and trial.projection.method != "user"
+        if clips or not posed:
             equations.append(algebra.check_newton_equation(H, self.x, self.gradient, y, size))
         yield worst(equations)
         if clips:
             return
-        if isinstance(H, MatrixOperator):
+        if posed and isinstance(H, MatrixOperator):
             yield from self._check_model_step(H, trial, z)
         elif not team.count(~np.isfinite(y)):
             yield from self._check_projection(trial, y, z)

@@ -7,6 +7,7 @@ import numpy as np
 
 from oracles._checks.lanczos import NOISE_MARGIN
 from oracles._finding import Finding, judge_capped
+from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array, Team
 
@@ -38,9 +39,13 @@ def check_form(
     decide it. H may be up to `floor` stiffer by design.
     """
     team = H.team
-    along = team.sum(H.V.T @ probes)
-    across = probes - H.V @ along
-    found, wanted = along.T @ H.T @ along + H.shift * team.sum(across.T @ across), expected(False)
+    if isinstance(H, MatrixOperator):
+        found = probes.T @ (H @ probes)
+    else:
+        along = team.sum(H.V.T @ probes)
+        across = probes - H.V @ along
+        found = along.T @ H.T @ along + H.shift * team.sum(across.T @ across)
+    wanted = expected(False)
     roots = np.sqrt(np.abs(wanted.diagonal()) + floor)
     units = np.outer(roots, roots)
     error = np.max(np.maximum(np.abs(found - wanted) - floor, 0) / units, initial=0)
