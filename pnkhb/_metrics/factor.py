@@ -89,7 +89,7 @@ class FactorMetric(Metric):
         if self._low_rank is None or self._low_rank[0].comm is not reducer.comm:
             reducer.require_same({"the number of factors": self.factors.shape[1]})
             scaling, count = np.sqrt(self.diagonal), int(reducer.sum(self._size))
-            V, values, _ = thin_svd(self.factors / scaling[:, None], reducer)
+            V, values, _ = thin_svd(self.factors, reducer, scaling)
             T = np.diag(1 + values**2)
             self._low_rank = LowRankMetric._trusted(V, T, 1.0, count, reducer.comm), scaling
         return self._low_rank

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqp3, dorgqr
 
 from pnkhb._arrays import EPS, Array
+from pnkhb._kernels.gram import RowSums
 from pnkhb._parallel.reducer import Reducer
 
 _ONE_PASS, _TWO_PASSES = 1e2, 1e12
@@ -11,28 +12,33 @@ _ONE_PASS, _TWO_PASSES = 1e2, 1e12
 mends that unless the number nears 1/eps (Stathopoulos and Wu's SVQB, 2002)."""
 
 
-def thin_svd(matrix: Array, reducer: Reducer) -> tuple[Array, Array, Array]:
-    """U, s and Wᵀ with matrix = U·diag(s)·Wᵀ. Dependent columns add no singular value.
+def thin_svd(
+    matrix: Array, reducer: Reducer, scaling: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """U, s and Wᵀ with diag(scaling)⁻¹·matrix = U·diag(s)·Wᵀ. Dependent columns add nothing to s.
 
     Passes over the Gram matrix are several times quicker than Gram-Schmidt, which takes over
     where they would fail.
     """
     coordinates = np.eye(matrix.shape[1])
+    weights = np.ones(len(matrix)) if scaling is None else 1 / scaling
     while len(coordinates):
-        gram = reducer.sum(matrix.T @ matrix)
+        gram = reducer.sum(RowSums(matrix)(weights**2, weights)[:-1])
         lengths = np.sqrt(gram.diagonal())
         lengths = np.where(lengths > 0, lengths, 1.0)
         squares, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
         if not squares[-1] < _TWO_PASSES * squares[0]:
-            rows, found = orthonormalise(matrix.T.copy(), reducer)
+            rows, found = orthonormalise(np.multiply(matrix.T, weights, order="C"), reducer)
             left, values, right = np.linalg.svd(found @ coordinates, full_matrices=False)
             return rows.T @ left, values, right
         change = axes / np.sqrt(squares) / lengths[:, None]
         coordinates = (axes * np.sqrt(squares)).T * lengths @ coordinates
+        left, values, right = np.linalg.svd(coordinates)
+        rows = (change @ left).T @ matrix.T
+        rows *= weights
         if squares[-1] < _ONE_PASS * squares[0]:
-            left, values, right = np.linalg.svd(coordinates)
-            return matrix @ (change @ left), values, right
-        matrix = matrix @ change
+            return rows.T, values, right
+        matrix, weights, coordinates = rows.T, np.ones(len(matrix)), values[:, None] * right
     return matrix, np.empty(0), coordinates
 
 

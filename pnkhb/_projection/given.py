@@ -51,10 +51,11 @@ class GivenArc(MetricArc):
         x = landed(start, z - origin, scaling, Box(room.lower - origin, room.upper - origin), box)
 
         def record() -> Projection:
-            push = made.metric @ ((x - start) * self._scaling - aim)
+            pull = made.metric @ aim
+            push = made.metric @ ((x - start) * self._scaling) - pull
             below = np.maximum(push, 0.0) * (x == box.lower)
             above = np.maximum(-push, 0.0) * (x == box.upper)
-            stray, size = reducer.max((largest(push - below + above), largest(push)))
+            stray, size = reducer.max((largest(push - below + above), largest(pull)))
             return Projection(
                 x=x * self._scaling,
                 lower_multipliers=below,

@@ -40,7 +40,8 @@ class Interpolating(Search):
         outcome, start = self._begin(arc), arc.point.fun
         self._largest_fun = max(self._largest_fun, abs(start))
         outcome.noise = max(outcome.noise, self._seen_noise)
-        step_size, too_long, cuts, blind, previous = 1.0, math.inf, 0, 0, None
+        step_size, self.step_size = self.step_size, 1.0
+        too_long, cuts, blind, previous = math.inf, 0, 0, None
         contradicted = False
         while len(outcome.attempts) < self.options.maxls:
             attempt, x = self._try(arc, step_size, outcome)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from scipy.optimize import Bounds
+from scipy.optimize import BFGS, Bounds
 
 import oracles
 import pnkhb
@@ -72,6 +72,20 @@ class Problem:
     def operator_precond(self, x):
         return lambda v: self.diagonal_precond(x) * v
 
+    def factor_metric(self, x, gradient=None):
+        return pnkhb.FactorMetric(self.diagonal + 3 * x**2, self.coupling, comm=self.comm)
+
+    def low_rank_metric(self, x, gradient):
+        V = self.coupling[:, :1] / self.total(self.coupling[:, 0] @ self.coupling[:, 0]) ** 0.5
+        return pnkhb.LowRankMetric(V, [[15.0]], 8.0)
+
+    def projection(self, *given):
+        return pnkhb.project(*given)
+
+    def search(self, arc):
+        trials = (arc(0.5**count) for count in range(20))
+        return next(t.step_size for t in trials if t.fun <= arc.fun + 1e-4 * t.slope + arc.noise)
+
     def solve(self, **changes):
         return pnkhb.minimize(**(self.arguments | changes))
 
@@ -84,6 +98,17 @@ def against_serial(run):
 def solve(comm, precond=None, **options):
     problem = Problem(comm)
     return dict(problem.solve(precond=precond and getattr(problem, precond), **options))
+
+
+def with_parts(comm, **parts):
+    problem = Problem(comm)
+    return dict(problem.solve(**{name: getattr(problem, part) for name, part in parts.items()}))
+
+
+def searching(last):
+    """A run in which the last rank alone has this search."""
+    problem = Problem(WORLD)
+    problem.solve(search=last if LAST else problem.search)
 
 
 def leave_saddle(comm):
@@ -128,7 +153,8 @@ def spoilt(name, call, fault, **options):
     """A run in which, from some call on, the last rank passes one function's value to `fault`."""
     problem, calls = Problem(WORLD), iter(range(1, 10**6))
     honest = {"callback": lambda x: None, "observer": lambda step: None}.get(name)
-    honest = honest or getattr(problem, {"precond": "diagonal_precond"}.get(name, name))
+    methods = {"precond": "diagonal_precond", "curvature": "factor_metric"}
+    honest = honest or getattr(problem, methods.get(name, name))
 
     def function(*given):
         value = honest(*given)
@@ -250,6 +276,20 @@ SOLVES = {
 }
 CASES = {
     **{name: against_serial(partial(solve, **options)) for name, options in SOLVES.items()},
+    "factor hess": against_serial(partial(with_parts, hess="factor_metric")),
+    "own low rank": against_serial(partial(with_parts, curvature="low_rank_metric")),
+    "own parts": against_serial(
+        partial(with_parts, curvature="factor_metric", projection="projection", search="search")
+    ),
+    "own matrix": partial(spoilt, "curvature", 2, lambda metric: np.eye(metric.shape[0])),
+    "own BFGS": lambda: Problem(WORLD).solve(curvature=BFGS()),
+    "projection outside": partial(spoilt, "projection", 2, lambda found: found.x + 100),
+    "other search": partial(searching, lambda arc: 0.3),
+    "bad step size": partial(searching, lambda arc: arc(-1)),
+    **{
+        f"{name} raises": partial(spoilt, name, 2, raising(OSError("planted")))
+        for name in ("curvature", "projection", "search")
+    },
     "saddle": against_serial(leave_saddle),
     "resume": against_serial(resume),
     **{

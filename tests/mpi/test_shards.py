@@ -46,6 +46,9 @@ def test_the_shards_are_uneven_and_one_is_empty(outcomes):
         "diagonal precond",
         "operator precond",
         "operator precond pairs",
+        "factor hess",
+        "own low rank",
+        "own parts",
         "saddle",
         "resume",
     ],
@@ -115,6 +118,11 @@ def test_a_run_interrupted_on_one_rank_resumes(outcomes, ranks):
         ("bad option", "rank must be"),
         ("no gradient", "jac is needed"),
         ("other gtol", "gtol must be the same on every rank"),
+        ("own matrix", "curvature must return a LowRankMetric or a FactorMetric under comm"),
+        ("own BFGS", "curvature must return a LowRankMetric or a FactorMetric under comm"),
+        ("projection outside", "projection returned a point outside the box"),
+        ("other search", "each step size of search must be the same on every rank"),
+        ("bad step size", "search must try a finite step size"),
         ("NaN in y", "y must be finite"),
         ("V not orthonormal", "orthonormal"),
         ("other T", "same on every rank"),
@@ -128,7 +136,10 @@ def test_bad_input_on_one_rank_is_an_error_with_its_cause_on_all(outcomes, ranks
 
 
 @on_several_ranks
-@pytest.mark.parametrize("name", ["fun", "jac", "hessp", "precond", "callback", "observer"])
+@pytest.mark.parametrize(
+    "name",
+    ["fun", "jac", "hessp", "precond", "callback", "observer", "curvature", "projection", "search"],
+)
 def test_an_exception_on_one_rank_is_raised_on_all(outcomes, ranks, name):
     *others, own = outcomes(ranks, f"{name} raises")
     assert repr(own) == "OSError('planted')"
