@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import optparse
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,12 @@ _FUNCTIONS = ("fun", "jac", "hess", "hessp")
 _NAMES = ("fun", "x0", "jac", "hess", "hessp", "bounds", "args")
 _SET_BY_FLAGS = ("referee", "save", "progress")
 _PARSED_FLAGS = (argparse.Namespace, optparse.Values)
+_UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    # A function's annotations may name types that its file never imports.
+    _UNEVALUATED["annotation_format"] = Format.FORWARDREF
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,7 @@ def _is_command_line(args: Any, fun: Any) -> bool:
 
 def _accepts(function: Any, count: int) -> bool:
     try:
-        inspect.signature(function).bind(*range(count))
+        inspect.signature(function, **_UNEVALUATED).bind(*range(count))
     except TypeError:
         return False
     except ValueError:  # A compiled function may have no signature.

@@ -14,6 +14,7 @@ from validation._commands.bench import _report, _results
 from validation._commands.bench._conditions import threads, warmed
 from validation._commands.bench._cutest import Cutest
 from validation._commands.bench._evaluation import Evaluation
+from validation._commands.bench._factor import Factor
 from validation._commands.bench._large import Large, Precond
 from validation._commands.bench._many_bounds import ManyBounds
 from validation._commands.bench._nist import Nist
@@ -36,6 +37,7 @@ _SUITES: dict[str, type[Suite]] = {
     "cutest": Cutest,
     "nist": Nist,
     "sparse": Sparse,
+    "factor": Factor,
     "no-gradient": NoGradient,
     "precond": Precond,
     "evaluation": Evaluation,
