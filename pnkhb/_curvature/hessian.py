@@ -14,6 +14,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._problem.triangle import both_triangles
+from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import LOOSE, MatrixArc
 from pnkhb._projection.matrix.quadratic import Solution
 from pnkhb._projection.matrix.reading import (
@@ -69,7 +70,7 @@ class HessianModel(Model):
         self._shift = self._gained = self._latest_gain = 0.0
         self._taken: tuple[Array, float] | None = None
         """The last step and the rise in slope along it."""
-        self.truthful = True
+        self.consistent = True
         """The Hessians at the two ends of that step account for the rise."""
         self._out_of_memory = False
         self._insists = self._damped = False
@@ -91,7 +92,7 @@ class HessianModel(Model):
                 self._reading = point, self._reader.read(given, held)
         return self._reading[1]
 
-    def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> MatrixArc:
+    def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> Arc:
         self._arc = None
         if self._out_of_memory:
             raise OutOfMemory
@@ -121,6 +122,10 @@ class HessianModel(Model):
                 options=self.options,
             )
         self._arc.iterations += factorisations
+        if callable(self.options.projection):
+            arc = self._general_arc(point, self._arc.held, self._arc.step_metric())
+            arc.curvature = "hessian"
+            return arc
         return self._arc
 
     def learn(self, before: Point, after: Point, curvature: float) -> None:
@@ -167,7 +172,7 @@ class HessianModel(Model):
         if self._taken is not None and self._hessian is not None:
             (move, rise), self._taken = self._taken, None
             first, last = move @ (self._hessian.matrix @ move), move @ (hessian.matrix @ move)
-            self.truthful = bool(abs(rise - first) <= abs(last - first) + _MISMATCH * abs(first))
+            self.consistent = bool(abs(rise - first) <= abs(last - first) + _MISMATCH * abs(first))
 
     def _choices(self, point: Point, held: Mask, affordable: bool) -> list[Mask]:
         """The sets of free variables to try, of which the first that needs no shift serves.

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
-from pnkhb._curvature import ledger, policy
+from pnkhb._curvature import switching
+from pnkhb._curvature.newton import newton_for
 from pnkhb._problem.options import Options
 from pnkhb._projection.matrix.pattern import Pattern
 from pnkhb._projection.matrix.symmetric import Sparse
@@ -62,7 +63,7 @@ def test_a_small_problem_switches_at_once_and_passes_the_audit():
 
 
 def test_fill_beyond_the_memory_limit_is_never_factorised(monkeypatch):
-    monkeypatch.setattr(ledger, "MEMORY_LIMIT", 100_000)
+    monkeypatch.setattr(switching, "MEMORY_LIMIT", 100_000)
     monkeypatch.setattr(Sparse, "factorise", None)
     result = solve(Plate(side=40), maxiter=400)
     assert turns(result) == ["lbfgs"]
@@ -156,7 +157,7 @@ def test_short_runs_resumed_through_json_switch_as_one_long_run_does():
     assert 6 < len(taken) < 2 * solve(problem).nit
 
 
-def test_a_state_without_the_ledger_resumes():
+def test_a_state_without_the_counts_of_operations_resumes():
     first = pnkhb.minimize(**ROSEN, maxiter=3)
     assert not [key for key in first.state if key.startswith("ledger")]
     result = pnkhb.minimize(**(ROSEN | {"x0": first.x}), hess=rosen_hess, resume=first)
@@ -165,8 +166,9 @@ def test_a_state_without_the_ledger_resumes():
 
 
 def test_shards_stay_with_the_pairs():
-    shard = SimpleNamespace(distributed=True)
-    objective = SimpleNamespace(has_matrix=True)
-    assert policy._hessian_model(objective, None, Options(), shard) is None
-    with pytest.raises(ValueError, match="takes no comm"):
-        policy._hessian_model(objective, None, Options(curvature="hessian"), shard)
+    shard, box = SimpleNamespace(distributed=True, max=float), SimpleNamespace(lower=np.zeros(500))
+    assert newton_for(None, box, Options(), shard) is None
+    assert newton_for(None, box, Options(hess_sparsity=False), shard) is None
+    for options in Options(curvature="hessian"), Options(hess_sparsity=sparse.eye_array(500)):
+        with pytest.raises(ValueError, match="takes no comm"):
+            newton_for(None, box, options, shard)
