@@ -57,7 +57,7 @@ class HessianModel(Model):
         source: Source | None = None,
     ) -> None:
         super().__init__(objective, box, options, reducer)
-        self._source = source or self._call_hess
+        self._source = source or self.call_hess
         self._reader = Reader(len(box.lower))
         self._movable = ~box.fixed
         self._given: tuple[Point, Any] | None = None
@@ -157,7 +157,7 @@ class HessianModel(Model):
         shift = state.get("hessian_shift", 0.0)
         self._shift = float(shift) if np.ndim(shift) == 0 and 0 < shift < math.inf else 0.0
 
-    def _call_hess(self, point: Point, held: Mask) -> Any:
+    def call_hess(self, point: Point, held: Mask) -> Any:
         given = self.objective.hessian_matrix(point)
         if not stored_entries(given, len(point.x)):
             raise NotAMatrix(

@@ -35,8 +35,10 @@ class Newton:
         options: Options,
         reducer: Reducer,
     ) -> None:
-        self._source, self._objective = source, objective
-        self.model = HessianModel(objective, box, options, reducer, source and self._differenced)
+        self._sparse, self._objective = source, objective
+        self._source = None if objective.has_matrix else source
+        """The sparse Hessian, unless `hess` takes its place."""
+        self.model = HessianModel(objective, box, options, reducer, self._matrix)
         self._forced = options.curvature == "hessian"
         self.switch = None if self._forced else Switch(self.model, objective.budget, len(box.lower))
         """None where there is nothing to decide."""
@@ -66,17 +68,18 @@ class Newton:
 
     def state(self) -> dict[str, Any]:
         state = self.model.state(final=False)
-        for part in (self.switch, self._source):
+        for part in (self.switch, self._sparse):
             state |= {} if part is None else part.state()
         return state
 
     def restore(self, state: dict[str, Any]) -> None:
-        for part in (self.model, self.switch, self._source):
+        for part in (self.model, self.switch, self._sparse):
             if part is not None:
                 part.restore(state)
 
-    def _differenced(self, point: Point, held: Mask) -> sparse.csr_array:
-        assert self._source is not None
+    def _matrix(self, point: Point, held: Mask) -> Any:
+        if self._source is None:
+            return self.model.call_hess(point, held)
         if (matrix := self._source.at(point, held)) is None:
             raise Unusable("the Hessian on hess_sparsity's entries disagreed with the gradient")
         return matrix
@@ -86,6 +89,9 @@ class Newton:
             raise MemoryError(str(cause)) from None
         if self._forced and first and self._source is None:
             raise ValueError(str(cause)) from None  # Bad input, and no run to lose.
+        if isinstance(cause, NotAMatrix) and self._source is not self._sparse:
+            self._source = self._sparse  # `hess` gives an operator, whose products will serve.
+            return
         asked = self._source is None or self._source.given
         if asked and not (self._warned or isinstance(cause, NotAMatrix)):
             self._objective.notes[f"Steps were taken without factorising: {cause}."] = None
@@ -115,9 +121,7 @@ def newton_for(objective: Objective, box: Box, options: Options, reducer: Reduce
     low_rank = options.rank or options.shift or options.projection != "auto" or not options.diagonal
     if not forced and (options.curvature != "auto" or low_rank):
         return None
-    if objective.has_matrix:
-        return Newton(None, objective, box, options, reducer)
     allowed = size > _LEAST_SEARCHED and options.preset != "paper"
-    if pattern is None and not (allowed and (given is None or given)):
-        return None
-    return Newton(SparseHessian(objective, box, pattern), objective, box, options, reducer)
+    if pattern is not None or (allowed and (given is None or given)):
+        return Newton(SparseHessian(objective, box, pattern), objective, box, options, reducer)
+    return Newton(None, objective, box, options, reducer) if objective.has_matrix else None

@@ -128,7 +128,10 @@ class Policy:
 
     def state(self, *, final: bool) -> dict[str, Any]:
         """What `restore` needs. After a `final` state, no more steps can be taken."""
-        progress = {"secant_steps": self._secant_steps, "pairs_failed": int(self._pairs_failed)}
+        progress: dict[str, Any] = {
+            "secant_steps": self._secant_steps,
+            "pairs_failed": int(self._pairs_failed),
+        }
         if self._newton is not None:
             progress |= self._newton.state()
         if self.measured is not None:
@@ -136,8 +139,8 @@ class Policy:
         return progress | self._secant.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
-        measured = state.get("measured")
-        usable = np.shape(measured) == (len(self._secant.box.lower),) and (measured > 0).all()
+        measured = np.asarray(state.get("measured", 0.0))
+        usable = measured.shape == self._secant.box.lower.shape and (measured > 0).all()
         if usable and self._preconditioner is None:
             self.rescale(measured)
         self._secant_steps = state["secant_steps"]

@@ -158,7 +158,7 @@ class Switch:
         self._due = self._is_due()
 
     def _review_newton(self, gain: float) -> None:
-        """A phase that has had its full cost must have beaten the pairs' rate, or be about to end."""
+        """After its full cost, a phase must have beaten the pairs' rate, or be about to end."""
         self._consistent += self._hessian.consistent
         least = _LEAST_CHEAP_STEPS if self._cheap else _LEAST_STEPS
         too_soon = self._work < self._newton_cost or self._steps < least

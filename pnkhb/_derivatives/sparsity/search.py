@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pnkhb._arrays import EPS, Array, Index
+from pnkhb._arrays import EPS, Array, Index, Mask
 from pnkhb._derivatives.sparsity.colouring import symmetric_pattern
 from pnkhb._derivatives.sparsity.products import Products
 from pnkhb._kernels import sparsity as kernels
@@ -121,7 +121,7 @@ class _Decoder:
         self._scratch = np.empty(size, dtype=np.intp), np.empty(size, dtype=bool)
         self.groups = self.known = 0
 
-    def add(self, group: Array, plain: Array | None = None) -> Array:
+    def add(self, group: Array, plain: Array | None = None) -> Mask:
         """Probe a group and read what it shows. Returns which rows met it in an unknown entry."""
         products, new, known = self._products, self._sums[self.groups], self.known
         new[:, 0] = (products(group) if plain is None else plain) / self._unit
@@ -150,5 +150,5 @@ class _Decoder:
 
 
 @np.errstate(all="ignore")
-def _is_significant(sums: Array) -> Array:
+def _is_significant(sums: Array) -> Mask:
     return sums[:, 0] ** 2 > kernels.SIGNIFICANT**2 * sums[:, -1]

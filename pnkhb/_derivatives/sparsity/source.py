@@ -1,4 +1,4 @@
-"""The sparse Hessian of a run that has no `hess`: when it is searched for, and how it is checked."""
+"""The sparse Hessian of a run without `hess`: when it is searched for, and how it is checked."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import EPS, Array, Mask
-from pnkhb._derivatives.sparsity.colouring import Colouring, symmetric_pattern
+from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
 from pnkhb._derivatives.sparsity.products import Products
 from pnkhb._derivatives.sparsity.search import expected_products, find_pattern, sample_degree
 from pnkhb._problem.box import Box
@@ -22,7 +22,7 @@ _WRONG = 1e-2
 """A row fails the check if it is off by this share of its terms, and the matrix fails if that is so
 of its rows' root mean square. A few rows fail wherever f has no second derivative."""
 _FAINT = 1e-6
-"""A row below this share of the mean one may hold only rounding, and is judged as if it had that."""
+"""A row below this share of the median one may hold only rounding, so it is judged less strictly."""
 _COUNTS = ("degree", "stepping", "searching", "last_search")
 
 
@@ -91,8 +91,8 @@ class SparseHessian:
         for name in _COUNTS:
             count = state.get(f"sparsity_{name}")
             self._counts[name] = count if isinstance(count, int) and count > 0 else 0
-        if (pattern := stored_pattern(state, self._size)) is not None:
-            self._extend(symmetric_pattern(*pattern.nonzero(), self._size))
+        if (pattern := read_pattern(stored_pattern(state, self._size), self._size)) is not None:
+            self._extend(pattern)
 
     def _charge(self, purpose: str | None) -> None:
         """Count the evaluations since the last call towards a purpose."""
