@@ -1,11 +1,13 @@
 """`python -m validation solution`, and the saved points that it reads."""
 
+import io
 import json
 import pickle
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 from validation.__main__ import _main
 from validation._output.errors import UsageError
@@ -24,6 +26,16 @@ def read(tmp_path, content, shape=None, **options):
     path = tmp_path / "answer"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return read_points(path, **options).choose(shape)[0].ravel().tolist()
+
+
+def mat(entries, **options):
+    scipy.io.savemat(file := io.BytesIO(), entries, **options)
+    return file.getvalue()
+
+
+def npz(**entries):
+    np.savez(file := io.BytesIO(), **entries)
+    return file.getvalue()
 
 
 def test_the_exit_status_is_the_verdict(tmp_path, capsys):
@@ -53,6 +65,10 @@ def test_the_exit_status_is_the_verdict(tmp_path, capsys):
         "Fit of 3 March\n\nname;value\na;0,5\nb;-1.234,75\nc;3E-05\nd;2\n;\n",
         'name,x,error\na,0.5,1.5\n"b, c","-1,234.75",1.5\nc,3e-05,1.5\nd,2,1.5\n',
         "0,5\n-1234,75\n3e-05\n2\n",
+        "Lösung vom 3.5.2026\nx\n0,5\n-1234,75\n0,00003\n2,0\n",
+        "Run 7, final\nx\n0,5\n-1.234,75\n0,00003\n2,0\n",
+        "name x\na 0,5\nb -1234,75\nc 0,00003\nd 2,0\n",
+        "MATLAB results\n0.5\n-1,234.75\n3e-05\n2\n",
         ",0\n0,0.5\n1,-1234.75\n2,3e-05\n3,2.0\n",
         "0,1,2,3\n0.5,-1234.75,3e-05,2.0\n",
         '"","x"\n"1",0.5\n"2",-1234.75\n"3",3e-05\n"4",2\n',
@@ -79,6 +95,9 @@ def test_text_is_read_as_people_save_it(tmp_path, text):
         lambda file: np.savez_compressed(file, jac=np.zeros(4), x=X, message={"a": 1}),
         lambda file: np.savez(file, best=X, fun=1.5),
         lambda file: scipy.io.savemat(file, {"x": X, "fval": 1.5}),
+        lambda file: scipy.io.savemat(file, {"x": X}, format="4"),
+        lambda file: scipy.io.savemat(file, {"x": scipy.sparse.csc_array([X])}),
+        lambda file: scipy.io.savemat(file, {"H": scipy.sparse.eye_array(20_000), "best": X}),
     ],
 )
 def test_binary_files_are_read_whatever_they_are_called(tmp_path, save):
@@ -103,16 +122,63 @@ def test_binary_files_are_read_whatever_they_are_called(tmp_path, save):
         ("1,5\n2,5\n", "--decimal"),
         ("old,new\n" + "1.5,2.5\n" * 4, "'old', 'new'; choose x with --name"),
         (pickle.dumps(X), "pickle"),
+        ("Run 7, final\n0,5\n1,25\n2,5\n3,75\n", "could be one number or two"),
+        ("a 0,5\nb 1,25\nc 2,5\nd 3,75\n", "could be one number or two"),
+        ("a;1,500\nb;2,250\nc;3\nd;4\n", "'1,500' on line 1 could mark decimals or thousands"),
+        ("a;1,5\nb;2.25\nc;3\nd;4\n", "line 2 has '2.25' where a number with the decimal mark"),
+        ("x =\n\n   1.0e+03 *\n\n" + "   0.5000\n" * 4, r"line 3, '1.0e\+03 \*'"),
+        ("x =\n   1.0e+03 *\n" + "   0.5000" * 4, r"line 2, '1.0e\+03 \*'"),
+        ("Columns 1 through 5\n1 2 3 4 5\nColumns 6 through 9\n6 7 8 9\n", "line 2"),
+        ("a,1.5,fixed\n" + "b,2.5\n" * 4, "line 1"),
+        ("[1.5, , 2.5, 3.5, 4.5]", "line 1 has an empty cell"),
+        ("x,reference\n" + "NA,2.5\n" * 4, "'x' in .* holds text"),
+        ("x,x\n" + "1.5,2.5\n" * 4, "choose x with --name"),
+        (json.dumps({"x": [*X[:3], None], "reference": X}), "'x' in .* holds null"),
+        (json.dumps({"x": [*X[:3], True], "reference": X}), "'x' in .* holds true"),
+        (json.dumps({"x": X[:3], "reference": X}), "'x' in .* holds 3 values"),
+        (json.dumps({"best": [*X[:3], "NaN"], "start": X}), "'best', 'start'; choose"),
+        (json.dumps({"result": {"x": X}, "start": X}), "'result', 'start'; choose"),
+        ('{"x": [1, 2, 3, 4], "x": [5, 6, 7, 8]}', "two entries named 'x'"),
+        (npz(best=np.array(X, complex), start=X), "'best', 'start'; choose"),
+        (mat({"x": np.array(X, complex), "start": X}), "'x' in .* holds complex numbers"),
+        (mat({"x": np.reshape(X, (2, 2))}), "MATLAB lists by columns"),
+        (b"MATLAB 7.3 MAT-file" + bytes(200), "save it with -v7"),
+        (np.array(X).tobytes(), "no MATLAB file"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_a_doubtful_file_is_refused_with_the_cause(tmp_path, content, message):
     with pytest.raises(UsageError, match=message):
         read(tmp_path, content, (4,))
 
 
+@pytest.mark.parametrize(
+    "content",
+    [mat({"x": X}), mat({"x": X}, do_compression=True), mat({"x": X}, format="4"), npz(x=X)],
+    ids=["mat", "compressed mat", "mat 4", "npz"],
+)
+def test_a_binary_file_is_refused_wherever_it_is_cut(tmp_path, content):
+    for length in range(len(content)):
+        with pytest.raises(UsageError):
+            read(tmp_path, content[:length], (4,))
+
+
+@pytest.mark.parametrize(
+    "text", ['a,"1,234.5"\nb,"2,500"\n', "a;1.234,5\nb;2.500\n", "a;1'234.5\nb;2'500\n"]
+)
+def test_one_decimal_mark_holds_for_the_whole_file(tmp_path, text):
+    assert read(tmp_path, text) == [1234.5, 2500]
+
+
+def test_the_size_of_x0_may_ask_for_a_whole_table_of_coordinates(tmp_path):
+    assert read(tmp_path, "x,y\n1.5,2.5\n3.5,4.5\n", (2, 2)) == [1.5, 2.5, 3.5, 4.5]
+
+
 def test_flags_settle_a_doubt(tmp_path):
     assert read(tmp_path, "1,5\n2,5\n", decimal=",") == [1.5, 2.5]
     assert read(tmp_path, "7,5\n2,5\n", (4,), decimal=".") == [7, 5, 2, 5]
+    assert read(tmp_path, "a;1,500\nb;2\n", decimal=".") == [1500, 2]
+    assert read(tmp_path, "a;1,500\nb;2\n", decimal=",") == [1.5, 2]
     assert read(tmp_path, "old,new\n1.5,2.5\n3.5,4.5\n", name="new") == [2.5, 4.5]
 
 

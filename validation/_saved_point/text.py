@@ -4,6 +4,8 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections import Counter
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,20 @@ import numpy as np
 _COMMENT = re.compile(r"(^|\s)(#|%|//)(\s|$).*|^(#|%|//)(?!N/A|DIV|VALUE|NUM|REF|NAME).*|^```.*")
 _WRAPPING = re.compile(r"^\s*(\w+\s*[=:]\s*)?((np\.|numpy\.)?array\(|tensor\()?\s*[\[(]")
 _CALLS = re.compile(r"(np\.|numpy\.)?(float\d+|array|tensor)\(|,\s*dtype=[\w.]+")
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf|infinity)", re.I)
+_NUMBERS = {
+    mark: re.compile(
+        rf"""[+-]?(
+            (\d+[{mark}]?\d* | [{mark}]\d+) ([ed][+-]?\d+)? | nan | inf | infinity
+            | [1-9]\d{{0,2}} ([{other}']\d{{3}})+ ([{mark}]\d*)?  # in groups of three digits
+            | [1-9]\d{{0,2}} ([ ]\d{{3}})+ [{mark}]\d*
+        )""",
+        re.IGNORECASE | re.VERBOSE,
+    )
+    for mark, other in ((".", ","), (",", "."))
+}
+"""A number's spellings, for each decimal mark."""
 _MEANT_AS_NUMBER = re.compile(r"[(<>~$]?[+-]?[.,]?\d|#|(n/?a|nan|null|none|[-?]*)$", re.I)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,' ]\d{3})+\.\d*|[+-]?[1-9]\d{0,2}([.' ]\d{3})+,\d*")
+_AS_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\u200b": "", "\x1a": ""})
 
 
@@ -33,8 +46,11 @@ def decode(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray]:
-    """Each way to read a point from the text: its columns by name or number, and "" for all."""
+def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray | None]:
+    """Each way to read a point from the text: its columns by name or number, and "" for all.
+
+    A column of labels is None.
+    """
     plain = unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
     stripped = (line.strip(" ") for line in plain.splitlines())
     lines = [(k, _COMMENT.sub("", line)) for k, line in enumerate(stripped, 1)]
@@ -42,6 +58,8 @@ def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray]:
     if not lines:
         raise ValueError("it holds no numbers")
     if _WRAPPING.match(lines[0][1]) and lines[-1][1].rstrip(" ;").endswith(("]", ")")):
+        if decimal == ",":
+            raise ValueError("a list in brackets cannot have decimal commas; save it as a column")
         return {"": _read_listing(lines)}
     delimiter = _delimiter([line for _, line in lines], decimal)
     rows = [_Line(k, _split(line, delimiter)) for k, line in lines]
@@ -50,7 +68,7 @@ def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray]:
         raise ValueError(f"it holds no numbers; line {lines[-1][0]} is {lines[-1][1][:40]!r}")
     first = _first_data_row(rows, numeric)
     header = rows[first - 1].cells if first else []
-    return _columns(header, rows[first:])
+    return _columns(header, rows[first:], decimal or _decimal_mark(rows[first:]))
 
 
 def _read_listing(lines: list[tuple[int, str]]) -> np.ndarray:
@@ -58,10 +76,12 @@ def _read_listing(lines: list[tuple[int, str]]) -> np.ndarray:
     values = []
     for place, (number, line) in enumerate(lines):
         line = _CALLS.sub(" ", line if place else _WRAPPING.sub("", line))
+        if re.search(r"[,\[]\s*,", line):
+            raise ValueError(f"line {number} has an empty cell where a number should be")
         for cell in re.sub(r"[\[\](),;\"]", " ", line).split():
             if cell == "...":
                 raise ValueError(f"line {number} leaves values out with '...'; use numpy.save")
-            values.append(_number(cell, number))
+            values.append(_number(cell, number, "."))
     return np.array(values)
 
 
@@ -71,20 +91,32 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     for delimiter in ";\t|=":
         if all(delimiter in line for line in sample):
             return delimiter
-    if decimal == "," or not any("," in line for line in sample):
+    with_commas = [word for line in sample for word in line.split() if "," in word]
+    if decimal == "," or not with_commas:
         return None
-    if decimal is None and not any("." in line for line in lines):
-        cells = [cell for line in sample for cell in line.split()]
-        if all(_NUMBER.fullmatch(cell) for cell in cells) and not any(c[-1] == "," for c in cells):
-            example = next(cell for cell in cells if "," in cell)
-            if len(lines) > 1 and not _NUMBER.fullmatch(lines[0].split()[0]):
-                return "," if "," in lines[0] else None  # The header counts the columns.
-            if len(cells) > len(sample) or any("," not in cell for cell in cells):
-                return None
-            raise ValueError(
-                f"{example!r} could be one number or two; say which with --decimal , or --decimal ."
-            )
-    return ","
+    if not all(
+        word.count(",") == 1 and word[-1] != "," and _is_number(word) for word in with_commas
+    ):
+        return ","
+    # Each comma may part two cells or stand within a number. The lines like the last are the data.
+    layout = _layout(lines[-1].split())
+    data = list(takewhile(lambda line: _layout(line.split()) == layout, reversed(lines)))
+    if any("," not in line for line in data):
+        return None
+    if decimal == ".":
+        return ","
+    if len(layout) > 1 and all(layout):
+        return None
+    # Only a header can tell, by its count of columns. A title has words or a comma of its own.
+    above = lines[-len(data) - 1].split() if len(data) < len(lines) else []
+    joined = [word for word in above if "," in word]
+    if joined and not any(word[-1] == "," or _is_number(word) for word in joined):
+        return ","
+    if not joined and len(above) == len(layout):
+        return None
+    raise ValueError(
+        f"{with_commas[0]!r} could be one number or two; say which with --decimal , or --decimal ."
+    )
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -99,30 +131,54 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+    return bool(_NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell))
 
 
-def _number(cell: str, line: int) -> float:
-    if not _is_number(cell):
+def _layout(cells: list[str]) -> list[bool]:
+    return list(map(_is_number, cells))
+
+
+def _decimal_mark(rows: list[_Line]) -> str:
+    """One mark holds for all the data. The first cell that allows only one decides."""
+    doubtful = None
+    for row in rows:
+        for cell in row.cells:
+            marks = [mark for mark, spelling in _NUMBERS.items() if spelling.fullmatch(cell)]
+            if len(marks) == 1:
+                return marks[0]
+            if marks and "," in cell and not doubtful:
+                doubtful = f"{cell!r} on line {row.number}"
+    if doubtful:
+        raise ValueError(
+            f"the comma in {doubtful} could mark decimals or thousands; say which with "
+            "--decimal , or --decimal ."
+        )
+    return "."
+
+
+def _number(cell: str, line: int, mark: str) -> float:
+    if not _NUMBERS[mark].fullmatch(cell):
         found = repr(cell[:40]) if cell else "an empty cell"
-        raise ValueError(f"line {line} has {found} where a number should be")
-    if _GROUPED.fullmatch(cell):
-        mark = max(cell.rfind("."), cell.rfind(","))
-        cell = re.sub(r"[.,' ]", "", cell[:mark]) + cell[mark:]
-    return float(cell.replace(",", ".").lower().replace("d", "e"))
+        kind = f"a number with the decimal mark {mark!r}" if _is_number(cell) else "a number"
+        raise ValueError(f"line {line} has {found} where {kind} should be")
+    return float(cell.translate(_AS_PYTHON[mark]))
 
 
 def _first_data_row(rows: list[_Line], numeric: list[bool]) -> int:
     """Skip titles and the header. Either may hold a number, but is not laid out as the data are."""
-
-    def layout(row: _Line) -> list[bool]:
-        return list(map(_is_number, row.cells))
-
-    data = layout(rows[len(numeric) - 1 - numeric[::-1].index(True)])
-    first = next(k for k, row in enumerate(rows) if layout(row) == data)
+    data = _layout(rows[len(numeric) - 1 - numeric[::-1].index(True)].cells)
+    first = next(k for k, row in enumerate(rows) if _layout(row.cells) == data)
     # A broken or missing number is not a header: it must be reported, not skipped.
     while first and _is_broken_data(rows[:first], data):
         first -= 1
+    # Nor is a line that may hold data, or MATLAB's common factor "1.0e+03 *".
+    for row in rows[:first]:
+        in_place = [cell for cell, number in zip(row.cells, data, strict=False) if number]
+        if any(_layout(row.cells[:1])) or _layout(in_place) == [True] * sum(data):
+            raise ValueError(
+                f"line {row.number}, {' '.join(row.cells)[:40]!r}, has a number that may belong to "
+                "x or scale it; save x alone with all its digits, or put # before a title"
+            )
     # pandas heads unnamed columns 0, 1, 2 and so on, after an empty cell above its index.
     counted = [str(k) for k in range(len(data))]
     headings = ["", *counted[:-1]], counted if len(data) > 2 else None
@@ -140,22 +196,28 @@ def _is_broken_data(rows: list[_Line], layout: list[bool]) -> bool:
     return len(cells) == len(layout) and all(map(_MEANT_AS_NUMBER.match, meant))
 
 
-def _columns(header: list[str], rows: list[_Line]) -> dict[str, np.ndarray]:
+def _columns(header: list[str], rows: list[_Line], mark: str) -> dict[str, np.ndarray | None]:
     width = max(len(row.cells) for row in rows)
     ragged_end = len(rows[-1].cells) < width and all(len(row.cells) == width for row in rows[:-1])
     if ragged_end and not header and all(map(_is_number, rows[0].cells)):
         # A long vector that was wrapped, as Fortran writes it.
-        return {"": np.array([_number(c, row.number) for row in rows for c in row.cells])}
+        return {"": np.array([_number(c, row.number, mark) for row in rows for c in row.cells])}
     header = [""] * (width - len(header)) + header if len(header) in (width - 1, width) else []
+    uses = Counter(header)
     columns: dict[str, np.ndarray] = {}
+    labels: dict[str, np.ndarray | None] = {}
     for k in range(width):
+        name = header[k] if header and header[k] and uses[header[k]] == 1 else str(k + 1)
         cells = [row.cells[k] if k < len(row.cells) else "" for row in rows]
         # A column with no number in it holds labels, but a gap in a single row is a lost value.
         lost = len(rows) == 1 and (k > 0 or _MEANT_AS_NUMBER.match(cells[0]))
         if lost or any(map(_is_number, cells)):
-            name = header[k] if header and header[k] not in ("", *columns) else str(k + 1)
-            values = [_number(cell, row.number) for cell, row in zip(cells, rows, strict=True)]
+            values = [
+                _number(cell, row.number, mark) for cell, row in zip(cells, rows, strict=True)
+            ]
             columns[name] = np.array(values)
+        else:
+            labels[name] = None
     first = next(iter(columns))
     counts = len(rows) > 1 or (bool(header) and not header[0])
     if len(columns) > 1 and counts and _is_index(columns[first], rows):
@@ -165,8 +227,8 @@ def _columns(header: list[str], rows: list[_Line]) -> dict[str, np.ndarray]:
             return {"": whole} | columns
     whole = np.column_stack(list(columns.values()))
     if len(columns) == 1:
-        return columns if header else {"": whole[:, 0]}
-    return {"": whole} if len(rows) == 1 and "x" not in columns else {"": whole} | columns
+        return labels | columns if header else {"": whole[:, 0]}
+    return {"": whole} if len(rows) == 1 and "x" not in columns else labels | {"": whole} | columns
 
 
 def _is_index(column: np.ndarray, rows: list[_Line]) -> bool:
