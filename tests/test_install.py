@@ -1,4 +1,4 @@
-"""Installed away from the checkout, the package runs the main job."""
+"""Installed away from the checkout, the package runs the main job and has its command."""
 
 import os
 import shutil
@@ -8,8 +8,29 @@ from pathlib import Path
 
 import pytest
 
+import pnkhb
+
 ROOT = Path(__file__).parent.parent
 SOURCES = ["pnkhb", "oracles", "validation", "pyproject.toml", "README.md", "LICENSE"]
+
+# It imports the user's own validation.py, and so does the worker that it spawns.
+PROBLEM = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from validation import centre
+
+def fun(x):
+    global found
+    if found is None:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            found = pool.submit(find).result()
+    return (x[0] - found) ** 2
+
+def find():
+    return centre
+
+found = None
+"""
 
 
 def run(*command, **options):
@@ -45,13 +66,20 @@ def test_an_installed_copy_runs_the_main_job(source, tmp_path, origin):
             run(*git, *arguments, cwd=source)
         package = f"git+{source.as_uri()}"
     site = tmp_path / "site"
-    run(*pip, "install", *offline, "--target", site, package)
+    run(*pip, "install", *offline, "--no-compile", "--target", site, package)
     shutil.rmtree(source)
 
     away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     where = run(sys.executable, "-c", "import validation; print(validation.__file__)", **away)
     assert Path(where.strip()).is_relative_to(site)
-    run(sys.executable, "-m", "validation", "--features", "30", "--maxiter", "2", **away)
+    assert (site / f"pnkhb-{pnkhb.__version__}.dist-info").is_dir()
+    command = [sys.executable, "-m", "validation"]
+    if origin == "wheel":
+        command = [shutil.which("pnkhb", path=site / "bin")]
+        for name, text in {"validation.py": "centre = 3", "fit.py": PROBLEM, "x": "3.0"}.items():
+            (tmp_path / name).write_text(text)
+        assert "Verdict: PASS" in run(*command, "solution", "fit.py", "x", **away)
+    run(*command, "--features", "30", "--maxiter", "2", **away)
     assert list((tmp_path / "pnkhb-output").glob("*.html"))
     data = {path.relative_to(ROOT) for path in (ROOT / "validation").rglob("*.*")}
     assert not [path for path in data if path.suffix != ".pyc" and not (site / path).exists()]

@@ -27,8 +27,8 @@ LAYERS = {
     "pnkhb": [
         *("__init__ compat torch jax", "_compat _autodiff", "_least_squares", "_minimize"),
         *("_loop", "_safeguards", "_run", "_stopping _output", "_search", "_curvature"),
-        *("_projection", "_records", "_metric _metrics", "_derivatives", "_problem", "_parallel"),
-        *("_kernels", "_arrays _status"),
+        *("_projection", "_records", "_metric", "_metrics", "_derivatives", "_problem"),
+        *("_parallel", "_kernels", "_arrays _status"),
     ],
     "oracles": [
         *("__init__", "_projector", "strategies", "_audit", "_checks", "_referees"),
@@ -120,6 +120,7 @@ def test_the_checkers_reach_the_solver_only_through_its_public_names(package, fo
 
 def test_the_public_names_of_the_core():
     assert set(pnkhb.__all__) == {
+        "FactorMetric",
         "InteriorStep",
         "Lanczos",
         "LowRankMetric",

@@ -26,12 +26,12 @@ _COMMANDS = {
 }
 
 
-def _main(argv: Sequence[str]) -> int:
+def _main(argv: Sequence[str], program: str = "python -m validation") -> int:
     listing = "\n".join(f"  {name:10}{summary}" for name, summary in _COMMANDS.items())
     named = bool(argv) and not argv[0].startswith("-")
     name = argv[0] if named else _MAIN_JOB
     parser = argparse.ArgumentParser(
-        prog="python -m validation" + (f" {name}" if named and name in _COMMANDS else ""),
+        prog=program + (f" {name}" if named and name in _COMMANDS else ""),
         epilog=None if named else f"commands, each with its own --help:\n{listing}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -54,6 +54,17 @@ def _main(argv: Sequence[str]) -> int:
         # The reader has gone, as `head` does. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+
+
+def _console() -> int:
+    """The `pnkhb` command. Unlike `python -m`, it is not misled by a user's own validation.py."""
+    # The current folder can be imported from, as under `python -m`, but it hides nothing.
+    sys.path.append(os.getcwd())
+    # A spawned worker runs the launcher again, on the problem file's import path, unless the main
+    # module is known to be a package's `__main__`.
+    sys.modules["__main__"].__spec__ = __spec__
+    use_stand_ins()
+    return _main(sys.argv[1:], "pnkhb")
 
 
 if __name__ == "__main__":

@@ -50,7 +50,9 @@ class Ranks(Suite):
             worker = [sys.executable, "-m", "validation._commands.bench._rank_worker"]
             worker.append(json.dumps(job | {"max_time": self.cap(solver)}))
             ranks = solver.partition("-")[0]
-            ended = subprocess.run([launcher, "-n", ranks, *worker], capture_output=True, text=True)
+            # In the user's folder, `-m validation` could find a file of theirs by that name.
+            command, home = [launcher, "-n", ranks, *worker], Path(__file__).parents[3]
+            ended = subprocess.run(command, cwd=home, capture_output=True, text=True)
             if ended.returncode and "cannot load MPI library" in ended.stderr:
                 raise UsageError(f"mpi4py finds no MPI library; {_INSTALL}")
             if ended.returncode:
