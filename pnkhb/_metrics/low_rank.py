@@ -1,7 +1,6 @@
 """The low-rank metric H = V(T − cI)Vᵀ + cI."""
 
 import sys
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from pnkhb._arrays import EPS, Array, Index, finite_array
 from pnkhb._kernels.gram import RowSums
 from pnkhb._metrics.metric import Metric, validating
 from pnkhb._metrics.orthonormal import thin_svd
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, reducer_for
 
 _TOLERANCE = 1e-8

@@ -1,6 +1,5 @@
 """The last stage of every projection: solve on the face that was found, and certify the result."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from pnkhb._arrays import EPS, Array, Face
 from pnkhb._kernels.certificate import force_doubt, squared_residuals
 from pnkhb._metrics.low_rank import Woodbury
+from pnkhb._parallel.cached import cached_property
 from pnkhb._projection.problem import TOLERANCE, Candidate, Problem
 
 _REFINEMENTS = 8

@@ -4,7 +4,6 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from pnkhb._arrays import Array, finite_array
 from pnkhb._kernels.face import to_caller
 from pnkhb._metrics.factor import FactorMetric
 from pnkhb._metrics.low_rank import LowRankMetric, Spectrum
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face

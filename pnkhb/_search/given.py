@@ -3,12 +3,12 @@
 import math
 import numbers
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pnkhb._arrays import Array
+from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc

@@ -48,10 +48,10 @@ def leading_directions(x, gradient):
 
 
 def backtrack(arc):
-    for count in itertools.count():
-        trial = arc(0.5**count)
-        if trial.fun <= arc.fun + 1e-4 * trial.slope + arc.noise:
-            return trial.step_size
+    trial = arc(1.0)
+    while trial.fun > arc.fun + 1e-4 * trial.slope + arc.noise:
+        trial = arc(trial.step_size / 2)
+    return trial.step_size
 
 
 CURVATURES = {

@@ -1,6 +1,5 @@
 """A dense or sparse matrix as a metric."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import sparse
 from pnkhb._arrays import Array, Index
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.metric import validating
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._projection.matrix.cholesky import Factor
