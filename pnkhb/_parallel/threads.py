@@ -8,10 +8,11 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from pnkhb._kernels.compiler import direct
+from pnkhb._parallel.cached import cached_property
 
 SPAN = 2**16
 """A kernel spends 30 µs to a few ms on this many variables: enough to dwarf the call, and little

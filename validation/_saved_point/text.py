@@ -68,6 +68,9 @@ def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray | None]:
         raise ValueError(f"it holds no numbers; line {lines[-1][0]} is {lines[-1][1][:40]!r}")
     first = _first_data_row(rows, numeric)
     header = rows[first - 1].cells if first else []
+    if delimiter and len(rows) == first + 1:
+        # A single row that is shorter than its header has lost its last values.
+        rows[-1].cells.extend([""] * (len(header) - len(rows[-1].cells)))
     return _columns(header, rows[first:], decimal or _decimal_mark(rows[first:]))
 
 
@@ -87,7 +90,7 @@ def _read_listing(lines: list[tuple[int, str]]) -> np.ndarray:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """What separates the cells, going by the last lines, which are data. None is white space."""
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in lines[len(lines) // 2 :][-50:]]
+    sample = [re.sub(r'"[^"]*"', "quoted", line) for line in lines[len(lines) // 2 :][-50:]]
     for delimiter in ";\t|=":
         if all(delimiter in line for line in sample):
             return delimiter
@@ -138,6 +141,11 @@ def _layout(cells: list[str]) -> list[bool]:
     return list(map(_is_number, cells))
 
 
+def _holds_a_value(cell: str) -> bool:
+    """True of "about 2.5", but not of a label such as "run 2"."""
+    return any(_is_number(word) and not word.isalnum() for word in cell.split())
+
+
 def _decimal_mark(rows: list[_Line]) -> str:
     """One mark holds for all the data. The first cell that allows only one decides."""
     doubtful = None
@@ -174,7 +182,8 @@ def _first_data_row(rows: list[_Line], numeric: list[bool]) -> int:
     # Nor is a line that may hold data, or MATLAB's common factor "1.0e+03 *".
     for row in rows[:first]:
         in_place = [cell for cell, number in zip(row.cells, data, strict=False) if number]
-        if any(_layout(row.cells[:1])) or _layout(in_place) == [True] * sum(data):
+        placed = any(_layout(row.cells[:1])) or _layout(in_place) == [True] * sum(data)
+        if placed or (row is rows[first - 1] and any(map(_holds_a_value, row.cells))):
             raise ValueError(
                 f"line {row.number}, {' '.join(row.cells)[:40]!r}, has a number that may belong to "
                 "x or scale it; save x alone with all its digits, or put # before a title"
@@ -210,7 +219,9 @@ def _columns(header: list[str], rows: list[_Line], mark: str) -> dict[str, np.nd
         name = header[k] if header and header[k] and uses[header[k]] == 1 else str(k + 1)
         cells = [row.cells[k] if k < len(row.cells) else "" for row in rows]
         # A column with no number in it holds labels, but a gap in a single row is a lost value.
-        lost = len(rows) == 1 and (k > 0 or _MEANT_AS_NUMBER.match(cells[0]))
+        lost = len(rows) == 1 and (
+            k > 0 or _MEANT_AS_NUMBER.match(cells[0]) or _holds_a_value(cells[0])
+        )
         if lost or any(map(_is_number, cells)):
             values = [
                 _number(cell, row.number, mark) for cell, row in zip(cells, rows, strict=True)
