@@ -10,8 +10,8 @@ from validation._commands.bench import _cutest, _reference, _s2mpj, _solvers
 from validation._commands.bench._comparison import better, losses, mean_ratio
 from validation._commands.bench._memory import PeakMemory
 from validation._commands.bench._referee import Referee, optimality
-from validation._commands.bench._report import profile_ratios
 from validation._commands.bench._solvers import race
+from validation._output.profiles import profile_ratios
 from validation.problems import Problem, Torsion
 
 

@@ -10,7 +10,7 @@ import oracles
 from validation._problem_file import FILE_HELP, add_argv, open_problem
 from validation._saved_point import read_points
 
-_ARGUMENTS = ("args", "jac", "hess", "hessp", "bounds")
+_ARGUMENTS = ("args", "jac", "hess", "hessp", "bounds", "residuals", "loss", "f_scale")
 
 
 def _positive(text: str) -> float:
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--xtol": "the distance allowed, as a fraction of each variable's size (default: 1e-4)",
         "--ftol": "the gain allowed, as a fraction of |f| or of 1 (default: 1e-6)",
         "--gtol": "the largest projected gradient allowed (default: any)",
-        "--scale": "the least size of a variable (default: 1, or the width of its box if less)",
+        "--scale": "the least size of a variable (default: 1, unless f or the box shows another)",
         "--maxfun": "the budget of values, gradients and products (default: 2e9/n, at most 1e6)",
     }.items():
         parser.add_argument(flag, type=_positive, help=meaning)

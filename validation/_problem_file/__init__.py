@@ -8,14 +8,16 @@ from pathlib import Path
 
 from validation._output.errors import UsageError
 from validation._problem_file import failures
-from validation._problem_file.names import ProblemFile, read_names
+from validation._problem_file.names import ProblemFile, missing_names, read_names
 from validation._problem_file.script import Script
 
 __all__ = ["FILE_HELP", "ProblemFile", "add_argv", "open_problem", "protect"]
 
 FILE_HELP = (
     "a Python file, which is run. It defines fun and x0, and may define jac, hess, hessp, "
-    "bounds and args as for pnkhb.minimize, options (a dict of its options) and name"
+    "bounds and args as for pnkhb.minimize, options (a dict of its options, or a function of the "
+    "problem that gives one) and name. A fit defines residuals in place of fun, and may define "
+    "jacobian, loss and f_scale"
 )
 
 
@@ -50,14 +52,14 @@ def open_problem(
     with script.surroundings():
         try:
             stopped = script.run()
-            if stopped and any(script.names.get(name) is None for name in required):
+            if stopped and missing_names(script, required):
                 raise stopped
             problem = read_names(script, required)
             yield problem
         except UsageError:
             raise
         except (Exception, SystemExit) as error:
-            place = failures.place(error, script, problem.arguments.values() if problem else ())
+            place = failures.place(error, script, problem.passed() if problem else ())
             if problem and not place and not isinstance(error, ValueError | TypeError | SystemExit):
                 raise  # The fault is ours, and its traceback is the report.
             raise UsageError(failures.describe(error, script, place)) from error

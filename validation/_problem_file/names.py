@@ -4,15 +4,22 @@ import argparse
 import inspect
 import optparse
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+from scipy.optimize import Bounds
+
 from validation._output.errors import UsageError
+from validation._problem_file.posed import fresh_options, pose
 from validation._problem_file.script import Script
 
 _FUNCTIONS = ("fun", "jac", "hess", "hessp")
 _NAMES = ("fun", "x0", "jac", "hess", "hessp", "bounds", "args")
+_FIT_NAMES = ("residuals", "x0", "jacobian", "bounds", "args", "loss", "f_scale")
+_AS_ARGUMENT = {"residuals": "fun", "jacobian": "jac"}
 _SET_BY_FLAGS = ("referee", "save", "progress")
 _PARSED_FLAGS = (argparse.Namespace, optparse.Values)
 _UNEVALUATED: dict[str, Any] = {}
@@ -27,50 +34,85 @@ if sys.version_info >= (3, 14):
 class ProblemFile:
     name: str
     given: dict[str, Any]
-    """Those of fun, x0, jac, hess, hessp, bounds and args that the file defines."""
-    options: dict[str, Any]
+    """The solver's arguments that the file defines. For a fit, `fun` gives the residuals, `jac`
+    their Jacobian, and `residuals` is true, as the oracles take it."""
+    options: Any
+    """A dict, or a function of the problem."""
+    path: Path
+    found: str
+    """A sentence on what was found, because a misspelt name is silently absent."""
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return self.given | self.options
+        """The arguments for one run."""
+        options = fresh_options(self.options, partial(pose, self.given), self.path)
+        for name in options:
+            if name in _NAMES or (name in _FIT_NAMES and "residuals" in self.given):
+                raise UsageError(f"{self.path}: define {name} at the top level, not in options")
+            if name in _SET_BY_FLAGS:
+                raise UsageError(
+                    f"{self.path}: {name} is not a solver option; see this command's --help"
+                )
+        return self.given | options
 
-    @property
-    def found(self) -> str:
-        """A sentence on what was found, because a misspelt name is silently absent."""
-        absent = ", ".join(name for name in _NAMES if name not in self.given)
-        return f"Defined: {', '.join(self.given)}." + (f" Not defined: {absent}." if absent else "")
+    def passed(self) -> list[Any]:
+        """The values that the file hands over."""
+        options = self.options.values() if isinstance(self.options, dict) else [self.options]
+        return [*self.given.values(), *options]
 
 
 def read_names(script: Script, required: Sequence[str]) -> ProblemFile:
     names, path = script.names, script.path
-    if missing := [name for name in required if names.get(name) is None]:
+    if missing := missing_names(script, required):
         raise UsageError(
             f"{path} must define {' and '.join(missing)} at its top level, outside any "
-            '`if __name__ == "__main__"`: fun(x) is the objective and x0 the starting point'
+            '`if __name__ == "__main__"`: fun(x) is the objective and x0 the starting point. '
+            "A fit may define residuals(x) in place of fun"
         )
-    if not callable(names["fun"]):
-        raise UsageError(f"{path}: fun must be a function, not {type(names['fun']).__name__}")
-    given = {name: names[name] for name in _NAMES if names.get(name) is not None}
-    if "args" in given and _is_command_line(given["args"], given["fun"]):
+    fit = _is_fit(script)
+    known = _FIT_NAMES if fit else _NAMES
+    given = {name: names[name] for name in known if names.get(name) is not None}
+    if fit and "jacobian" not in given and names.get("jac") is not None:
+        given["jacobian"] = names["jac"]  # As SciPy calls it.
+    if not callable(function := given[known[0]]):
+        raise UsageError(f"{path}: fun must be a function, not {type(function).__name__}")
+    if "args" in given and _is_command_line(given["args"], function):
         del given["args"]
+    absent = ", ".join(name for name in known if name not in given)
+    found = f"Defined: {', '.join(given)}." + (f" Not defined: {absent}." if absent else "")
     if isinstance(given.get("bounds"), Iterator):
         given["bounds"] = list(given["bounds"])  # A command may solve the problem more than once.
+    if fit:
+        given = {_AS_ARGUMENT.get(name, name): value for name, value in given.items()}
+        given |= {"residuals": True, "bounds": _fit_bounds(given.get("bounds"), path)}
     given |= {name: script.as_written(given[name]) for name in _FUNCTIONS if name in given}
-    return ProblemFile(str(names.get("name", path.name)), given, _options(script))
+    options = names.get("options")
+    options = {} if options is None or isinstance(options, _PARSED_FLAGS) else options
+    return ProblemFile(str(names.get("name", path.name)), given, options, path, found)
 
 
-def _options(script: Script) -> dict[str, Any]:
-    options, path = script.names.get("options"), script.path
-    if options is None or isinstance(options, _PARSED_FLAGS):
-        return {}
-    if not isinstance(options, Mapping):
-        raise UsageError(f"{path}: options must be a dict, not {type(options).__name__}")
-    for name in options:
-        if name in _NAMES:
-            raise UsageError(f"{path}: define {name} at the top level, not in options")
-        if name in _SET_BY_FLAGS:
-            raise UsageError(f"{path}: {name} is not a solver option; see this command's --help")
-    return dict(options)
+def missing_names(script: Script, required: Sequence[str]) -> list[str]:
+    missing = [name for name in required if script.names.get(name) is None]
+    return [name for name in missing if not (name == "fun" and _is_fit(script))]
+
+
+def _is_fit(script: Script) -> bool:
+    """A file that has `fun` too uses its residuals to compute f."""
+    return script.names.get("fun") is None and callable(script.names.get("residuals"))
+
+
+def _fit_bounds(bounds: Any, path: Path) -> Bounds:
+    """A fit's bounds are SciPy's `least_squares`'s: a Bounds, or the pair (lower, upper)."""
+    if bounds is None or isinstance(bounds, Bounds):
+        return bounds or Bounds()
+    # Two variables' own pairs would be read as (lower, upper), and so are refused.
+    pairs = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
+    if pairs or not isinstance(bounds, Sized) or len(bounds) != 2:
+        raise UsageError(
+            f"{path}: with residuals, bounds must be a Bounds or the tuple (lower, upper), "
+            "not a pair for each variable"
+        )
+    return Bounds(*bounds)  # type: ignore[misc]
 
 
 def _is_command_line(args: Any, fun: Any) -> bool:

@@ -22,7 +22,7 @@ from validation._commands.bench._no_gradient import NoGradient
 from validation._commands.bench._projection import Projection
 from validation._commands.bench._ranks import Ranks
 from validation._commands.bench._results import Record, Results
-from validation._commands.bench._solvers import is_ours
+from validation._commands.bench._solvers import entering, is_ours
 from validation._commands.bench._sparse import Sparse
 from validation._commands.bench._startup import Startup
 from validation._commands.bench._step_cost import Overhead, Scaling
@@ -31,6 +31,7 @@ from validation._commands.bench._threads import Threads
 from validation._output.errors import UsageError
 from validation._output.shapes import Filled, drawing_from
 from validation._output.store import OUTPUT, check_writable
+from validation._problem_file.variant import add_variant, open_variants
 
 _SUITES: dict[str, type[Suite]] = {
     "large": Large,
@@ -49,6 +50,8 @@ _SUITES: dict[str, type[Suite]] = {
     "scaling": Scaling,
     "mpi": Ranks,
 }
+_RACES = ("large", "cutest")
+"""The suites that a variant can enter."""
 _SHAPES: dict[str, Any] = {"outcome": Filled(str), "n": int, "false_success": bool}
 """The fields that suites share and that cannot be just any number."""
 
@@ -71,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="run only these solvers; the report compares them with the stored runs of the others",
     )
+    add_variant(parser)
     parser.add_argument(
         "--resume",
         action="store_true",
@@ -101,16 +105,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.max_time is not None and not 0 < args.max_time < math.inf:
         raise UsageError(f"--max-time must be a positive number of seconds, not {args.max_time}")
+    if args.variant and args.suite not in _RACES:
+        raise UsageError(f"--variant is for the suites {', '.join(_RACES)}, not {args.suite}")
     folder = args.output / (args.suite + "-small" * args.small)
+    folder = folder.absolute() if args.variant else folder  # A variant's file may change folder.
     suite = _SUITES[args.suite](folder, small=args.small, max_time=args.max_time)
-    known = suite.solvers + suite.other_solvers
-    solvers = _choose("--solvers", args.solvers or suite.solvers, known)
+    with open_variants(args.variant) as files, entering(files) as variants:
+        return _run_suite(suite, variants, args)
+
+
+def _run_suite(suite: Suite, variants: tuple[str, ...], args: argparse.Namespace) -> int:
+    known, folder = suite.solvers + suite.other_solvers, suite.folder
+    solvers = [*variants, *_choose("--solvers", args.solvers or suite.solvers, known)]
+    suite.other_solvers += variants
     problems = _choose("--problems", args.problems or suite.problems(), suite.problems())
     check_writable(folder / "report.html")
     stored = _stored(suite)
     solvers, skipped = ([], []) if args.redraw else _present(suite, solvers)
     for problem in problems:
         done = {s for s in stored if args.resume and _stands(suite, s, stored[s].get(problem))}
+        done -= set(variants)  # Their files may have changed.
         _measure(
             suite, problem, [s for s in solvers if s not in done and suite.applies(problem, s)]
         )

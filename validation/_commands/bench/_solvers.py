@@ -3,7 +3,8 @@
 import logging
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -16,6 +17,8 @@ from validation._commands.bench import _tao
 from validation._commands.bench._memory import PeakMemory
 from validation._commands.bench._referee import NEVER, Referee, Stop, StopTest
 from validation._output.errors import UsageError, require
+from validation._problem_file.posed import PosedProblem
+from validation._problem_file.variant import Variant
 from validation.problems import JournalBearing, Torsion
 from validation.problems._problem import Array, Problem
 
@@ -28,13 +31,25 @@ def _pnkhb(referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
 
 
 def _pnkhb_second_order(referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
-    if hasattr(referee.problem, "hess"):
-        return _pnkhb(referee, x0, hess=referee.hess, **options)
-    return _pnkhb(referee, x0, hessp=referee.hessp, **options)
+    name = "hess" if hasattr(referee.problem, "hess") else "hessp"
+    return _pnkhb(referee, x0, **{name: getattr(referee, name)} | options)
 
 
 def _pnkhb_preconditioned(referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
     return _pnkhb_second_order(referee, x0, precond=referee.problem.precond, **options)
+
+
+def _variant(variant: Variant, referee: Referee, x0: Array, **options: Any) -> OptimizeResult:
+    """The variant's own calls go through the referee too, and so count as its work."""
+    problem = PosedProblem(
+        x0=x0.copy(),
+        bounds=referee.problem.bounds,
+        fun=lambda x: referee.fun_and_jac(x)[0],
+        jac=lambda x: referee.fun_and_jac(x)[1],
+        hessp=referee.hessp,
+        hess=referee.hess if hasattr(referee.problem, "hess") else None,
+    )
+    return _pnkhb_second_order(referee, x0, **options | variant.options(problem))
 
 
 def _scipy(
@@ -106,6 +121,18 @@ SOLVERS: dict[str, tuple[str, Callable[..., OptimizeResult]]] = {
     "fides-2d": ("Fides, 2-D subspace", partial(_fides, subspace_solver="2D")),
 }
 """Each solver's label, and a function of the referee, the start and further options."""
+
+
+@contextmanager
+def entering(variants: Sequence[Variant]) -> Iterator[tuple[str, ...]]:
+    """Add these variants to `SOLVERS` until the block ends, under the names that are given."""
+    entries = {f"pnkhb-variant-{v.name}": (v.name, partial(_variant, v)) for v in variants}
+    SOLVERS.update(entries)
+    try:
+        yield tuple(entries)
+    finally:
+        for name in entries:
+            del SOLVERS[name]
 
 
 def label(solver: str) -> str:

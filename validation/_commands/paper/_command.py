@@ -16,12 +16,20 @@ import scipy
 from threadpoolctl import threadpool_limits
 
 from validation._commands.paper import _report, _results, _sweep
-from validation._commands.paper._experiments import EXPERIMENTS, FIVE, METHODS, Experiment, build
+from validation._commands.paper._experiments import (
+    EXPERIMENTS,
+    FIVE,
+    METHODS,
+    Experiment,
+    build,
+    entering,
+)
 from validation._commands.paper._measure import Progress, measure
 from validation._output.audited_run import REFEREES
 from validation._output.errors import UsageError, require
 from validation._output.shapes import drawing_from
 from validation._output.store import OUTPUT, check_writable
+from validation._problem_file.variant import add_variant, open_variants
 from validation.problems import Problem
 from validation.problems._images import read_folder
 
@@ -75,6 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="NAME",
             help=f"run only these {flag}: {', '.join(choices)}",
         )
+    add_variant(parser)
     parser.add_argument(
         "--referee",
         choices=REFEREES,
@@ -104,6 +113,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     folder = args.output or OUTPUT / ("paper-full" if args.full else "paper")
     check_writable(folder / "report.html")
+    if args.variant:  # A variant's file may change folder.
+        folder, args.data = folder.absolute(), args.data and args.data.absolute()
+    with open_variants(args.variant) as files, entering(files) as variants:
+        args.methods = [*variants, *args.methods]
+        return _run_and_report(args, folder)
+
+
+def _run_and_report(args: argparse.Namespace, folder: Path) -> int:
     if not args.redraw:
         with threadpool_limits(1):
             _run_experiments(args, folder)
@@ -191,7 +208,9 @@ def _run_methods(plan: _Plan, args: argparse.Namespace, folder: Path) -> None:
     referee = None if args.no_audit else args.referee
     for count, method in enumerate(plan.methods, 1):
         label = f"{plan.name} [{count}/{len(plan.methods)}] {method}"
-        record = measure(problem, plan.experiment, METHODS[method], referee, _progress(label))
+        variant = METHODS[method].variant
+        with variant.blamed() if variant else nullcontext():
+            record = measure(problem, plan.experiment, METHODS[method], referee, _progress(label))
         _results.save(folder, plan.name, method, context | record)
         audit = record["audit"]["verdict"] if record["audit"] else "Not audited."
         fun, seconds = record["curves"]["fun"][-1], record["seconds"]
@@ -225,6 +244,8 @@ def _identify(data: Path | None) -> int | None:
 
 
 def _is_done(runs: _results.Runs, method: str, *, audit: bool) -> bool:
+    if METHODS[method].variant:
+        return False  # Its file may have changed.
     needs_audit = audit and METHODS[method].options is not None
     return method in runs and not (needs_audit and runs[method]["audit"] is None)
 

@@ -1,12 +1,15 @@
 """The three experiments and the methods that run on each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from validation._output.errors import UsageError
+from validation._problem_file.variant import Variant
 from validation.problems import Multinomial, Problem, Resistivity, SpectralCT
 from validation.problems._images import digits, read_folder
 from validation.problems._multinomial import held_out_share
@@ -60,6 +63,8 @@ class Method:
     """For `pnkhb.minimize`; None is SciPy's L-BFGS-B."""
     colour: str
     line: str = "-"
+    variant: Variant | None = None
+    """A user's file, whose options are added."""
 
     @property
     def published(self) -> bool:
@@ -91,6 +96,19 @@ METHODS = {
     "lbfgsb": Method("L-BFGS-B", None, "#CC79A7", "-."),
     "default": Method("pnkhb default", {}, "#000000"),
 }
+
+
+@contextmanager
+def entering(variants: Sequence[Variant]) -> Iterator[list[str]]:
+    """Add these variants to `METHODS` until the block ends, under the names that are given."""
+    colours = cycle(["#882255", "#999933", "#332288", "#888888"])
+    entries = {f"variant-{v.name}": Method(v.name, {}, next(colours), variant=v) for v in variants}
+    METHODS.update(entries)
+    try:
+        yield list(entries)
+    finally:
+        for name in entries:
+            del METHODS[name]
 
 
 def build(name: str, *, full: bool, data: Path | None, **arguments: Any) -> tuple[Problem, str]:

@@ -1,5 +1,6 @@
 """The paper's figures, drawn from saved runs."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,39 @@ from matplotlib.ticker import MaxNLocator
 
 from validation._commands.paper._experiments import ITERATIONS, METHODS
 from validation._commands.paper._results import Runs
+from validation._output.profiles import draw_profiles
 
 _ACROSS = {"step": "step", "work": "evaluations + Hessian products", "cpu_seconds": "CPU seconds"}
 _PANELS_A_ROW = 5
+_GAPS = (1e-1, 1e-2, 1e-3)
+PROFILE_PROBLEMS = (
+    "Each experiment counts as three problems: to come within 10%, 1% and 0.1% of the largest "
+    "fall in f that any method reached."
+)
+
+
+def profiles(results: dict[str, Runs]) -> Figure:
+    """Performance profiles, with Moré and Wild's test, of the methods that ran everywhere."""
+    return draw_profiles(
+        {_ACROSS[key]: profile_costs(results, key) for key in ("work", "cpu_seconds")}
+    )
+
+
+def profile_costs(results: dict[str, Runs], measure: str) -> dict[str, list[float]]:
+    """What each method had spent when it first reached each gap in each experiment."""
+    entered = [runs for runs in results.values() if any(METHODS[key].variant for key in runs)]
+    shared = [method for method in METHODS if all(method in runs for runs in entered)]
+    costs: dict[str, list[float]] = {}
+    for runs in entered:
+        lowest = min(min(record["curves"]["fun"]) for record in runs.values())
+        for method, gap in product(shared, _GAPS):
+            curves = runs[method]["curves"]
+            goal = lowest + gap * (curves["fun"][0] - lowest)
+            spent = (
+                cost for cost, f in zip(curves[measure], curves["fun"], strict=True) if f <= goal
+            )
+            costs.setdefault(METHODS[method].title, []).append(next(spent, np.inf))
+    return costs
 
 
 def convergence(runs: Runs) -> Figure:

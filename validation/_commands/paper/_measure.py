@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import pnkhb
 from validation._commands.paper._experiments import ITERATIONS, Experiment, Method
 from validation._commands.paper._tape import Tape
 from validation._output.audited_run import verdict
+from validation._problem_file.posed import PosedProblem
 from validation.problems import Multinomial, Problem, Resistivity, SpectralCT
 from validation.problems._problem import Array
 
@@ -34,7 +36,7 @@ def measure(
     problem.fun(problem.bounds.lb)
     tape = Tape(problem)
     if method.options is not None:
-        _rehearse(solver_arguments(tape, experiment, method))
+        _rehearse(solver_arguments(tape, experiment, replace(method, variant=None)))
     loading: list[float] = []
     points = [problem.x0]
     clocks = [(0, 0.0, 0.0)]
@@ -110,6 +112,12 @@ def solver_arguments(tape: Tape, experiment: Experiment, method: Method) -> dict
     }
     if method.published:
         arguments.update(rank=experiment.rank, maxiter=ITERATIONS)
+    if method.variant:
+        posed = {name: arguments[name] for name in ("fun", "jac", "hessp", "bounds")}
+        options = method.variant.options(PosedProblem(x0=tape.x0.copy(), hess=None, **posed))
+        if not isinstance(options.get("curvature"), str | None):
+            arguments["precond"] = None  # It shapes only the solver's own metrics.
+        arguments |= options
     return arguments
 
 

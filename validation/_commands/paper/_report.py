@@ -8,6 +8,7 @@ from validation._commands.paper._experiments import EXPERIMENTS, ITERATIONS, MET
 from validation._commands.paper._results import Record, Runs, Sweep, model_error
 from validation._output.html import Page
 from validation._output.markdown import markdown_table
+from validation._output.profiles import CAPTION
 
 _Table = tuple[Sequence[str], Sequence[Sequence[str]]]
 
@@ -23,6 +24,8 @@ def page(results: dict[str, Runs], sweeps: dict[str, Sweep]) -> Page:
         "of those steps. Runs are timed with no observer, and audited afterwards."
     )
     report.items([*dict.fromkeys(record["machine"] for record in records), *_memory(records)])
+    if any(METHODS[method].variant for runs in results.values() for method in runs):
+        report.figure(_figures.profiles(results), f"{CAPTION} {_figures.PROFILE_PROBLEMS}")
     for name, runs in results.items():
         _experiment(report, name, runs, _sweep.complete(name, sweeps[name], runs))
     return report
@@ -156,10 +159,11 @@ def _costs(runs: Runs) -> _Table:
 
 
 def _verdict(records: Sequence[Record]) -> str:
-    passed = [record["audit"]["ok"] for record in records if record["audit"]]
-    if not passed:
+    audits = [record["audit"] for record in records if record["audit"]]
+    if not (passed := [audit["ok"] for audit in audits]):
         return "NOT AUDITED: no run was checked."
-    word = "PASS" if all(passed) else "FAIL"
+    failed = any(audit["verdict"].startswith("FAIL") for audit in audits)
+    word = "PASS" if all(passed) else "FAIL" if failed else "INCONCLUSIVE"
     return f"{word}: {sum(passed)} of {len(passed)} audited runs passed."
 
 
