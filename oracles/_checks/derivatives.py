@@ -51,10 +51,23 @@ def check_derivatives(
     if not objective.has_gradient:
         raise ValueError("jac must be callable or True: there is no derivative to check")
     x0 = vector(np.atleast_1d(real(x0, "x0")), "x0")
-    lower, upper = scipy_box(bounds, x0.size)
-    x0, rng = np.clip(x0, lower, upper), np.random.default_rng(seed)
+    box = scipy_box(bounds, x0.size)
+    return check_near(objective, np.clip(x0, *box), box, gauss_newton=gauss_newton, seed=seed)
+
+
+def check_near(
+    objective: Objective,
+    x0: Array,
+    box: tuple[Array, Array],
+    *,
+    gauss_newton: bool = False,
+    seed: int = 0,
+    sizes: Array | None = None,
+) -> Report:
+    """`check_derivatives` at a point of the box, with each variable's least size if it is known."""
+    rng = np.random.default_rng(seed)
     # Many mistakes vanish at a round starting point such as 0, hence the second one.
-    nearby = np.clip(x0 + inward_direction(x0, lower, upper, rng), lower, upper)
+    nearby = np.clip(x0 + inward_direction(x0, *box, rng, sizes), *box)
     findings, notes = [], []
     for place, x in (("at x0", x0), ("near x0", nearby)):
         if not math.isfinite(objective.value(x)):
@@ -62,7 +75,7 @@ def check_derivatives(
                 raise ValueError("fun must be finite at x0")
             notes.append("f is not finite at the point tried near x0, so only x0 was tested.")
             continue
-        for finding in _check_point(objective, x, (lower, upper), gauss_newton, rng):
+        for finding in _check_point(objective, x, box, gauss_newton, rng, sizes):
             findings.append(replace(finding, detail=f"{place}{finding.detail}"))
     return Report(findings=tuple(findings), notes=tuple(notes))
 
@@ -73,8 +86,10 @@ def _check_point(
     box: tuple[Array, Array],
     gauss_newton: bool,
     rng: np.random.Generator,
+    sizes: Array | None,
 ) -> Iterator[Finding]:
-    v, movable, precision = inward_direction(x, *box, rng), box[0] < box[1], objective.precision
+    v, movable = inward_direction(x, *box, rng, sizes), box[0] < box[1]
+    precision = objective.precision
 
     def value(h: float) -> Array:
         return np.array([objective.value(np.clip(x + h * v, *box))])

@@ -44,7 +44,11 @@ class _Slope(NamedTuple):
 
 
 def inward_direction(
-    x: Array, lower: Array, upper: Array, rng: np.random.Generator, least: float | None = None
+    x: Array,
+    lower: Array,
+    upper: Array,
+    rng: np.random.Generator,
+    least: Array | float | None = None,
 ) -> Array:
     """A random v with x + v in the box, where there is room a tenth of each entry's size.
 
