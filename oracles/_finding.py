@@ -74,14 +74,10 @@ def judge(
     else:
         verdict = Verdict.PASS if math.isfinite(tolerance) else Verdict.INCONCLUSIVE
     unit = float(scale) if 0 < scale < math.inf else 1.0
-    return amend(
-        _PASSED,
-        check=check,
-        value=value / unit,
-        tolerance=tolerance / unit,
-        verdict=verdict,
-        detail=detail,
-    )
+    finding = object.__new__(Finding)
+    fields = {"check": check, "value": value / unit, "tolerance": tolerance / unit}
+    vars(finding).update(fields, verdict=verdict, detail=detail)
+    return finding
 
 
 def judge_capped(

@@ -11,10 +11,10 @@ import pnkhb
 from oracles._audit.evaluations import Evaluator
 from oracles._audit.preconditioner import Preconditioner
 from oracles._checks.lanczos import NOISE_MARGIN
-from oracles._checks.metric import bfgs_form, check_form, probes_for, rounded_again
+from oracles._checks.metric import bfgs_form, check_form, compact_form, probes_for, rounded_again
 from oracles._finding import Finding, judge_capped, require
 from oracles._inputs.operator import EPS, Operator
-from oracles._inputs.reductions import Array
+from oracles._inputs.reductions import Array, random_vector
 
 _KEPT = 100
 """The most pairs of the run that are kept until a record states them, unless `rank` is larger."""
@@ -142,7 +142,7 @@ class SecantAudit:
         if given and given.product and team.count(step.gradient[free] != 0):
             return self._check_preconditioned(step, H, given, steps, changes)
         steps, changes = steps * self._scaling, changes / self._scaling
-        weights = np.random.default_rng(step.iteration).normal(size=len(steps))
+        weights = random_vector(step.iteration, len(steps))
         mixed = [
             weights / np.sqrt(team.sum(np.einsum("ij,ij->i", rows, rows))) @ rows
             for rows in (steps, changes)
@@ -158,7 +158,10 @@ class SecantAudit:
 
         # Curvature that is lost in the rounding of the shift may be raised, to keep H definite.
         floor = math.sqrt(EPS) * H.shift if H.least < math.sqrt(EPS) * H.shift else 0.0
-        return check_form(H, probes, expected, f"the BFGS matrix of {len(steps)} pairs", floor)
+        detail = f"the BFGS matrix of {len(steps)} pairs"
+        quick = compact_form(steps, changes, H.shift, whole, team)
+        agrees = check_form(H, probes, lambda _: quick, detail)
+        return agrees or check_form(H, probes, expected, detail, floor)
 
     def _check_preconditioned(
         self, step: pnkhb.Step, H: Operator, given: Preconditioner, steps: Array, changes: Array

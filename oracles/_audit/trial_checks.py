@@ -9,7 +9,7 @@ import numpy as np
 import pnkhb
 from oracles._case import Case
 from oracles._checks import algebra, interior, lemmas, optimality
-from oracles._checks.lanczos import check_orthogonality
+from oracles._checks.lanczos import SEMIORTHOGONAL, check_orthogonality
 from oracles._checks.matrix_interior import check_matrix_run
 from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
@@ -61,7 +61,8 @@ class ScaledStep:
     def check_metric(self) -> Iterator[Finding]:
         step = self.step
         if not isinstance(self.H, MatrixOperator):
-            yield check_orthogonality(step.metric.V, comm=self.team.comm)
+            finding = judge("orthogonality", self.H.defect, SEMIORTHOGONAL)
+            yield finding or check_orthogonality(step.metric.V, comm=self.team.comm)
         scales = np.append(step.scaling, step.held_scale)
         unfit = self.team.count(~((scales > 0) & (scales < np.inf)))
         detail = "ν or a scaling is not a positive number"

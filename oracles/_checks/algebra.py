@@ -11,7 +11,7 @@ from oracles._finding import VACUOUS, Finding, Verdict, judge, judge_capped, req
 from oracles._inputs.arguments import positive, vector
 from oracles._inputs.matrix import Block, MatrixOperator, read_metric
 from oracles._inputs.operator import EPS, Operator
-from oracles._inputs.reductions import norm
+from oracles._inputs.reductions import norm, random_vector
 
 _DENSE = 2000
 
@@ -34,8 +34,8 @@ def spectrum(metric: Any, H: Operator) -> Finding:
         finding = judge("spectrum", -lowest, -math.ulp(0), H.largest, "T is not positive definite")
         unsure = -H.rounding * H.largest < lowest and H.T.diagonal().min() > 0
         return replace(finding, verdict=Verdict.INCONCLUSIVE) if unsure else finding
-    weights = np.random.default_rng(0).normal(size=H.rank)
-    probe = np.random.default_rng(1 + team.rank).normal(size=(H.size,))
+    weights = random_vector(0, H.rank)
+    probe = random_vector(1 + team.rank, H.size)
     inside = H.V @ weights
     outside = probe - H.V @ team.sum(H.V.T @ probe)
     error = team.norm(metric @ inside - H.V @ (H.T @ weights))

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from oracles._checks.lanczos import NOISE_MARGIN
 from oracles._finding import Finding, judge_capped
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import EPS, Operator
-from oracles._inputs.reductions import Array, Team
+from oracles._inputs.reductions import Array, Team, random_vector
 
 _ACCURACY = 1e-7
 """An error of this fraction of a vector's own energy changes no step by more than that."""
@@ -17,9 +18,9 @@ _ACCURACY = 1e-7
 
 def probes_for(H: Operator, seed: int, *others: Array) -> Array:
     """Unit columns: `others`, a random vector, and one with like energy along each Ritz vector."""
-    weights = np.random.default_rng(seed).normal(size=H.rank)
+    weights = random_vector(seed, H.rank)
     balanced = H.V @ (H.ritz_vectors @ (weights / np.sqrt(np.abs(H.ritz_values))))
-    anywhere = np.random.default_rng([seed, 1 + H.team.rank]).normal(size=H.size)
+    anywhere = random_vector(seed + 1 + H.team.rank, H.size)
     columns = [anywhere, balanced, *others]
     lengths = [H.team.norm(column) for column in columns]
     kept = [c / length for c, length in zip(columns, lengths, strict=True) if 0 < length < math.inf]
@@ -74,6 +75,20 @@ def bfgs_form(steps: Array, changes: Array, shift: float, probes: Array, team: T
         J += (y / np.sqrt(s @ y) - J @ w)[:, None] * w
     images = columns[:, 2 * count :].T @ J
     return images @ images.T
+
+
+def compact_form(steps: Array, changes: Array, shift: float, probes: Array, team: Team) -> Array:
+    """`bfgs_form` by Byrd, Nocedal and Schnabel's formula: quicker, but spoilt by cancellation
+    where the pairs are nearly parallel."""
+    count = len(steps)
+    rows = np.concatenate([shift * steps, changes])
+    middle, along = team.sum(steps @ rows.T), team.sum(rows @ probes)
+    cross = np.tril(middle[:, count:], -1)
+    system = np.diag(np.concatenate([np.zeros(count), -middle[:, count:].diagonal()]))
+    system[:count, :count], system[:count, count:] = middle[:, :count], cross
+    system[count:, :count] = cross.T
+    solved = dgesv(system, along)[2] if count else along
+    return shift * team.sum(probes.T @ probes) - along.T @ solved
 
 
 def subspace_form(

@@ -1,6 +1,7 @@
 """Sums over all variables, whether one process holds them or each MPI rank holds a shard."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dnrm2
 
 Array = NDArray[Any]
+_POOL = 2**15
 
 
 class Team:
@@ -28,7 +30,7 @@ class Team:
         return int(self.sum(np.count_nonzero(mask)))
 
     def max(self, values: Array, initial: float = 0.0) -> float:
-        local = float(values.max(initial=initial))
+        local = float(np.maximum.reduce(values, axis=None, initial=initial))
         return local if self.comm is None else float(np.max(self.gather(local)))
 
     def dot(self, a: Array, b: Array) -> float:
@@ -58,4 +60,17 @@ def norm(vector: Array) -> float:
     """The 2-norm of a vector that this process holds whole."""
     if not vector.size:
         return 0.0
-    return float(dnrm2(vector.astype(np.float64, copy=False)))
+    return float(dnrm2(vector if vector.dtype == np.float64 else vector.astype(np.float64)))
+
+
+def random_vector(seed: int, size: int) -> Array:
+    """Normal random numbers, which must not be changed. Seeding costs more than a short vector."""
+    if size > _POOL // 2:
+        return np.random.default_rng(seed).normal(size=size)
+    start = seed * 7919 % (_POOL // 2)
+    return _pool()[start : start + size]
+
+
+@lru_cache(1)
+def _pool() -> Array:
+    return np.random.default_rng(0).normal(size=_POOL)

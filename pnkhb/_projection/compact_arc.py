@@ -12,6 +12,7 @@ from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, MetricArc, StepMetric
 from pnkhb._projection.compact import CompactForm, FaceSearch
 from pnkhb._projection.problem import TOLERANCE
+from pnkhb._records import Projection
 
 
 class CompactArc(Arc):
@@ -98,23 +99,40 @@ class CompactArc(Arc):
         return arc
 
     def _describe(self, direction: Array, step_size: float, x: Array, steps: int) -> Description:
-        """The compact form has no certificate of its own, so it borrows the general one."""
-        free, scaling = ~self.held, self._step_metric.scaling
-        assert scaling is not None
-        step_metric = replace(self._step_metric, direction=direction[free] * scaling)
-        y, general, _ = self._general_arc(step_metric, False).at(step_size).describe()
-        z = x[free] * scaling
-        parts = (z - general.x, z - y[free] * scaling, z)
-        apart, moved, size = np.sqrt(self.reducer.sum([part @ part for part in parts]))
-        error = general.error + (max(apart - 4 * EPS * size, 0.0) / moved if moved else 0.0)
-        projection = replace(
-            general,
+        """The compact form has no certificate of its own. The residual of the KKT conditions
+        bounds its error, and where that bound is too wide the general projection decides."""
+        made, free, reducer = self._step_metric, ~self.held, self.reducer
+        assert made.scaling is not None
+        metric, start = made.metric, self.point.x
+        y = start + step_size * np.where(free, direction, -self.point.gradient / self.held_scale)
+        z, aim = x[free] * made.scaling, direction[free] * made.scaling
+        move = (x - start)[free] * made.scaling - step_size * aim
+        along = reducer.sum(move @ metric.V)
+        push = metric.V @ (metric.T @ along - metric.shift * along) + metric.shift * move
+        on_lower, on_upper = (x == self.box.lower)[free], (x == self.box.upper)[free]
+        below, above = np.maximum(push, 0.0) * on_lower, np.maximum(-push, 0.0) * on_upper
+        parts = (push - below + above, push, move, z)
+        stray, force, moved, size = np.sqrt(reducer.sum([part @ part for part in parts]))
+        error = stray / (metric.T.diagonal().min(initial=metric.shift) * moved) if moved else 0.0
+        residual = stray / force if force else 0.0
+        if not error <= TOLERANCE:
+            arc = self._general_arc(replace(made, direction=aim), False)
+            general = arc.at(step_size).describe().projection
+            below, above = (
+                general.lower_multipliers * on_lower,
+                general.upper_multipliers * on_upper,
+            )
+            apart = np.sqrt(reducer.dot(z - general.x, z - general.x))
+            excess = max(apart - 4 * EPS * size, 0.0)
+            error, residual = general.error + (excess / moved if moved else 0.0), general.residual
+        projection = Projection(
             x=z,
-            lower_multipliers=general.lower_multipliers * (x == self.box.lower)[free],
-            upper_multipliers=general.upper_multipliers * (x == self.box.upper)[free],
-            error=error,
-            converged=error <= TOLERANCE,
+            lower_multipliers=below,
+            upper_multipliers=above,
+            residual=float(residual),
+            error=float(error),
             iterations=steps,
+            converged=bool(error <= TOLERANCE),
             method="dual",
         )
         return Description(y, projection)
