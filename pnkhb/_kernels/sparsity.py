@@ -45,43 +45,57 @@ def colour(starts: Index, columns: Index, order: Index, colours: Index, marks: I
 
 
 @kernel(callee=True)
-def _remove(
-    sums: Array, members: Mask, codes: Array, first: int, place: Index, entry: Array
+def _subtract(
+    sums: Array, group: int, row: int, codes: Array, column: int, value: float, variance: float
 ) -> None:
-    """Take an entry and its mirror image out of the groups from `first` on."""
-    digits = codes.shape[1]
-    for side in range(1 if place[0] == place[1] else 2):
-        row, column = place[side], place[1 - side]
-        for group in range(first, len(sums)):
-            if members[column, group]:
-                sums[group, row, 0] -= entry[0]
-                for digit in range(digits):
-                    sums[group, row, 1 + digit] -= entry[0] * codes[column, digit]
-                sums[group, row, 1 + digits] += entry[1]
+    last = sums.shape[2] - 1
+    sums[group, row, 0] -= value
+    for k in range(1, last):
+        sums[group, row, k] -= value * codes[column, k - 1]
+    sums[group, row, last] += variance
 
 
 @kernel
-def remove_known(sums: Array, members: Mask, codes: Array, places: Index, entries: Array) -> None:
-    """Take the known entries out of the newest group."""
+def remove_known(
+    sums: Array, group: Mask, codes: Array, unfinished: Mask, places: Index, entries: Array
+) -> None:
+    """Take the known entries and their mirror images out of the newest group."""
     for k in range(len(places)):
-        _remove(sums, members, codes, len(sums) - 1, places[k], entries[k])
+        row, column = places[k, 0], places[k, 1]
+        if unfinished[row] and group[column]:
+            _subtract(sums, len(sums) - 1, row, codes, column, entries[k, 0], entries[k, 1])
+        if unfinished[column] and group[row] and row != column:
+            _subtract(sums, len(sums) - 1, column, codes, row, entries[k, 0], entries[k, 1])
 
 
 @kernel(callee=True)
-def _is_empty(cell: Array) -> bool:
-    return not cell[0] * cell[0] > SIGNIFICANT * SIGNIFICANT * cell[len(cell) - 1]
+def _is_empty(sums: Array, group: int, row: int) -> bool:
+    return not sums[group, row, 0] ** 2 > SIGNIFICANT**2 * sums[group, row, sums.shape[2] - 1]
 
 
 @kernel(callee=True)
-def _number(cell: Array, base: int, window: float) -> int:
-    """The number that the ratios spell, if each is within `window` of a digit; or else −1."""
-    number = 0
-    for k in range(1, len(cell) - 1):
-        position = cell[k] / cell[0] * base
-        if not 0 < position < base or abs(position - int(position) - 0.5) > window:
+def _number(sums: Array, group: int, row: int, base: int, window: float) -> int:
+    """The number that the ratios spell, or −1 if one is further from a digit than its error
+    explains, or than `window`."""
+    if _is_empty(sums, group, row):
+        return -1
+    number, last, scale = 0, sums.shape[2] - 1, base / sums[group, row, 0]
+    allowed = min(window**2, (SIGNIFICANT * scale) ** 2 * sums[group, row, last])
+    for k in range(1, last):
+        position = sums[group, row, k] * scale
+        if not 0 < position < base or (position - int(position) - 0.5) ** 2 > allowed:
             return -1
         number = number * base + int(position)
     return number
+
+
+@kernel(callee=True)
+def _is_refuted(sums: Array, member: Mask, row: int, value: float) -> bool:
+    """A true entry shows in every group that has its column."""
+    for group in range(len(sums)):
+        if member[group] and _is_empty(sums, group, row) and abs(sums[group, row, 0] / value) < 0.1:
+            return True
+    return False
 
 
 @kernel
@@ -89,6 +103,7 @@ def peel(
     sums: Array,
     members: Mask,
     codes: Array,
+    unfinished: Mask,
     owners: Index,
     base: int,
     window: float,
@@ -101,32 +116,38 @@ def peel(
     """Read each sum that holds one entry alone, remove that entry, and repeat while any is left.
 
     `owners` has the column for each number. New entries follow the `known` ones, and the count of
-    all is returned. `queue` and `waiting` are scratch space.
+    all is returned. The first group has all columns, so a row is finished once it is empty there.
+    `queue` and `waiting` are scratch space.
     """
-    size, head, count = len(owners), 0, 0
+    size, newest, head, count = len(owners), len(sums) - 1, 0, 0
     for row in range(size):
-        # The first group has all columns, so a row that is empty there has nothing left to find.
-        waiting[row] = not (_is_empty(sums[0, row]) or _is_empty(sums[len(sums) - 1, row]))
-        if waiting[row]:
-            waiting[row] = _number(sums[len(sums) - 1, row], base, window) >= 0
-            queue[count] = row
-            count += waiting[row]
+        waiting[row] = unfinished[row] and _number(sums, newest, row, base, window) >= 0
+        queue[count] = row
+        count += waiting[row]
     while count:
         row, head, count = queue[head], (head + 1) % size, count - 1
         waiting[row] = False
-        for group in range(len(sums) - 1, -1, -1):
-            cell = sums[group, row]
-            if known == len(places) or _is_empty(sums[0, row]):
+        for group in range(newest, -1, -1):
+            if known == len(places) or not unfinished[row]:
                 break
-            number = -1 if _is_empty(cell) else _number(cell, base, window)
+            number = _number(sums, group, row, base, window)
             if not (0 <= number < size and members[owners[number], group]):
                 continue
-            places[known, 0], places[known, 1] = row, owners[number]
-            entries[known, 0], entries[known, 1] = cell[0], cell[len(cell) - 1]
-            _remove(sums, members, codes, 0, places[known], entries[known])
-            for touched in (row, owners[number]):
-                if not waiting[touched]:
-                    waiting[touched], queue[(head + count) % size] = True, touched
-                    count += 1
+            column, value, variance = owners[number], sums[group, row, 0], sums[group, row, -1]
+            if _is_refuted(sums, members[column], row, value):
+                continue
+            places[known, 0], places[known, 1] = row, column
+            entries[known, 0], entries[known, 1] = value, variance
             known += 1
+            for side in range(1 if row == column else 2):
+                here, there = (column, row) if side else (row, column)
+                if not unfinished[here]:
+                    continue
+                for other in range(newest + 1):
+                    if members[there, other]:
+                        _subtract(sums, other, here, codes, there, value, variance)
+                unfinished[here] = not _is_empty(sums, 0, here)
+                if unfinished[here] and not waiting[here]:
+                    waiting[here], queue[(head + count) % size] = True, here
+                    count += 1
     return known

@@ -51,7 +51,7 @@ class Colouring:
         """The Hessian, with zeros in the rows and columns of fixed variables."""
         images = np.empty((self.count, len(self._colours)))
         for k in range(self.count):
-            images[k] = products((self._colours == k).astype(float))
+            images[k] = products(self._colours == k)
         steps = products.steps
         with np.errstate(all="ignore"):
             inverse = np.where(steps == 0, 0.0, 1 / steps)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, Mask
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 
@@ -29,7 +29,7 @@ class Products:
         self.steps = np.where(above >= below, sizes, -sizes) * weights
         self._exact = objective.hessian(point) if objective.has_hessian else None
 
-    def __call__(self, shares: Array) -> Array:
+    def __call__(self, shares: Array | Mask) -> Array:
         """It costs one product or one gradient, and may hold NaN."""
         if self._exact is not None:
             return self._exact(self.steps * shares) * self.steps

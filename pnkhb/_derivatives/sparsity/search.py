@@ -27,8 +27,8 @@ _MOST_DIGITS = 5
 _LOAD = 1.5
 """The mean number of unknown entries in which an unfinished row is to meet a group."""
 _PATIENCE = 8
-"""The search ends after this many groups that show nothing. Each has an even chance to split the
-last two unknown entries of a row."""
+"""A group with half of the columns should finish half of the rows that are left. The search ends
+when it takes this many, since those rows then hold entries that are too faint to read."""
 _MEMORY = 2**31
 """The bytes that the search may reserve, as many as the factors may take."""
 
@@ -41,18 +41,29 @@ def expected_products(size: int, degree: int) -> float:
 def sample_degree(products: Products, most: int, rng: np.random.Generator) -> int | None:
     """The entries in a typical row, or None if that is over `most`.
 
-    When one variable moves, the gradient keeps its bits wherever the Hessian is zero. One full
-    row may belong to a global parameter, so it takes two to call the matrix dense.
+    One full row may belong to a global parameter, so it takes two to call the matrix dense.
     """
     movable, counts = np.flatnonzero(products.steps), []
     for tried, column in enumerate(rng.choice(movable, min(4, len(movable)), replace=False), 1):
-        shares = np.zeros(len(products.steps))
-        shares[column] = 1.0
-        if (count := int(np.count_nonzero(products(shares)))) <= most:
+        if (count := len(_reached(products, column))) <= most:
             counts.append(count)
         if tried - len(counts) == 2:
             return None
     return max([1, *counts])
+
+
+def probe_columns(products: Products, columns: Index, most: int) -> sparse.csr_array:
+    """The entries of these columns, at one product each. A dense column gives only its diagonal,
+    since rounding in a sum or a transform may be all that fills it."""
+    rows = [_reached(products, column) for column in columns]
+    rows = [each if len(each) <= most else each[:0] for each in rows]
+    repeated = columns.repeat([len(each) for each in rows])
+    return symmetric_pattern(np.concatenate(rows), repeated, len(products.steps))
+
+
+def _reached(products: Products, column: int) -> Index:
+    """When one variable moves, the gradient keeps its bits wherever the Hessian is zero."""
+    return np.flatnonzero(products(np.arange(len(products.steps)) == column))
 
 
 def find_pattern(
@@ -69,12 +80,12 @@ def find_pattern(
         return None
     most = min(budget // (digits + 1), _MEMORY // (8 * size * (digits + 4)))
     decoder = _Decoder(products, errors, digits, base, window, max(most, 1), rng)
-    decoder.add(np.ones(size), total)
-    share, idle = min(_LOAD / degree, 0.5), 0
-    while (rows := decoder.unfinished()).size and idle < _PATIENCE and decoder.groups < most:
-        known = decoder.known
-        met = decoder.add((rng.random(size) < share).astype(float))[rows].mean()
-        idle = idle + 1 if decoder.known == known else 0
+    decoder.add(np.ones(size, dtype=bool), total)
+    share, idle, mark = min(_LOAD / degree, 0.5), 0.0, size
+    while decoder.unfinished.any() and idle < _PATIENCE and decoder.groups < most:
+        met = decoder.add(rng.random(size) < share)
+        left = np.count_nonzero(decoder.unfinished)
+        idle, mark = (0.0, left) if 2 * left <= mark else (idle + 2 * share, mark)
         # A row misses a group with probability exp(−load).
         load = -math.log(min(max(1 - met, 0.02), 0.6))
         share = min(share * _LOAD / load, 0.5)
@@ -119,25 +130,31 @@ class _Decoder:
         self._entries = np.empty(self._places.shape)
         self._members = np.zeros((size, most), dtype=bool)
         self._scratch = np.empty(size, dtype=np.intp), np.empty(size, dtype=bool)
+        self.unfinished = np.ones(size, dtype=bool)
         self.groups = self.known = 0
 
-    def add(self, group: Array, plain: Array | None = None) -> Mask:
-        """Probe a group and read what it shows. Returns which rows met it in an unknown entry."""
+    def add(self, group: Mask, plain: Array | None = None) -> float:
+        """Probe a group and read what it shows. Returns the share of the unfinished rows that met
+        it in an unknown entry."""
         products, new, known = self._products, self._sums[self.groups], self.known
-        new[:, 0] = (products(group) if plain is None else plain) / self._unit
-        for k, code in enumerate(self._codes.T, 1):
-            new[:, k] = products(group * code) / self._unit
-        new[:, -1], self._members[:, self.groups] = self._variances, group
+        rows = np.flatnonzero(self.unfinished)
+        images = [products(group) if plain is None else plain]
+        images += [products(group * code) for code in self._codes.T]
+        for k, image in enumerate(images):
+            new[rows, k] = image[rows] / self._unit
+        new[rows, -1], self._members[group, self.groups] = self._variances[rows], True
         self.groups += 1
-        state = self._sums[: self.groups], self._members, self._codes
-        kernels.remove_known(*state, self._places[:known], self._entries[:known])
-        met = _is_significant(new)
-        found = self._places, self._entries, known
-        self.known = kernels.peel(*state, *self._reading, *found, *self._scratch)
-        return met
-
-    def unfinished(self) -> Index:
-        return np.flatnonzero(_is_significant(self._sums[0]))
+        sums, found = self._sums[: self.groups], (self._places[:known], self._entries[:known])
+        kernels.remove_known(sums, group, self._codes, self.unfinished, *found)
+        with np.errstate(all="ignore"):
+            met = new[rows, 0] ** 2 > kernels.SIGNIFICANT**2 * new[rows, -1]
+        if self.groups == 1:
+            self.unfinished = met
+        state = sums, self._members, self._codes, self.unfinished
+        self.known = kernels.peel(
+            *state, *self._reading, self._places, self._entries, known, *self._scratch
+        )
+        return float(met.mean())
 
     def pattern(self) -> sparse.csr_array:
         """The known entries, but for the false ones that were cancelled."""
@@ -147,8 +164,3 @@ class _Decoder:
         net = sparse.coo_array((values + 1j * np.abs(values), where), (size, size)).tocsr().tocoo()
         kept = np.abs(net.data.real) > net.data.imag / kernels.SIGNIFICANT
         return symmetric_pattern(net.row[kept], net.col[kept], size)
-
-
-@np.errstate(all="ignore")
-def _is_significant(sums: Array) -> Mask:
-    return sums[:, 0] ** 2 > kernels.SIGNIFICANT**2 * sums[:, -1]

@@ -1,5 +1,7 @@
 """The sparse Hessian of a run without `hess`: when it is searched for, and how it is checked."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,12 @@ from scipy import sparse
 from pnkhb._arrays import EPS, Array, Mask
 from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
 from pnkhb._derivatives.sparsity.products import Products
-from pnkhb._derivatives.sparsity.search import expected_products, find_pattern, sample_degree
+from pnkhb._derivatives.sparsity.search import (
+    expected_products,
+    find_pattern,
+    probe_columns,
+    sample_degree,
+)
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 
@@ -23,6 +30,9 @@ _WRONG = 1e-2
 of its rows' root mean square. A few rows fail wherever f has no second derivative."""
 _FAINT = 1e-6
 """A row below this share of the median one may hold only rounding, so it is judged less strictly."""
+_OUTLIER, _MENDED = 1e4, 4
+"""A row stands out if its error is the first times the median. A missing entry spoils up to four,
+and up to the second times the number of colours are probed, which is less than a search costs."""
 _COUNTS = ("degree", "stepping", "searching", "last_search")
 
 
@@ -43,6 +53,8 @@ class SparseHessian:
         self._matrix: sparse.csr_array | None = None
         self._error = 0.0
         """The error of that matrix at the point where it was made."""
+        self._mends = True
+        """False once rows have stood out for another reason than a missing entry."""
         self.verified = False
         """Every row of the latest matrix passed the check."""
         self._counts = dict.fromkeys(_COUNTS, 0)
@@ -127,7 +139,11 @@ class SparseHessian:
         budget = 2 * counts["stepping"] - counts["searching"]
         found = find_pattern(products, max(self._degree, 1), budget, self._rng)
         self._charge("searching")
-        grown = found is not None and self._extend(found)
+        self._mends = True
+        return found is not None and self._add_found(found)
+
+    def _add_found(self, found: sparse.csr_array) -> bool:
+        grown = self._extend(found)
         if grown and self.given:
             self._objective.notes["hess_sparsity lacked entries, which the result's has."] = None
         return grown
@@ -146,18 +162,13 @@ class SparseHessian:
         return Products(self._objective, self._box, point, length, self._weights)
 
     def _checked(self, point: Point, held: Mask) -> sparse.csr_array | None:
-        """The last matrix if it is as good here as where it was made, or else a new one."""
         products = self._products(point, self._length or 1.0)
         self._length = self._length or products.choose_length()
         shares = self._rng.random(self._size)
-        image, matrix = products(shares), self._matrix
-        errors = None if matrix is None else _row_errors(matrix, products.steps, shares, image)
-        if errors is None or not _mean(errors) <= 4 * max(self._error, EPS):
-            self._colouring = self._colouring or Colouring(self.pattern)
-            matrix = self._colouring.matrix(products)
-            errors = _row_errors(matrix, products.steps, shares, image)
-            self._error = _mean(errors)
-        assert matrix is not None
+        check = partial(_row_errors, products.steps, shares, products(shares))
+        matrix, errors = self._renewed(products, check)
+        if self._mends and self._mend(products, errors):
+            matrix, errors = self._renewed(products, check)
         failed = errors > _WRONG
         self.verified = not (failed & ~held).any()
         self._matrix = None if failed.any() else matrix
@@ -168,9 +179,33 @@ class SparseHessian:
             return matrix + sparse.diags_array(np.where(failed & held, np.nan, 0.0))
         return matrix
 
+    def _renewed(
+        self, products: Products, check: Callable[[sparse.csr_array], Array]
+    ) -> tuple[sparse.csr_array, Array]:
+        """The last matrix if it is as good here as where it was made, or else a new one; and the
+        errors of its rows."""
+        if self._matrix is not None:
+            errors = check(self._matrix)
+            if _mean(errors) <= 4 * max(self._error, EPS):
+                return self._matrix, errors
+        self._colouring = self._colouring or Colouring(self.pattern)
+        errors = check(matrix := self._colouring.matrix(products))
+        self._error = _mean(errors)
+        return matrix, errors
+
+    def _mend(self, products: Products, errors: Array) -> bool:
+        """Probe the columns of a few rows that stand out. One missing entry can make an
+        ill-conditioned matrix indefinite."""
+        assert self._colouring is not None
+        outliers = np.flatnonzero(errors > max(_OUTLIER * np.median(errors), EPS**0.5))
+        if not 0 < len(outliers) <= _MENDED * self._colouring.count:
+            return False
+        self._mends = self._add_found(probe_columns(products, outliers, _MOST_ENTRIES))
+        return self._mends
+
 
 @np.errstate(all="ignore")
-def _row_errors(matrix: sparse.csr_array, steps: Array, shares: Array, image: Array) -> Array:
+def _row_errors(steps: Array, shares: Array, image: Array, matrix: sparse.csr_array) -> Array:
     """Each row's error in a product, over the size of its terms; 1 where that is not finite."""
     vector = steps * shares
     errors = np.abs(steps * (matrix @ vector) - image)
