@@ -74,7 +74,7 @@ def _parsing(kind: str) -> Iterator[None]:
     """The libraries' readers meet a damaged file with errors of many types, or with a warning."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("error", module="scipy.io")
+            warnings.filterwarnings("error", category=UserWarning, module="scipy.io")
             yield
     except _Refusal:
         raise
@@ -122,7 +122,7 @@ def _mat(content: bytes, name: str | None) -> Entries:
     # A sparse matrix is not x, and may be vast once it is full. A sparse vector may be x.
     full = [key for key in needed if listing[key][1] != "sparse" or min(listing[key][0]) == 1]
     refuse_if_huge(sum(8 * math.prod(listing[key][0]) for key in full))
-    stored = scipy.io.loadmat(io.BytesIO(content), variable_names=full)
+    stored = scipy.io.loadmat(io.BytesIO(content), variable_names=full, spmatrix=False)
     entries: Entries = {key: "a sparse matrix" for key in needed if key == name or not full}
     for key in full:
         array = stored[key].toarray() if scipy.sparse.issparse(stored[key]) else stored[key]
