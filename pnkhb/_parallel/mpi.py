@@ -6,8 +6,8 @@ import sys
 import time
 import traceback
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -89,13 +89,11 @@ class MpiReducer(Reducer):
         finally:
             self._longest_call = max(self._longest_call, time.monotonic() - start)
 
-    @contextmanager
-    def agreeing(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.fail(error)
-        self.max(0.0)
+    def agreeing(self) -> AbstractContextManager[None]:
+        return _Agreement(self)
+
+    def close(self) -> None:
+        self._comm.Free()
 
     def _wait(self, requests: list[Any]) -> None:
         if not self._peers_may_hang:
@@ -129,6 +127,21 @@ class MpiReducer(Reducer):
             raise error
         kind, text = cause
         raise getattr(builtins, kind)(f"rank {source} failed with {text}")
+
+
+class _Agreement(AbstractContextManager[None]):
+    def __init__(self, reducer: Reducer) -> None:
+        self._reducer = reducer
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, Exception):
+            self._reducer.fail(error)
+        elif error is not None:
+            return
+        self._reducer.max(0.0)  # Raises if any rank has failed.
 
 
 def _describe(error: BaseException | None) -> int | tuple[str, str]:

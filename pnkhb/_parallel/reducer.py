@@ -1,7 +1,6 @@
 """Every sum and maximum over the variables, and every failure, passes through a reducer."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 from pnkhb._arrays import Array
@@ -11,20 +10,14 @@ from pnkhb._parallel.serial import Reducer
 SERIAL = Reducer()
 
 
-@contextmanager
-def reducer_for(comm: Any) -> Iterator[Reducer]:
+def reducer_for(comm: Any) -> AbstractContextManager[Reducer]:
     """The reducer for an mpi4py communicator, or the serial one for None."""
     if comm is None:
-        yield SERIAL
-        return
+        return nullcontext(SERIAL)
     if not (hasattr(comm, "Iallreduce") and hasattr(comm, "Dup")):
         raise ValueError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
     # A duplicate keeps our messages apart from those of the user's objective.
-    private = comm.Dup()
-    try:
-        yield MpiReducer(comm, private)
-    finally:
-        private.Free()
+    return closing(MpiReducer(comm, comm.Dup()))
 
 
 def largest(values: Array) -> float:

@@ -1,7 +1,7 @@
 """What a reducer offers, in the form that one process needs."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from pnkhb._arrays import Array
@@ -46,7 +46,10 @@ class Reducer:
         the next reduction, where all of them raise."""
         return function()
 
-    @contextmanager
-    def agreeing(self) -> Iterator[None]:
-        """A block of local checks: if it raises on one shard, it raises on all."""
-        yield
+    def agreeing(self) -> AbstractContextManager[None]:
+        """A block of local checks: if it raises on one shard, it raises on all.
+
+        No block around the user's code is made with `contextmanager`, which assigns to the
+        exception that passes through it. A frozen dataclass refuses that.
+        """
+        return nullcontext()

@@ -235,7 +235,7 @@ def _columns(header: list[str], rows: list[_Line], mark: str) -> dict[str, np.nd
         whole = np.column_stack(list(columns.values()))
         del columns[first]
         if len(columns) == 1 and not header and len(rows) < 3:
-            return {"": whole} | columns
+            return {"": whole, **columns}
     whole = np.column_stack(list(columns.values()))
     if len(columns) == 1:
         return labels | columns if header else {"": whole[:, 0]}
