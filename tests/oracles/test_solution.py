@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import Phase, given, settings
-from scipy.optimize import Bounds, minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize import (
+    Bounds,
+    least_squares,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+    rosen_hess_prod,
+)
+from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 from oracles import strategies
@@ -157,6 +166,68 @@ def test_untidy_minimisers_pass(order, problem, x, bounds, flat):
     assert len(found.flat_directions) == flat
 
 
+TIMES = np.linspace(0.1, 10, 20)
+FITS = {
+    "diode": (lambda p: p[0] * np.exp((12 + 1.5 * TIMES) / p[1]), [1e-12, 1.3]),
+    "saturation": (lambda p: p[0] * TIMES**2 / ((1e3 * p[1]) ** 2 + TIMES**2) * 1e9, [2e-9, 3e-3]),
+    "no offset": (lambda p: p[0] * np.exp(-p[1] * TIMES) + p[2], [4, 0.5, 0]),
+    "curved valley": (lambda p: p[0] * (p[1] + 7 + TIMES / 2) ** (-1 / p[2]), [-2500, 46, 0.93]),
+}
+
+
+@pytest.mark.parametrize("order", [1, 0])
+@pytest.mark.parametrize(
+    ("units", "factor"), [([1], 1), ([1e-9], 1e-12), ([1e9], 1e12), ([1e9, 1e-9], 1e-12)]
+)
+@pytest.mark.parametrize("name", FITS)
+def test_an_exact_fit_is_told_from_a_point_along_its_valley_in_any_units(
+    name, units, factor, order
+):
+    model, best = FITS[name]
+    best, units = np.array(best), np.resize(units, len(best))
+
+    def jacobian(x):
+        moved = x / units + 1e-60j * np.eye(best.size)
+        return factor**0.5 * np.array([model(p).imag * 1e60 for p in moved]).T / units
+
+    def verdict(p):
+        return oracles.check_solution(
+            lambda x: factor**0.5 * (model(x / units) - model(best)),
+            p * units,
+            jac=jacobian if order else None,
+            residuals=True,
+        ).verdict
+
+    sizes = np.abs(best) + (best == 0)
+    softest = np.linalg.svd(jacobian(best * units) * units * sizes)[2][-1]
+    assert verdict(best) == verdict(best + 1e-11 * sizes) == "pass"
+    assert verdict(best + 0.02 * sizes * softest) == "fail"
+
+
+@pytest.mark.parametrize("order", [1, 0])
+@pytest.mark.parametrize("size", [2, 250])
+def test_a_tiny_x_is_in_tiny_units_unless_the_minimiser_is_zero(order, size):
+    x = np.full(size, 2.1e-9)
+    assert judged(quadratic(np.ones(size), 0.0), x, order)
+    assert judged(quadratic(np.ones(size), 2e-9), x, order).verdict == "fail"
+    assert judged(quadratic(np.ones(size), 2e-9), x, order, scale=1)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator, None])
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
+def test_a_fit_is_judged_by_its_own_loss(loss, form):
+    design, data = np.c_[np.ones(20), TIMES], 1 + TIMES + np.sin(TIMES**2) + 9 * (TIMES > 9)
+    call = {"fun": lambda x, y: design @ x - y, "args": (data,), "loss": loss, "f_scale": 2.0}
+    result = least_squares(x0=[1, 1], ftol=1e-15, xtol=1e-15, **call)
+    call["jac"] = form and (lambda x, y: form(design))
+    found = oracles.check_solution(x=result, residuals=True, **call)
+    assert (found.verdict, found.fun) == ("pass", pytest.approx(result.cost))
+    other = call | {"loss": "huber" if loss == "linear" else "linear"}
+    found = oracles.check_solution(x=result, residuals=True, **other)
+    assert found.verdict == "fail"
+    assert "not what fun gives" in " ".join(found.notes)
+
+
 @pytest.mark.parametrize("size", [1, 300])
 def test_a_function_with_no_minimum_fails(size):
     falling = judged(one(lambda x: 1e-9 * x, lambda x: 1e-9 + 0 * x), np.ones(size), 1)
@@ -291,6 +362,10 @@ def test_an_answer_that_is_not_finite_fails(fun, x, words):
         ({"bounds": [(0, 1)] * 3}, r"shape \(2,\)"),
         ({"xtol": 0}, "xtol must be a positive"),
         ({"scale": [1, 2, 3]}, "scale must be"),
+        ({"loss": "huber"}, "need residuals=True"),
+        ({"residuals": True, "loss": "l1"}, "loss must be"),
+        ({"residuals": True, "hess": rosen_hess}, "hess and hessp have no meaning"),
+        ({"residuals": True, "jac": lambda x: np.eye(2)}, r"Jacobian must have shape \(1, 2\)"),
         ({"maxfun": -1}, "maxfun must be a positive"),
     ],
 )

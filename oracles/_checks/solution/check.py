@@ -6,16 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
-from oracles._checks.derivatives import check_derivatives
+from oracles._checks.derivatives import check_near
 from oracles._checks.solution.examination import Tolerances, examine
 from oracles._checks.solution.judgement import Judgement
 from oracles._checks.solution.problem import Problem
+from oracles._checks.solution.sizes import measured_sizes, vanish_at
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import positive, real, scipy_box
 from oracles._inputs.objective import Objective
 from oracles._inputs.reductions import Array
+from oracles._inputs.residuals import sum_of_squares
 
 _RELAXATION = 1.001e-8
 """Ipopt widens each bound by 1e-8 of its size, or of 1, and may return a point in that margin."""
@@ -38,6 +39,9 @@ def check_solution(
     gtol: float | None = None,
     scale: Any = None,
     maxfun: int | None = None,
+    residuals: bool = False,
+    loss: str | Callable[[Array], Array] = "linear",
+    f_scale: float = 1.0,
 ) -> Judgement:
     """Judge whether x, from any solver, is a local minimiser of a smooth f on the box.
 
@@ -53,14 +57,29 @@ def check_solution(
         more. s is the change in f from moving every variable by its own magnitude.
     gtol : if given, ‖x − clip(x − g)‖∞ must be at most this too.
     scale : a variable's size is the larger of |x| and this, a number or one for each. The default
-        is 1, or the width of the box if that is less.
+        is 1, or the width of the box if that is less, unless f shows the units to be far from 1.
     maxfun : about how many values, gradients and products may be used. The default is 2e9/n,
         within 2,000 to 1,000,000.
+    residuals, loss, f_scale : with `residuals=True`, `fun` gives a fit's residuals and `jac` their
+        Jacobian, and f is the cost of `scipy.optimize.least_squares` with that loss.
+
+    Examples
+    --------
+    >>> check_solution(lambda x: (x[0] - 2e-9) ** 2, [2.1e-9]).ok
+    False
+    >>> check_solution(lambda x: [x[0] - 1, x[0] - 3], [2.0], residuals=True).ok
+    True
     """
     for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):
         spelt_out = name == "hess" and (isinstance(function, str) or hasattr(function, "update"))
         if not (callable(function) or spelt_out or (function is None and name != "fun")):
             raise ValueError(f"{name} must be callable, not {type(function).__name__}")
+    if residuals:
+        if hess is not None or hessp is not None:
+            raise ValueError("hess and hessp have no meaning with residuals=True")
+        (fun, jac), args = sum_of_squares(fun, jac, args, loss, f_scale), ()
+    elif loss != "linear" or f_scale != 1:
+        raise ValueError("loss and f_scale need residuals=True")
     if not (jac is None or callable(jac) or isinstance(jac, bool | np.bool_ | str)):
         raise ValueError(f"jac must be callable, True or None, not {type(jac).__name__}")
     answer, claims = _read_answer(x)
@@ -78,33 +97,48 @@ def check_solution(
         finding = judge("feasible", math.inf, 0, detail=f"x[{broken[0]}] is {answer[broken[0]]}")
         return Judgement(findings=(finding,), x=answer, infeasibility=math.nan)
     inside = np.clip(answer, *box)
-    findings, notes = [_check_box(answer, inside)], []
     judgement = Judgement(findings=(), x=inside, infeasibility=float(abs(answer - inside).max()))
     objective = Objective(fun, args, jac, hess, hessp)
     with np.errstate(all="ignore"):
         value = objective.value(inside)
+        judgement = replace(judgement, fun=value, findings=(_check_box(answer, inside),))
         if not math.isfinite(value):
-            findings.append(judge("value", math.inf, 0, detail=f"f is {value} at x"))
-            return replace(judgement, findings=tuple(findings), fun=value, calls=1)
-        tests: tuple[Finding, ...] = ()
-        if objective.has_gradient and (box[0] < box[1]).any():
-            hess = hess if callable(hess) else None
-            tests = check_derivatives(fun, inside, args, jac, hess, hessp, Bounds(*box)).findings
-            objective.assume_state(None, False)
-        refuted = {test.check: test for test in tests if test.verdict is Verdict.FAIL}
-        if "gradient" in refuted and np.isfinite(objective.gradient(inside)).all():
-            detail = "jac is not the gradient of fun, so the figures are unreliable"
-            findings.append(replace(refuted["gradient"], detail=detail))
+            finding = judge("value", math.inf, 0, detail=f"f is {value} at x")
+            return replace(judgement, findings=(*judgement.findings, finding), calls=1)
+
+        def judged(problem: Problem) -> Judgement:
+            tested = _test_derivatives(problem, judgement)
+            return examine(problem, tested, answer, tolerances, bool(convex))
+
         problem = Problem(objective, inside, box, sizes, budget)
-        if refuted.keys() - {"gradient"}:
-            problem.use_hessian = False
-            notes.append(
-                "The Hessian given is not the derivative of the gradient (a Gauss-Newton product "
-                "is not), so differences of the gradient were used."
-            )
-        judgement = replace(judgement, fun=value, findings=tuple(findings), notes=tuple(notes))
-        judgement = examine(problem, judgement, answer, tolerances, bool(convex))
-    return replace(judgement, notes=(*judgement.notes, *_compare(claims, judgement, problem)))
+        if scale is None:
+            problem.resize(measured_sizes(problem, inside, value), inside)
+        found, tiny = judged(problem), problem.sizes < sizes
+        reached = inside if found.minimiser is None else found.minimiser
+        if not found and tiny.any() and vanish_at(problem, reached, tiny):
+            found = judged(problem := Problem(objective, inside, box, sizes, budget))
+    return replace(found, notes=(*found.notes, *_compare(claims, found, problem)))
+
+
+def _test_derivatives(problem: Problem, known: Judgement) -> Judgement:
+    """Report a wrong gradient, and set a wrong Hessian aside."""
+    objective, box = problem.objective, (problem.lower, problem.upper)
+    if not (objective.has_gradient and problem.movable.any()):
+        return known
+    tests = check_near(objective, known.x, box, sizes=problem.sizes).findings
+    refuted = {test.check: test for test in tests if test.verdict is Verdict.FAIL}
+    if "gradient" in refuted and np.isfinite(objective.gradient(known.x)).all():
+        detail = "jac is not the gradient of fun, so the figures are unreliable"
+        finding = replace(refuted["gradient"], detail=detail)
+        known = replace(known, findings=(*known.findings, finding))
+    if refuted.keys() - {"gradient"}:
+        problem.use_hessian = False
+        note = (
+            "The Hessian given is not the derivative of the gradient (a Gauss-Newton product "
+            "is not), so differences of the gradient were used."
+        )
+        known = replace(known, notes=(*known.notes, note))
+    return known
 
 
 def _read_answer(x: Any) -> tuple[Array, dict[str, Any]]:
@@ -143,7 +177,7 @@ def _check_box(answer: Array, inside: Array) -> Finding:
 
 
 def _compare(claims: dict[str, Any], judgement: Judgement, problem: Problem) -> list[str]:
-    notes, value = [], claims.get("fun")
+    notes, value = [], claims.get("cost", claims.get("fun"))
     allowed = 1e-6 * max(abs(judgement.fun), 1.0) + problem.blur(judgement.fun)
     if isinstance(value, float | np.floating) and abs(float(value) - judgement.fun) > allowed:
         notes.append(f"The solver reported f = {value:.12g}, which is not what fun gives at x.")

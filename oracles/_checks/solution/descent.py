@@ -5,6 +5,7 @@ seen, up to the last and negligible step.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -149,13 +150,30 @@ class Descent:
         held = (x <= problem.lower) & (point.gradient > firm)
         held |= (x >= problem.upper) & (point.gradient < -firm)
         margin = 4 * problem.blur(point.value) + 100 * EPS * self.variation + max(gain, 0.0)
-        for direction in model.suspects(point, problem.movable & ~held):
-            if length := self._length(direction):
-                for sign in 1, -1:
-                    if found := self._walk(sign * direction / length, margin):
-                        self._move_to(*found)
-                        return True
-        return False
+        suspects = model.suspects(point, problem.movable & ~held)
+        rays = [direction / length for direction in suspects if (length := self._length(direction))]
+        walks = (self._walk(sign * ray, margin) for ray in rays for sign in (1, -1))
+        found = next(filter(None, walks), None)
+        if not found and rays and isinstance(model, DenseModel):
+            found = self._follow_valley(model, -rays[0], margin)
+        if found:
+            self._move_to(*found)
+        return bool(found)
+
+    def _follow_valley(self, model: Model, ray: Array, margin: float) -> tuple[Array, float] | None:
+        """A ray soon leaves the floor of a curved valley, so Newton's steps bring it back."""
+        problem = self.problem
+        for length in 100 * self.xtol, 10 * self.xtol:
+            x = problem.clip(self.point.x + length * ray)
+            with suppress(NotFinite):
+                for _ in range(2):
+                    there = problem.point(x, problem.value(x))
+                    if not np.isfinite([there.value, *there.gradient]).all():
+                        break
+                    x = problem.clip(x + model.step(there).move)
+            if (value := problem.value(x)) < self.point.value - margin:
+                return x, value
+        return None
 
     def _walk(self, direction: Array, margin: float) -> tuple[Array, float] | None:
         """The lowest point along a ray before f first rises, if it is lower by the margin."""

@@ -58,6 +58,12 @@ class Problem:
         self.noise = self._noise_near(x)
         self._step_rule: tuple[float, float, float] | None = None
 
+    def resize(self, sizes: Array, x: Array) -> None:
+        """Take better sizes, and measure the noise near x with them."""
+        if not np.array_equal(sizes, self.sizes):
+            self.sizes = sizes
+            self.noise = self._noise_near(x)
+
     @property
     def movable(self) -> Array:
         return self.lower < self.upper
@@ -84,7 +90,9 @@ class Problem:
         return self.objective.probe(x)
 
     def _noise_near(self, x: Array) -> float:
-        return estimate_noise(self.value, x, (self.lower, self.upper), Team())
+        unit = _power_of_two(self.size(x))
+        box = self.lower / unit, self.upper / unit
+        return estimate_noise(lambda u: self.value(u * unit), x / unit, box, Team())
 
     def point(self, x: Array, value: float) -> Point:
         """The point with its gradient, which may hold infinities but no NaN."""
@@ -94,11 +102,15 @@ class Problem:
             gradient = objective.gradient(x)
             error = np.where(np.isfinite(gradient), objective.precision["jac"] * abs(gradient), 0)
         else:
-            box, axes = (self.lower, self.upper), np.flatnonzero(movable)
+            unit, axes = _power_of_two(self.sizes), np.flatnonzero(movable)
+            scaled = x / unit, value, (self.lower / unit, self.upper / unit)
             precision, self.noise = objective.precision["fun"], self._noise_near(x)
             noise = max(self.noise, precision * abs(value))
-            found = estimate_gradient(self.value, x, value, box, precision, axes=axes, noise=noise)
-            gradient, error = np.where(found.error < np.inf, found.gradient, np.nan), found.error
+            found = estimate_gradient(
+                lambda u: self.value(u * unit), *scaled, precision, axes=axes, noise=noise
+            )
+            error = found.error / unit
+            gradient = np.where(error < np.inf, found.gradient / unit, np.nan)
         if (unknown := np.flatnonzero(movable & np.isnan(gradient))).size:
             raise NotFinite(f"the slope of f along x[{unknown[0]}] is not a number")
         return Point(x, value, np.where(np.isnan(gradient), 0.0, gradient), error)
@@ -167,7 +179,7 @@ class Problem:
         axes, steps = np.flatnonzero(self.movable).tolist(), np.zeros(point.x.size)
         bends, blur = np.zeros(point.x.size), self.blur(point.value)
         for i in axes:
-            steps[i], bends[i] = self._axis_step(point.x, i, blur)
+            steps[i], bends[i] = self.axis_step(point.x, i, blur)
         centre, inverse = self._centre(point.x, 2 * steps), _inverse(steps)
 
         def product(v: Array) -> Array:
@@ -183,11 +195,12 @@ class Problem:
         precision = min(max(blur / weakest * math.sqrt(len(axes)), 1e-7), 0.01)
         return Hessian(self._checked(product, calls=0), precision, 4 * len(axes))
 
-    def _axis_step(self, x: Array, i: int, blur: float) -> tuple[float, float]:
+    def axis_step(self, x: Array, i: int, blur: float) -> tuple[float, float]:
         """A step along axis i whose second difference stands clear of f's noise, and that."""
         size = max(abs(x[i]), self.sizes[i])
         longest = min(size / 8, (self.upper[i] - self.lower[i]) / 4)
-        step, found = min(max(1e-6 * abs(x[i]), 1e-13 * size), longest), (0.0, 0.0)
+        first = max(1e-6 * abs(x[i]), 1e-30 * size) if x[i] else 1e-13 * size
+        step, found = min(first, longest), (0.0, 0.0)
         while True:
             inward = np.clip(x[i], self.lower[i] + step, self.upper[i] - step) - x[i]
             values = self._along(x, i, (inward - step, inward, inward + step))
@@ -215,6 +228,11 @@ class Problem:
             probe[i] = min(max(x[i] + offset, self.lower[i]), self.upper[i])
             values.append(self.value(probe))
         return values
+
+
+def _power_of_two(sizes: Array) -> Array:
+    """Units near these sizes, in which x and its bounds lose no bit."""
+    return np.ldexp(0.5, np.frexp(sizes)[1])
 
 
 def _inverse(steps: Array) -> Array:

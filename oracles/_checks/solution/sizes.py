@@ -1,0 +1,43 @@
+"""The least size of each variable, read from f, so that a verdict does not depend on the units."""
+
+import numpy as np
+
+from oracles._checks.solution.problem import Problem
+from oracles._inputs.reductions import Array
+
+_MEASURED = 200
+"""Up to this many variables each is measured, for about 15 values of f."""
+_TINY = 0.1
+"""A variable whose natural size is below this is in tiny units. The others keep the size 1."""
+_UNRESOLVED = 1e-5
+"""No size is below this fraction of the natural one. At the default xtol, an error that this lets
+through changes f by less than the rounding of its terms."""
+
+
+def measured_sizes(problem: Problem, x: Array, value: float) -> Array:
+    """`problem.sizes`, changed for the variables whose units are far from 1.
+
+    The natural size of variable i is √(s/Hᵢᵢ), the move that changes f by s, where s is the larger
+    of |f| and the largest Hⱼⱼxⱼ². In a fit, it is the move that changes the model by its whole
+    signal. Where there are too many variables to measure, all get the size of the largest.
+    """
+    axes = np.flatnonzero(problem.movable)
+    if axes.size > _MEASURED:
+        largest = np.abs(x[axes]).max()
+        return np.minimum(problem.sizes, largest) if 0 < largest < _TINY else problem.sizes
+    stiffness, blur = np.zeros(x.size), problem.blur(value)
+    for i in axes.tolist():
+        step, bend = problem.axis_step(x, i, blur)
+        stiffness[i] = bend / step / step if bend > 10 * blur else 0.0
+    signal = (stiffness * x * x).max()
+    natural = np.sqrt(max(signal, abs(value)) / stiffness)
+    unresolved = np.where(stiffness > 0, _UNRESOLVED * np.sqrt(signal / stiffness), 0.0)
+    ordinary = np.maximum(problem.sizes, np.minimum(unresolved, problem.upper - problem.lower))
+    return np.where((natural > 0) & (natural < _TINY), np.minimum(natural, problem.sizes), ordinary)
+
+
+def vanish_at(problem: Problem, minimiser: Array, tiny: Array) -> bool:
+    """Whether the `tiny` variables are as well at 0. Then they only seemed to be in tiny units:
+    nothing in x² says that x = 1e-9 is far from the minimiser."""
+    lowest = problem.value(minimiser)
+    return problem.value(problem.clip(minimiser * ~tiny)) <= lowest + problem.blur(lowest)
