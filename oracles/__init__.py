@@ -31,6 +31,7 @@ from oracles._checks.optimum import check_optimum
 from oracles._checks.solution.check import check_solution
 from oracles._checks.solution.judgement import Judgement
 from oracles._finding import Finding, Verdict
+from oracles._projector import check_projector
 from oracles._referees.choice import Reference, check_projection, project
 from oracles._report import Report, Row
 
@@ -57,6 +58,7 @@ __all__ = [
     "check_optimum",
     "check_orthogonality",
     "check_projection",
+    "check_projector",
     "check_solution",
     "check_spectrum",
     "check_stationarity",

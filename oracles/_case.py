@@ -17,10 +17,12 @@ import scipy.sparse
 
 import pnkhb
 from oracles._inputs.arguments import box, positive, vector
+from oracles._inputs.factor import holds_factors
 from oracles._inputs.matrix import holds_matrix, symmetric_matrix
 from oracles._inputs.reductions import Array
 
 _FORMAT, _MATRIX_FORMAT, _VERSION = "pnkhb-projection", "pnkhb-matrix-projection", 1
+_FACTOR_FORMAT = "pnkhb-factor-projection"
 _LARGEST = 2**31
 """The most bytes that a file's arrays may take: 1,000,000 variables at rank 250."""
 
@@ -30,7 +32,7 @@ class Case:
     """Project `y` onto [lower, upper] in `metric`; optionally, the answer that somebody gave."""
 
     metric: Any
-    """A `pnkhb.LowRankMetric`, a dense array or a SciPy sparse matrix."""
+    """A `pnkhb.LowRankMetric` or `FactorMetric`, a dense array or a SciPy sparse matrix."""
     y: Array
     lower: Array
     upper: Array
@@ -67,7 +69,7 @@ class Case:
         from their headers, before any is read.
         """
         stored = _read(Path(path), max_bytes)
-        if str(stored.get("format")) not in (_FORMAT, _MATRIX_FORMAT):
+        if str(stored.get("format")) not in (_FORMAT, _MATRIX_FORMAT, _FACTOR_FORMAT):
             raise ValueError(f"{path} is not a {_FORMAT} file")
         version = stored.get("version", np.array(0))
         if version.shape or version.dtype.kind not in "iu" or version < 1:
@@ -95,6 +97,9 @@ class Case:
 
 def _metric_arrays(metric: Any) -> tuple[int, dict[str, Any]]:
     """The number of variables, and the arrays that store the metric."""
+    if holds_factors(metric):
+        parts = {"diagonal": metric.diagonal, "factors": metric.factors}
+        return len(metric.diagonal), {"format": _FACTOR_FORMAT, **parts}
     if not holds_matrix(metric):
         parts = {"V": metric.V, "T": metric.T, "shift": metric.shift}
         return len(metric.V), {"format": _FORMAT, **parts}
@@ -109,6 +114,9 @@ def _stored_metric(stored: dict[str, Array]) -> tuple[int, Any]:
     if str(stored["format"]) == _FORMAT:
         metric = pnkhb.LowRankMetric(stored["V"], stored["T"], positive(stored["shift"], "shift"))
         return len(metric.V), metric
+    if str(stored["format"]) == _FACTOR_FORMAT:
+        factored = pnkhb.FactorMetric(stored["diagonal"], stored["factors"])
+        return len(factored.diagonal), factored
     if "matrix" in stored:
         return len(stored["matrix"]), symmetric_matrix(stored["matrix"])
     size = stored["indptr"].size - 1

@@ -8,7 +8,10 @@ plain one.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -23,7 +26,9 @@ from oracles._inputs.matrix import read_metric
 from oracles._inputs.reductions import Array
 
 try:
+    from hypothesis import HealthCheck, Phase, find, settings
     from hypothesis import strategies as st
+    from hypothesis.errors import Flaky, NoSuchExample
 except ImportError as error:
     raise ImportError(
         f'oracles.strategies needs Hypothesis; run pip install ".[verify]" in a clone ({error})'
@@ -32,6 +37,8 @@ except ImportError as error:
 __all__ = [
     "Objective",
     "boxes",
+    "factor_metrics",
+    "factor_projections",
     "matrices",
     "matrix_projections",
     "metrics",
@@ -43,6 +50,7 @@ _SEEDS = st.integers(0, 2**32 - 1)
 _SPECTRA = st.sampled_from(["above", "repeated", "at shift", "below", "both sides", "clustered"])
 _FORMS = st.sampled_from(["diagonal", "dense", "tridiagonal"])
 _BASES = st.sampled_from(["dense", "axes", "graded", "twin rows"])
+_FACTORS = st.sampled_from(["dense", "graded", "sparse", "dependent"])
 _PATTERNS = st.sampled_from(["dense", "diagonal", "banded", "grid", "arrow", "scattered", "blocks"])
 _STORAGE = st.sampled_from(["array", "csr", "csc", "coo", "bsr", "dia", "lil", "dok"])
 _BOXES = st.sampled_from(["finite", "mixed", "one-sided", "equal", "narrow", "wide", "unbounded"])
@@ -145,6 +153,31 @@ def metrics(
 
 
 @st.composite
+def factor_metrics(
+    draw: st.DrawFn, size: int, *, max_condition: float = 1e8, max_scale: float = 1e9
+) -> pnkhb.FactorMetric:
+    """Metrics diag(d) + FFᵀ with 0 to `size` + 2 factors, scaled by 1/max_scale to max_scale.
+
+    d is even or graded. The factors are dense, graded over many orders, sparse, or dependent.
+    """
+    count, kind, graded = draw(st.integers(0, size + 2)), draw(_FACTORS), draw(st.booleans())
+    condition, scale = _powers(draw, 1, max_condition), _powers(draw, 1 / max_scale, max_scale)
+    rng = np.random.default_rng(draw(_SEEDS))
+
+    F = rng.normal(size=(size, count))
+    if kind == "graded":
+        F *= 10.0 ** rng.uniform(-4, 0, (size, 1)) * 10.0 ** rng.uniform(-4, 0, count)
+    elif kind == "sparse":
+        F *= rng.random(F.shape) < 0.3
+    elif kind == "dependent":
+        F[:, 1::2] = F[:, : count - 1 : 2]
+    diagonal = condition ** (graded * rng.uniform(0, 0.5, size))
+    if F.any():
+        F *= math.sqrt(condition - diagonal.max()) / np.linalg.norm(F, 2)
+    return pnkhb.FactorMetric(scale * diagonal, math.sqrt(scale) * F)
+
+
+@st.composite
 def matrices(
     draw: st.DrawFn, size: int, *, max_condition: float = 1e8, max_scale: float = 1e9
 ) -> Any:
@@ -229,6 +262,41 @@ def matrix_projections(
     size = draw(st.integers(1, max_size))
     metric = draw(matrices(size, max_condition=max_condition, max_scale=max_scale))
     return _projection(draw, metric, size, max_scale)
+
+
+@st.composite
+def factor_projections(
+    draw: st.DrawFn, *, max_size: int = 8, max_condition: float = 1e8, max_scale: float = 1e9
+) -> Case:
+    """The problems of `projections`, with a metric from `factor_metrics`."""
+    size = draw(st.integers(1, max_size))
+    metric = draw(factor_metrics(size, max_condition=max_condition, max_scale=max_scale))
+    return _projection(draw, metric, size, max_scale)
+
+
+def _smallest(
+    cases: st.SearchStrategy[Case], failure: Callable[[Case], Case | None], examples: int
+) -> Case | None:
+    """What `failure` makes of the simplest case for which it gives anything."""
+    effort = settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate, Phase.shrink],
+        suppress_health_check=list(HealthCheck),
+    )
+    failures: list[Case] = []
+
+    def fails(case: Case) -> bool:
+        if (found := failure(case)) is not None:
+            failures[:] = [found]
+        return found is not None
+
+    # Hypothesis ends on its simplest failure. It calls a function flaky if that does not recur.
+    with suppress(NoSuchExample, Flaky):
+        find(cases, fails, settings=effort, random=Random(0))
+    return failures[0] if failures else None
 
 
 def _projection(draw: st.DrawFn, metric: Any, size: int, max_scale: float) -> Case:

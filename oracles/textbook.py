@@ -124,7 +124,7 @@ def project(
         done = done and w @ lam <= tol**2 * (d @ _times(H, d))
 
     # The iterates never reach a bound. Land on those that they approach, and solve for the rest.
-    side = Kt @ (w * norm(lam) < lam * norm(d)) + fixed
+    side = Kt @ (lam * (w * norm(_times(H, d)) < lam * norm(d))) + fixed
     z = np.where(side > 0, lower, np.where(side < 0, upper, y + d))
     z = np.clip(z - _woodbury(H, np.where(side, np.inf, 0), _times(H, z - y)), lower, upper)
 

@@ -14,6 +14,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from oracles._inputs.arguments import real
+from oracles._inputs.factor import FactorOperator, holds_factors
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array, Team, norm
 
@@ -30,15 +31,17 @@ def holds_matrix(metric: Any) -> bool:
 
 
 def read_metric(metric: Any, team: Team | None = None) -> Operator:
-    """The operator for a metric of either kind."""
+    """The operator for a metric of any kind."""
     if isinstance(metric, Operator):
         return metric
     if holds_matrix(metric):
         return MatrixOperator(getattr(metric, "matrix", metric))
+    if holds_factors(metric):
+        return FactorOperator(metric, team)
     if not all(hasattr(metric, name) for name in ("V", "T", "shift")):
         raise ValueError(
-            "metric must be a LowRankMetric, a dense array or a SciPy sparse matrix, "
-            f"not {type(metric).__name__}"
+            "metric must be a LowRankMetric, a FactorMetric, a dense array or a SciPy sparse "
+            f"matrix, not {type(metric).__name__}"
         )
     return Operator(metric, team)
 

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oracles._inputs.factor import FactorOperator
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import Operator
 from oracles._inputs.reductions import Array
 from oracles._referees.active_set import LONG, Search
+from oracles._referees.factor_gap import FactorSearch
 from oracles._referees.low_rank_gap import LowRankSearch
 from oracles._referees.matrix_gap import MatrixSearch
 
@@ -28,7 +30,7 @@ class Certificate:
     moved: float
     """The distance from the candidate to x."""
     sensitivity: float
-    """How far rounding V and T to double precision can move the true projection."""
+    """How far rounding the metric's arrays to double precision can move the true projection."""
 
 
 def certify(
@@ -54,6 +56,8 @@ def certify(
     search: Search
     if isinstance(operator, MatrixOperator):
         search = MatrixSearch(operator, lower - wide, upper - wide, slope)
+    elif isinstance(operator, FactorOperator):
+        search = FactorSearch(operator, lower - wide, upper - wide)
     else:
         search = LowRankSearch(operator, lower - wide, upper - wide)
     d, radius, sensitivity = search.run(inside - wide, target, faces)

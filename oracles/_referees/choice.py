@@ -8,12 +8,13 @@ import numpy as np
 
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import box, vector
+from oracles._inputs.factor import FactorOperator
 from oracles._inputs.matrix import MatrixOperator, read_metric
 from oracles._inputs.operator import ACCURACY, EPS, Operator
 from oracles._inputs.reductions import Array
 from oracles._referees import exact
 from oracles._referees.certificate import Certificate, certify
-from oracles._referees.lifted import by_highs
+from oracles._referees.lifted import Attempt, by_highs
 from oracles._referees.relaxed import by_osqp
 
 SOLVERS = ("osqp", "highs", "exact")
@@ -50,7 +51,7 @@ class Reference:
 def project(metric: Any, y: Any, lower: Any, upper: Any, *, referee: str = "osqp") -> Reference:
     """Minimise (z − y)ᵀH(z − y) over lower ≤ z ≤ upper with none of the solver's code.
 
-    `metric` is H: a `pnkhb.LowRankMetric`, or a symmetric positive definite matrix, dense or in any
+    `metric` is H: a `pnkhb.LowRankMetric` or `FactorMetric`, or a symmetric matrix, dense or in any
     SciPy sparse format. A matrix that is not positive definite gives an inconclusive answer.
     `referee` is "osqp" (through CVXPY), "highs" (through Pyomo) or "exact" (rational arithmetic,
     for at most 60 variables). The point from OSQP or HiGHS is polished on the face that it found,
@@ -76,7 +77,7 @@ def check_projection(
 
     δ = 1e-8‖z − y‖ + 4ε‖z‖, unless `accuracy` replaces it.
 
-    σ is how far rounding V and T to double precision can move z*. It is granted only to an answer
+    σ is how far rounding the metric's arrays can move z*. It is granted only to an answer
     that needs it, and an error above 1e-4 of the step that σ might explain is inconclusive.
     `referee` is one of `project`'s, "certificate" (the duality gap alone, at any size), or "auto":
     OSQP where it certifies its answer, otherwise the certificate. Figures are fractions of the
@@ -159,7 +160,7 @@ def second_answer(
         found = found if x is None else Certificate(x, 0.0, 0.0, 0.0)
     else:
         problem = operator, y, lower, upper
-        attempt = by_osqp(*problem, hint) if referee == "osqp" else by_highs(*problem)
+        attempt = _attempt(*problem, hint, referee)
         status, seconds = attempt.status, attempt.seconds
         if attempt.x is not None:
             target = aim * ACCURACY * operator.team.norm(clipped - y)
@@ -175,6 +176,22 @@ def second_answer(
         solver_time=seconds,
     )
     return reference, found
+
+
+def _attempt(
+    operator: Operator, y: Array, lower: Array, upper: Array, hint: Array, referee: str
+) -> Attempt:
+    """A solver's own point. It gets a factor metric in the variables that make it low-rank."""
+    if not isinstance(operator, FactorOperator):
+        problem = operator, y, lower, upper
+        return by_osqp(*problem, hint) if referee == "osqp" else by_highs(*problem)
+    low, high, near = (operator.scales * (side - y) for side in (lower, upper, hint))
+    attempt = _attempt(operator.scaled, np.zeros(y.size), low, high, near, referee)
+    if (d := attempt.x) is None:
+        return attempt
+    return replace(
+        attempt, x=np.select([d <= low, d >= high], [lower, upper], y + d / operator.scales)
+    )
 
 
 def decide(

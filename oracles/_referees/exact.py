@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from oracles._inputs.factor import FactorOperator
 from oracles._inputs.matrix import MatrixOperator
 from oracles._inputs.operator import Operator
 from oracles._inputs.reductions import Array
@@ -62,6 +63,9 @@ def _integer_metric(operator: Operator) -> Array:
     """A positive multiple of H's symmetric part."""
     if isinstance(operator, MatrixOperator):
         return _integers(operator.dense())[0]
+    if isinstance(operator, FactorOperator):
+        numbers, unit = _integers(np.column_stack([operator.diagonal, operator.F]))
+        return np.diag(unit * numbers[:, 0]) + numbers[:, 1:] @ numbers[:, 1:].T
     V, unit = _integers(operator.V)
     numbers, _ = _integers(np.append(operator.T, operator.shift))
     T, shift = numbers[:-1].reshape(operator.T.shape), 2 * numbers[-1]

@@ -26,7 +26,7 @@ def case():
 def test_a_failed_audit_is_replayed(tmp_path, capsys):
     fault = next(fault for fault in FAULTS if "Euclidean" in fault.name)
     path = tmp_path / "new folder" / "fault.npz"
-    report = oracles.audit(**fault.problem, **fault.setting, solver=fault.plant, save=path)
+    report = oracles.audit(**fault.problem, **fault.options, solver=fault.plant, save=path)
     assert report.saved == path
     assert f"replay '{path}'" in str(report)
     assert _main(["replay", str(path)]) == 0

@@ -11,6 +11,7 @@ import pnkhb
 from validation._output.errors import UsageError
 
 _METHODS = ("auto", "dual", "ipm")
+_METRICS = (pnkhb.LowRankMetric, pnkhb.FactorMetric)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +80,10 @@ def run(args: argparse.Namespace) -> int:
         saved_passes = check(case.answer, None)
     method = args.method or ("ipm" if case.method == "ipm" else "auto")
     try:
-        found = pnkhb.project(_solvers_metric(case.metric), *problem[1:], method=method)
+        metric = (
+            case.metric if isinstance(case.metric, _METRICS) else pnkhb.MatrixMetric(case.metric)
+        )
+        found = pnkhb.project(metric, *problem[1:], method=method)
     except ValueError as error:
         if not args.saved:
             raise UsageError(f"today's solver refuses {args.file}: {error}") from None
@@ -95,28 +99,8 @@ def run(args: argparse.Namespace) -> int:
     return 0 if passed else 1
 
 
-def _solvers_metric(metric: Any) -> pnkhb.LowRankMetric:
-    """The metric as the solver holds it. A matrix gets there as the Hessian of a quadratic."""
-    if isinstance(metric, pnkhb.LowRankMetric):
-        return metric
-    steps: list[pnkhb.Step] = []
-    pnkhb.minimize(
-        lambda x: (x @ (metric @ x) / 2, metric @ x),
-        np.ones(metric.shape[0]),
-        jac=True,
-        hess=lambda x: metric,
-        curvature="hessian",
-        gtol=0,
-        maxiter=1,
-        observer=steps.append,
-    )
-    if not steps or steps[0].curvature != "hessian" or vars(steps[0].metric)["added"].any():
-        raise ValueError("it does not find the matrix positive definite")
-    return steps[0].metric
-
-
 def _describe(metric: Any) -> str:
-    if isinstance(metric, pnkhb.LowRankMetric):
+    if isinstance(metric, _METRICS):
         return repr(metric)
     if isinstance(metric, np.ndarray):
         return f"a dense metric, n={len(metric)}"
