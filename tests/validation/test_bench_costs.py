@@ -8,7 +8,7 @@ import time
 import numba
 import numpy as np
 import pytest
-from scipy.optimize import OptimizeResult, minimize
+from scipy.optimize import OptimizeResult
 
 import pnkhb
 from validation._commands.bench import _evaluation, _threads, _whole_osqp
@@ -76,9 +76,10 @@ def test_a_cheap_problem_has_its_gradient_and_reaches_a_bound(build, size):
     change = problem.fun_and_jac(x + step)[0] - problem.fun_and_jac(x - step)[0]
     assert change / 2 == pytest.approx(problem.fun_and_jac(x)[1] @ step, rel=1e-5)
     assert problem.count_on_bounds(problem.x0) == 0
-    # Where the default tolerances end a run depends on rounding, so go on to the minimiser.
-    tight = {"jac": True, "bounds": problem.bounds, "options": {"ftol": 0, "gtol": 1e-9}}
-    assert problem.count_on_bounds(minimize(problem.fun_and_jac, problem.x0, **tight).x) > 0
+    # L-BFGS-B can stall far from the minimiser of even(2), at any tolerance, by luck of rounding.
+    solved = pnkhb.minimize(problem.fun_and_jac, problem.x0, jac=True, bounds=problem.bounds)
+    assert solved.optimality <= 1e-4
+    assert problem.count_on_bounds(solved.x) > 0
 
 
 def test_overhead_counts_the_set_up_and_not_the_function(monkeypatch):
