@@ -3,6 +3,8 @@
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +39,12 @@ def test_a_pickled_result_is_whole(released, file, nit):
     assert (result.nit, result.status, len(result.history)) == (nit, pnkhb.Status.MAXITER, nit + 1)
     assert result.fun == pytest.approx(rosen(result.x))
     assert np.isfinite(result.hess_inv.todense()).all()
+
+
+def test_a_pickled_result_opens_in_a_program_that_has_not_imported_the_solver(released):
+    code = "import pickle; print(pickle.load(open('result.pickle', 'rb')).hess_inv.T.shape)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert done.stdout == "(12, 12)\n", done.stderr
 
 
 @pytest.mark.parametrize("file", [*RESULTS, "b3eb820/checkpoint.pickle"])
