@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import pnkhb
 from validation import problems
 from validation.__main__ import _main
 from validation._commands.bench import _quadratic_peers, _results, _sparse
@@ -10,6 +11,7 @@ from validation._commands.bench._sparse_problems import (
     AssembledBearing,
     AssembledTorsion,
     CutestQuadratic,
+    Shuffled,
 )
 
 
@@ -21,6 +23,9 @@ from validation._commands.bench._sparse_problems import (
         problems.Plate(side=7),
         problems.Smoother(size=30),
         problems.PhaseField(side=7),
+        problems.PhaseField(side=7, mesh=True),
+        problems.Plate(side=7, mesh=True),
+        Shuffled(problems.PhaseField, side=7),
         problems.MinimalSurface(side=7),
         AssembledTorsion(side=7),
         AssembledBearing(side=7),
@@ -34,6 +39,16 @@ def test_the_derivatives_are_those_of_the_objective(problem):
     for product in problem.hess(x) @ v, problem.hess(x).T @ v, problem.hessp(x, v):
         np.testing.assert_allclose((ahead - behind) / 2e-6, product, atol=1e-6 * abs(product).max())
     np.testing.assert_array_equal(problem.x0, problem.x0.clip(problem.bounds.lb, problem.bounds.ub))
+
+
+@pytest.mark.parametrize("build", [problems.Composite, problems.Plate, problems.PhaseField])
+def test_a_mesh_approximates_the_same_energy_as_the_grid(build):
+    def least(problem):
+        given = {"jac": True, "hess": problem.hess, "bounds": problem.bounds}
+        return pnkhb.minimize(problem.fun_and_jac, problem.x0, curvature="hessian", **given).fun
+
+    sizes = {"side": 30} | ({} if build is problems.Plate else {"jump": 1.0})
+    assert least(build(**sizes, mesh=True)) == pytest.approx(least(build(**sizes)), rel=0.03)
 
 
 def test_the_phase_field_starts_where_it_is_not_convex():

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from validation.problems._grid import diffusion, hills, inclusions, nodes
+from validation.problems._grid import hills, inclusions, nodes
 from validation.problems._joint import Joint, check_sizes
 from validation.problems._latest import Latest
+from validation.problems._mesh import discretise
 from validation.problems._problem import Array
 
 
@@ -14,23 +15,23 @@ class PhaseField(Joint):
     """Minimise ∫ a·|∇v|²/2 + 400·((1 − v²)²/4 − force·v) over the unit square, with |v| ≤ 0.9.
 
     The double well makes it non-convex, and the Hessian is indefinite at the start v = 0. The
-    force favours one phase on each side of a wavy line, and a is as in `Composite`.
+    force favours one phase on each side of a wavy line, and a and `mesh` are as in `Composite`.
     """
 
     name = "phase-field"
 
-    def __init__(self, *, side: int = 316, jump: float = 1e3) -> None:
+    def __init__(self, *, side: int = 316, jump: float = 1e3, mesh: bool = False) -> None:
         check_sizes(side=side)
-        across, along = nodes(side, 2)
-        self._stiffness = diffusion(side, 2, inclusions(jump))
-        self._depth = 400 / (side + 1) ** 2
+        (across, along), self._stiffness, areas = discretise(side, 2, inclusions(jump), mesh=mesh)
+        self._depth = 400 / (side + 1) ** 2 * areas
         self._force = np.tanh(8 * (across - 0.5) + np.sin(5 * along))
+        self._load = self._depth * self._force
         self.x0 = np.zeros(side * side)
         self.bounds = Bounds(np.full(side * side, -0.9), np.full(side * side, 0.9))
 
     def fun_and_jac(self, x: Array) -> tuple[float, Array]:
         flux, well = self._stiffness @ x, x * x - 1
-        value = float(x @ flux / 2 + self._depth * (well @ well / 4 - self._force @ x))
+        value = float(x @ flux / 2 + (self._depth * well) @ well / 4 - self._load @ x)
         return value, flux + self._depth * (well * x - self._force)
 
     def hess(self, x: Array) -> sparse.csr_array:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from validation.problems._grid import diffusion, hills, inclusions, nodes
+from validation.problems._grid import hills, inclusions
 from validation.problems._joint import Quadratic, check_sizes
+from validation.problems._mesh import discretise
 from validation.problems._problem import Array
 
 
@@ -25,16 +26,19 @@ class Composite(SparseQuadratic):
     """Minimise ∫ a·|∇v|²/2 + 10·v over the unit square or cube, with v above some hills.
 
     The stiffness a is `jump` in 4 × 4 (× 4) separate blocks and 1 around them. There are `side`
-    interior nodes along each axis, and the start is 0 lifted onto the hills.
+    interior nodes along each axis, and the start is 0 lifted onto the hills. With `mesh`, as many
+    nodes are scattered over the square and triangulated.
     """
 
     name = "composite"
 
-    def __init__(self, *, side: int = 316, dimensions: int = 2, jump: float = 1e3) -> None:
+    def __init__(
+        self, *, side: int = 316, dimensions: int = 2, jump: float = 1e3, mesh: bool = False
+    ) -> None:
         check_sizes(side=side, dimensions=dimensions)
-        floor = hills(nodes(side, dimensions))
-        self._matrix = diffusion(side, dimensions, inclusions(jump))
-        self._load = np.full(floor.size, -10 / (side + 1) ** 2)
+        points, self._matrix, areas = discretise(side, dimensions, inclusions(jump), mesh=mesh)
+        floor = hills(points)
+        self._load = np.full(floor.size, -10 / (side + 1) ** 2) * areas
         self.x0 = np.maximum(floor, 0.0)
         self.bounds = Bounds(floor, np.full(floor.size, np.inf))
 
@@ -56,16 +60,18 @@ class Plate(_Squares):
     """Minimise ∫ (Δv)²/2 + 1000·v over the unit square, with v above an obstacle.
 
     A simply supported plate sinks under its weight from the flat start v = 0, on side × side
-    interior nodes, onto curved ridges that lie 0.1 below it.
+    interior nodes, onto curved ridges that lie 0.1 below it. `mesh` is as in `Composite`.
     """
 
     name = "plate"
 
-    def __init__(self, *, side: int = 316) -> None:
+    def __init__(self, *, side: int = 316, mesh: bool = False) -> None:
         check_sizes(side=side)
-        floor = -0.1 - np.abs(hills(nodes(side, 2)) - 0.5) ** 2
-        self._assemble(diffusion(side, 2) * (side + 1), np.zeros(floor.size))
-        self._load = np.full(floor.size, -1000 / (side + 1) ** 2)
+        points, laplacian, areas = discretise(side, 2, mesh=mesh)
+        floor = -0.1 - np.abs(hills(points) - 0.5) ** 2
+        weights = sparse.diags_array(np.full(floor.size, side + 1) / np.sqrt(areas))
+        self._assemble((weights @ laplacian).sorted_indices(), np.zeros(floor.size))
+        self._load = np.full(floor.size, -1000 / (side + 1) ** 2) * areas
         self.x0 = np.zeros(floor.size)
         self.bounds = Bounds(floor, np.full(floor.size, np.inf))
 

@@ -17,14 +17,28 @@ from validation._commands.bench._sparse_problems import (
     AssembledBearing,
     AssembledTorsion,
     CutestQuadratic,
+    Shuffled,
 )
 from validation._commands.bench._suite import Suite
 
-_PROBLEMS: dict[str, tuple[Callable[..., Any], dict[str, int], dict[str, int]]] = {
+_Entry = tuple[Callable[..., Any], dict[str, int], dict[str, int]]
+_STIFF: dict[str, _Entry] = {
     "composite": (problems.Composite, {"side": 316}, {"side": 30}),
     "plate": (problems.Plate, {"side": 316}, {"side": 30}),
     "smoother": (problems.Smoother, {"size": 100_000}, {"size": 1000}),
     "phase-field": (problems.PhaseField, {"side": 316}, {"side": 30}),
+}
+_PROBLEMS: dict[str, _Entry] = {
+    **_STIFF,
+    **{
+        f"{name}-shuffled": (partial(Shuffled, build), full, small)
+        for name, (build, full, small) in _STIFF.items()
+    },
+    **{
+        f"{name}-mesh": (partial(build, mesh=True), full, small)
+        for name, (build, full, small) in _STIFF.items()
+        if "side" in full
+    },
     "composite-3d": (partial(problems.Composite, dimensions=3), {"side": 46}, {"side": 10}),
     "surface": (problems.MinimalSurface, {"side": 316}, {"side": 30}),
     "torsion": (AssembledTorsion, {"side": 300}, {"side": 30}),
@@ -60,7 +74,7 @@ class Sparse(Suite):
         return list(_PROBLEMS)
 
     def applies(self, problem: str, solver: str) -> bool:
-        return not (solver in _QUADRATIC_PEERS and problem in _NOT_QUADRATIC)
+        return not (solver in _QUADRATIC_PEERS and problem.startswith(_NOT_QUADRATIC))
 
     def absent(self, solver: str) -> str:
         if solver in _QUADRATIC_PEERS:
@@ -114,6 +128,11 @@ class Sparse(Suite):
                 ["Problem", "L-BFGS-B", "pnkhb, gradients only", "Best second-order peer", "Which"],
                 [_ratios(results, name) for name in names],
             ),
+            Table(
+                "With gradients only, where pnkhb has to find the Hessian.",
+                ["Problem", "pnkhb's gradients", "L-BFGS-B's", "Its time over pnkhb's"],
+                [_gradients_only(results, name) for name in names],
+            ),
         ]
 
 
@@ -140,6 +159,15 @@ def _ratios(results: Results, name: str) -> list[str]:
         for key in ("lbfgsb", "pnkhb-gradient", best)
     ]
     return [name, *cells, _label(best) if best else MISSING]
+
+
+def _gradients_only(results: Results, name: str) -> list[str]:
+    ours, theirs = (results.get(key, {}).get(name) for key in ("pnkhb-gradient", "lbfgsb"))
+    counts = [
+        MISSING if run is None else f"{'' if solved(run) else '> '}{run['evaluations']:,}"
+        for run in (ours, theirs)
+    ]
+    return [name, *counts, ratio(theirs, ours, "time")]
 
 
 def _missing(module: str, advice: str) -> str:

@@ -1,13 +1,16 @@
-"""Quadratic problems from elsewhere, with their Hessians assembled as sparse matrices."""
+"""Problems from elsewhere, shuffled or with their Hessians assembled as sparse matrices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import Bounds
 
 from validation._commands.bench._s2mpj import box_and_start, entry, native
 from validation.problems import JournalBearing, Torsion
 from validation.problems._grid import diffusion
+from validation.problems._joint import Joint
 from validation.problems._problem import Array
 from validation.problems._stiff import SparseQuadratic
 
@@ -35,6 +38,27 @@ class AssembledBearing(JournalBearing):
 
     def hess(self, x: Array) -> sparse.csr_array:
         return self._matrix
+
+
+class Shuffled(Joint):
+    """A problem with its variables in a random order, which hides any band or stencil."""
+
+    def __init__(self, build: Callable[..., Any], **sizes: int) -> None:
+        self._inner = inner = build(**sizes)
+        self._order = order = np.random.default_rng(0).permutation(inner.x0.size)
+        self._places = np.argsort(order)
+        self.name, self.x0 = f"{inner.name}-shuffled", inner.x0[order]
+        self.bounds = Bounds(inner.bounds.lb[order], inner.bounds.ub[order])
+
+    def fun_and_jac(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self._inner.fun_and_jac(x[self._places])
+        return value, gradient[self._order]
+
+    def hess(self, x: Array) -> sparse.csr_array:
+        return self._inner.hess(x[self._places])[self._order][:, self._order]
+
+    def hessp(self, x: Array, v: Array) -> Array:
+        return self._inner.hessp(x[self._places], v[self._places])[self._order]
 
 
 class CutestQuadratic(SparseQuadratic):
