@@ -26,6 +26,8 @@ MEMORY_LIMIT = 2 * 2**30
 
 _CALL = 20_000
 """The interpreter's work around one evaluation or factorisation."""
+_DIFFERENCING = 50 * _CALL
+"""The same around differencing and checking a matrix, from chained Rosenbrock at n = 400."""
 _PASSES, _PASSES_A_PAIR, _WITH_DIAGONAL = 8, 2, 1.5
 """A secant step's operations for each variable, and the factor by which a learnt diagonal raises
 them, from the `overhead` benchmark."""
@@ -61,7 +63,8 @@ _LEAST_STEPS, _LEAST_CHEAP_STEPS = 3, 12
 problems."""
 _TRUSTED = 0.5
 """A small problem's Newton phase goes on if the Hessian agreed with the gradients on this share of
-the steps. Its steps then beat the pairs' even where they gain little, as in a curved valley."""
+the steps. Its steps then beat the pairs' even where they gain little, as in a curved valley. A
+matrix by differences costs too many gradients for that."""
 
 _SAVED = {
     "ledger_owed": "_delay",
@@ -91,7 +94,7 @@ class Switch:
         self._calls = self._steps = self._consistent = 0
         self._delay = 0.0
         """The operations that the pairs get after a Newton phase that did not pay."""
-        self._factorising = self._due = False
+        self._factorising = self._due = self._exact = False
         self._work = self._window_start = self._gain = self._earlier_gain = self._step_gain = 0.0
         """`_gain` is the fall in f since `_work` stood at `_window_start`."""
         self._secant_rate = self._secant_work = 0.0
@@ -100,7 +103,7 @@ class Switch:
     def factorises(self, point: Point, held: Mask, source: SparseHessian | None) -> bool:
         """Whether the step from this point is Newton's. Raises `Unusable`."""
         if self._due or self._factorising:
-            self._due = False
+            self._due, self._exact = False, source is None
             affordable = self._is_still_due(point, held, source)
             if affordable and not self._factorising:
                 self._begin_phase(factorising=True)
@@ -164,7 +167,7 @@ class Switch:
         too_soon = self._work < self._newton_cost or self._steps < least
         if too_soon or gain < _CONVERGING * self._step_gain:
             return
-        trusted = self._cheap and self._consistent >= _TRUSTED * self._steps
+        trusted = self._cheap and self._consistent >= _TRUSTED * self._steps and self._exact
         # Over a long phase the pairs would have slowed too, with a gap that falls as 1/operations.
         slowing = 1.0 if self._cheap else self._secant_work / (self._secant_work + self._work)
         if self._gain < self._secant_rate * self._work * slowing and not trusted:
@@ -228,7 +231,8 @@ class Switch:
             return self._size * passes * (1 if arc.diagonal_pairs is None else _WITH_DIAGONAL)
         matrix = arc.metric.symmetric
         iteration = _CALL + matrix.cost + _INTERIOR_PASSES * self._size
-        return _READING * matrix.values.size + arc.iterations * iteration
+        setup = _READING * matrix.values.size + (0 if self._exact else _DIFFERENCING)
+        return setup + arc.iterations * iteration
 
 
 def _require_memory(factor_bytes: float) -> None:

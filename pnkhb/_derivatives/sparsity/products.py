@@ -4,13 +4,22 @@ import math
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 
-_LENGTHS = 1e-8 * 30.0 ** np.arange(6)
+_RATIO = 30.0
+_LENGTHS = 1e-8 * _RATIO ** np.arange(6)
 """The steps to choose from, as shares of each variable's size: from √ε, which suits a general f, to
 a quarter. On a quadratic the longest is exact, and a fourth-order operator needs those digits."""
+
+
+def shorter(length: float) -> float:
+    """The length for an f that is quadratic only in pieces, as with a penalty or Huber's loss.
+
+    Fewer rows then step over a joint. Below the second of the lengths, rounding would cost more.
+    """
+    return min(length, max(length / _RATIO, float(_LENGTHS[1])))
 
 
 class Products:
@@ -27,11 +36,12 @@ class Products:
         above, below = box.upper - point.x, point.x - box.lower
         sizes = np.minimum(objective.sizes.at(point.x), np.maximum(above, below))
         self.steps = np.where(above >= below, sizes, -sizes) * weights
-        self._exact = objective.hessian(point) if objective.has_hessian else None
+        self._exact: Operator | None = None
 
     def __call__(self, shares: Array | Mask) -> Array:
         """It costs one product or one gradient, and may hold NaN."""
-        if self._exact is not None:
+        if self._objective.has_hessian:
+            self._exact = self._exact or self._objective.hessian(self._point)
             return self._exact(self.steps * shares) * self.steps
         point, length = self._point, self.length
         change = self._objective.gradient_at(self._box.clip(point.x + length * shares * self.steps))
@@ -45,7 +55,7 @@ class Products:
 
         Rounding parts them at first, and the change in the Hessian later.
         """
-        if self._exact is not None:
+        if self._objective.has_hessian:
             return self.length
         ones, best, chosen, former = np.ones(len(self.steps)), math.inf, _LENGTHS[0], None
         for self.length in _LENGTHS:
@@ -59,7 +69,7 @@ class Products:
                 if error > 2 * best:
                     break
                 if error <= best:
-                    best, chosen = error, self.length / math.sqrt(_LENGTHS[1] / _LENGTHS[0])
+                    best, chosen = error, self.length / math.sqrt(_RATIO)
             former = product
         self.length = float(chosen)
         return self.length

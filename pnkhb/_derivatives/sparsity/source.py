@@ -1,221 +1,185 @@
-"""The sparse Hessian of a run without `hess`: when it is searched for, and how it is checked."""
+"""The sparse Hessian of a run without `hess`: when it is searched for, renewed and trusted."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._derivatives.sparsity import search
+from pnkhb._derivatives.sparsity.check import WRONG, Check, Checked
 from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
-from pnkhb._derivatives.sparsity.products import Products
-from pnkhb._derivatives.sparsity.search import (
-    expected_products,
-    find_pattern,
-    probe_columns,
-    sample_degree,
-)
+from pnkhb._derivatives.sparsity.products import Products, shorter
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 
 _MOST_ENTRIES, _FULLEST = 200, 0.1
 """A Hessian is dense if a row has more entries than the first, or than the second share of n. The
-search would then cost as much as differencing every column, or fill its memory."""
+search would then fill its memory, or cost as much as differencing every column."""
 _JOSTLE = 1e-3
-"""The pattern is sought this share of each variable's size away from x, since entries vanish by
-chance where x is flat or on its bounds. The test for sparsity takes steps of this length too."""
-_WRONG = 1e-2
-"""A row fails the check if it is off by this share of its terms, and the matrix fails if that is so
-of its rows' root mean square. A few rows fail wherever f has no second derivative."""
-_FAINT = 1e-6
-"""A row below this share of the median one may hold only rounding, so it is judged less strictly."""
-_OUTLIER, _MENDED = 1e4, 4
-"""A row stands out if its error is the first times the median. A missing entry spoils up to four,
-and up to the second times the number of colours are probed, which is less than a search costs."""
-_COUNTS = ("degree", "stepping", "searching", "last_search")
+"""The first search is made this share of each variable's size away from x, since entries vanish by
+chance where x is flat or on its bounds. Single columns are sampled with steps of this length."""
+
+
+@dataclass
+class _Progress:
+    """What a resumed run needs, beside the pattern."""
+
+    degree: int = 0
+    """The entries in a typical row: 0 until sampled, and n for a dense Hessian."""
+    stepping: int = 0
+    searching: int = 0
+    """The evaluations and products that were spent on steps, and on finding entries."""
+    wait: int = 0
+    """After a search that found nothing, the next waits until `stepping` has doubled to this."""
 
 
 class SparseHessian:
-    """Hessians by differences or products over a pattern, which is given or found.
-
-    Every matrix is checked at its point against a random product that did not go into it.
-    """
+    """Hessians by differences or products over a pattern, which is given or found."""
 
     def __init__(self, objective: Objective, box: Box, pattern: sparse.csr_array | None) -> None:
         self._objective, self._box, self._size = objective, box, len(box.lower)
         self.pattern, self.given = pattern, pattern is not None
-        self._colouring: Colouring | None = None
+        self.verified = False
+        """No free row of the latest matrix was suspect."""
+        self._progress, self._calls = _Progress(), 0
         self._rng = np.random.default_rng(0)
         self._weights: Array | None = None
         self._length = 0.0
         """That of the differences, once it has been chosen."""
-        self._matrix: sparse.csr_array | None = None
-        self._error = 0.0
-        """The error of that matrix at the point where it was made."""
-        self._mends = True
-        """False once rows have stood out for another reason than a missing entry."""
-        self.verified = False
-        """Every row of the latest matrix passed the check."""
-        self._counts = dict.fromkeys(_COUNTS, 0)
-        """The entries in a typical row, 0 until sampled; the evaluations spent on steps and on
-        searches; and the first of those two at the latest search."""
-        self._calls = 0
+        self._colouring: Colouring | None = None
+        self._latest: tuple[sparse.csr_array, float] | None = None
+        """The last matrix, and its error at the point where it was made."""
 
     @property
     def dense(self) -> bool:
-        return self.pattern is None and self._counts["degree"] == self._size
+        return self.pattern is None and self._progress.degree == self._size
 
     def entries(self, point: Point) -> int:
-        """About how many the matrix has. 0 if it is dense, or while a search would cost more than
-        the steps have."""
+        """About how many the matrix has. 0 if it is dense, or if it is too soon for a search."""
         if self.pattern is not None:
             return int(self.pattern.nnz)
-        if self._may_search() and not self._counts["degree"]:
+        progress = self._progress
+        if not progress.degree and self._may_spend(self._search_cost):
             most = min(_MOST_ENTRIES, int(_FULLEST * self._size))
-            degree = sample_degree(self._products(point, _JOSTLE), most, self._rng)
-            self._counts["degree"] = degree or self._size
-            self._charge("searching")
-        return self._size * self._counts["degree"] * (not self.dense and self._may_search())
+            degree = search.sample_degree(self._products(point, _JOSTLE), most, self._rng)
+            progress.degree, progress.searching = degree or self._size, self._new_calls()
+        return (
+            self._size * progress.degree * (not self.dense and self._may_spend(self._search_cost))
+        )
 
     def at(self, point: Point, held: Mask, *, may_search: bool = True) -> sparse.csr_array | None:
         """The Hessian, or None if none passes the check.
 
         A held variable whose row fails, as on a singular bound, has NaN on the diagonal.
         """
-        self._charge("stepping")
-        matrix = None if self.pattern is None else self._checked(point, held)
-        self._charge(None)
-        if may_search and not self.verified and self._may_search():
-            if self._search(point):
-                matrix = self._checked(point, held)
-            self._charge(None)
-        return matrix
+        if self.pattern is None and not self._add(self._search(self._jostled(point))):
+            return None
+        products = self._products(point, self._length or 1.0)
+        self._length = self._length or products.choose_length()
+        check = Check(products, self._rng)
+        checked = self._renewed(products, check)
+        suspects = checked.suspects() & ~held
+        if suspects.any() and may_search and self._add(self._missing(point, products, suspects)):
+            checked = self._renewed(products, check)
+            suspects = checked.suspects() & ~held
+        self.verified = not suspects.any()
+        if not self.verified:
+            self._length = shorter(self._length)
+        if checked.error(~held) > WRONG:
+            self._length = 0.0  # It may be what is wrong.
+            return None
+        if (unknown := held & (checked.errors > WRONG)).any():
+            return checked.matrix + sparse.diags_array(np.where(unknown, np.nan, 0.0))
+        return checked.matrix
 
     def state(self) -> dict[str, Any]:
-        self._charge("stepping")
-        state: dict[str, Any] = {f"sparsity_{name}": self._counts[name] for name in _COUNTS}
+        self._progress.stepping += self._new_calls()
+        state = {f"sparsity_{name}": count for name, count in asdict(self._progress).items()}
         if (pattern := self.pattern) is not None:
             state |= {"sparsity_starts": pattern.indptr, "sparsity_columns": pattern.indices}
         return state
 
     def restore(self, state: dict[str, Any]) -> None:
-        for name in _COUNTS:
-            count = state.get(f"sparsity_{name}")
-            self._counts[name] = count if isinstance(count, int) and count > 0 else 0
+        counts = [state.get(f"sparsity_{name}") for name in asdict(self._progress)]
+        self._progress = _Progress(*(max(n, 0) if isinstance(n, int) else 0 for n in counts))
         if (pattern := read_pattern(stored_pattern(state, self._size), self._size)) is not None:
-            self._extend(pattern)
+            self.pattern = pattern if self.pattern is None else self.pattern + pattern
 
-    def _charge(self, purpose: str | None) -> None:
-        """Count the evaluations since the last call towards a purpose."""
-        budget = self._objective.budget
-        calls, self._calls = self._calls, budget.nfev + budget.nhev
-        if purpose is not None:
-            self._counts[purpose] += self._calls - calls
+    def _renewed(self, products: Products, check: Check) -> Checked:
+        """The last matrix if it is about as good here as where it was made, or else a new one."""
+        if self._latest is not None:
+            checked = check(self._latest[0])
+            if checked.error() <= 4 * max(self._latest[1], EPS) and not checked.suspects().any():
+                return checked
+        self._colouring = self._colouring or Colouring(self.pattern)
+        checked = check(self._colouring.matrix(products))
+        self._latest = checked.matrix, checked.error()
+        return checked
 
-    def _may_search(self) -> bool:
-        """A search waits until the steps have cost as much, and twice as much as at the last."""
-        self._charge("stepping")
-        counts, objective = self._counts, self._objective
-        least = max(expected_products(self._size, self._degree), 2 * counts["last_search"])
+    def _missing(self, point: Point, products: Products, rows: Mask) -> sparse.csr_array | None:
+        """The entries of some rows, from their columns one by one unless a search costs less."""
+        columns = np.flatnonzero(rows)
+        if not self._may_spend(min(len(columns), self._search_cost)):
+            return None
+        if len(columns) > self._search_cost:
+            return self._search(point)
+        return search.probe_columns(products, columns, _MOST_ENTRIES)
+
+    def _search(self, point: Point) -> sparse.csr_array | None:
+        progress, products = self._progress, self._products(point, 1.0)
+        length = products.choose_length()
+        self._length = self._length or length
+        progress.searching += self._new_calls()
+        budget = 2 * progress.stepping - progress.searching
+        return search.find_pattern(products, self._degree, budget, self._rng)
+
+    def _add(self, found: sparse.csr_array | None) -> bool:
+        """Close a search, and say whether the pattern has grown."""
+        progress, former, calls = self._progress, self.pattern, self._new_calls()
+        progress.searching += calls
+        if found is not None and former is not None:
+            found = found + former
+        if found is None or (former is not None and found.nnz == former.nnz):
+            progress.wait = 2 * progress.stepping if calls else progress.wait
+            return False
+        self.pattern, self._colouring, self._latest = found, None, None
+        if self.given:
+            self._objective.notes["hess_sparsity lacked entries, which the result's has."] = None
+        return True
+
+    def _may_spend(self, calls: float) -> bool:
+        """Searching is planned to cost no more than the steps have, and is cut off at twice that."""
+        progress, objective = self._progress, self._objective
+        progress.stepping += self._new_calls()
         rough = objective.differenced and not objective.has_hessian
-        return counts["stepping"] >= least and not rough
+        return progress.stepping >= max(progress.searching + calls, progress.wait) and not rough
+
+    def _new_calls(self) -> int:
+        budget = self._objective.budget
+        before, self._calls = self._calls, budget.nfev + budget.nhev
+        return self._calls - before
 
     @property
     def _degree(self) -> int:
-        return self._counts["degree"] if self.pattern is None else self.pattern.nnz // self._size
+        if self.pattern is None:
+            return max(self._progress.degree, 1)
+        return int(self.pattern.nnz) // self._size
 
-    def _search(self, point: Point) -> bool:
-        """Whether it added to the pattern. All searches cost at most twice what the steps have."""
-        counts, box = self._counts, self._box
-        counts["last_search"] = counts["stepping"]
+    @property
+    def _search_cost(self) -> float:
+        return search.expected_products(self._size, self._degree)
+
+    def _jostled(self, point: Point) -> Point:
         moves = _JOSTLE * self._rng.random(self._size) * self._products(point, 0.0).steps
-        nearby = self._objective.point_at(box.clip(point.x + moves))
-        if nearby is not None and np.isfinite(nearby.gradient).all():
-            point = nearby
-        products = self._products(point, 1.0)
-        self._length = products.choose_length()
-        self._charge("searching")
-        budget = 2 * counts["stepping"] - counts["searching"]
-        found = find_pattern(products, max(self._degree, 1), budget, self._rng)
-        self._charge("searching")
-        self._mends = True
-        return found is not None and self._add_found(found)
-
-    def _add_found(self, found: sparse.csr_array) -> bool:
-        grown = self._extend(found)
-        if grown and self.given:
-            self._objective.notes["hess_sparsity lacked entries, which the result's has."] = None
-        return grown
-
-    def _extend(self, pattern: sparse.csr_array) -> bool:
-        former = self.pattern
-        self.pattern = pattern if former is None else former + pattern
-        grown = former is None or self.pattern.nnz > former.nnz
-        if grown:
-            self._colouring = self._matrix = None
-        return grown
+        nearby = self._objective.point_at(self._box.clip(point.x + moves))
+        return nearby if nearby is not None and np.isfinite(nearby.gradient).all() else point
 
     def _products(self, point: Point, length: float) -> Products:
         if self._weights is None:
             self._weights = self._rng.uniform(0.5, 1.0, self._size)
         return Products(self._objective, self._box, point, length, self._weights)
-
-    def _checked(self, point: Point, held: Mask) -> sparse.csr_array | None:
-        products = self._products(point, self._length or 1.0)
-        self._length = self._length or products.choose_length()
-        shares = self._rng.random(self._size)
-        check = partial(_row_errors, products.steps, shares, products(shares))
-        matrix, errors = self._renewed(products, check)
-        if self._mends and self._mend(products, errors):
-            matrix, errors = self._renewed(products, check)
-        failed = errors > _WRONG
-        self.verified = not (failed & ~held).any()
-        self._matrix = None if failed.any() else matrix
-        if _mean(errors * ~held) > _WRONG:
-            self._length = 0.0  # It may be what is wrong.
-            return None
-        if (failed & held).any():
-            return matrix + sparse.diags_array(np.where(failed & held, np.nan, 0.0))
-        return matrix
-
-    def _renewed(
-        self, products: Products, check: Callable[[sparse.csr_array], Array]
-    ) -> tuple[sparse.csr_array, Array]:
-        """The last matrix if it is as good here as where it was made, or else a new one; and the
-        errors of its rows."""
-        if self._matrix is not None:
-            errors = check(self._matrix)
-            if _mean(errors) <= 4 * max(self._error, EPS):
-                return self._matrix, errors
-        self._colouring = self._colouring or Colouring(self.pattern)
-        errors = check(matrix := self._colouring.matrix(products))
-        self._error = _mean(errors)
-        return matrix, errors
-
-    def _mend(self, products: Products, errors: Array) -> bool:
-        """Probe the columns of a few rows that stand out. One missing entry can make an
-        ill-conditioned matrix indefinite."""
-        assert self._colouring is not None
-        outliers = np.flatnonzero(errors > max(_OUTLIER * np.median(errors), EPS**0.5))
-        if not 0 < len(outliers) <= _MENDED * self._colouring.count:
-            return False
-        self._mends = self._add_found(probe_columns(products, outliers, _MOST_ENTRIES))
-        return self._mends
-
-
-@np.errstate(all="ignore")
-def _row_errors(steps: Array, shares: Array, image: Array, matrix: sparse.csr_array) -> Array:
-    """Each row's error in a product, over the size of its terms; 1 where that is not finite."""
-    vector = steps * shares
-    errors = np.abs(steps * (matrix @ vector) - image)
-    sizes = np.abs(steps) * (abs(matrix) @ np.abs(vector)) + np.abs(image)
-    floor = _FAINT * np.median(np.nan_to_num(sizes))
-    return np.where(errors == 0, 0.0, np.nan_to_num(errors / (sizes + floor), nan=1.0))
-
-
-def _mean(errors: Array) -> float:
-    return float(np.sqrt(errors @ errors / len(errors)))
 
 
 def stored_pattern(state: dict[str, Any], size: int) -> sparse.csr_array | None:
