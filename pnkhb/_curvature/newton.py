@@ -17,6 +17,7 @@ from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.reading import NotAMatrix, OutOfMemory, Unusable
+from pnkhb._status import Stop
 
 _LEAST_SEARCHED = 200
 """With no more variables than this, a search costs about as much as differencing every column."""
@@ -55,6 +56,11 @@ class Newton:
         except Unusable as cause:
             self._give_up(cause, first=first)
             return None
+        except Stop:
+            # A run that is resumed in pieces too short for its differences must still get on.
+            if source is not None and switch is not None:
+                switch.back_off()
+            raise
         if source is not None:
             arc.matrix_error = _VERIFIED if source.verified else math.inf
         return arc

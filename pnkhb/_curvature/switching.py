@@ -36,8 +36,8 @@ _INTERIOR_PASSES = 60
 _READING, _ANALYSIS = 20, 20
 """Operations an entry to build, copy and check a matrix, and how many such readings it takes to
 analyse a sparse one."""
-_PLANE_GRID = 200
-"""Operations an entry to factorise a pattern that is still unknown: those of a 300 × 300 grid."""
+_PLANE_GRID = 11
+"""An unknown pattern is taken for a plane grid's, which costs about this times ⁴√n an entry."""
 _DENSE_SPEED = 4
 """A dense product gets through this many entries in an operation."""
 _FACTORISATIONS = 15
@@ -206,7 +206,7 @@ class Switch:
                 return False
             self._evaluation = self._size + min(entries, full / _DENSE_SPEED)
             if source and source.pattern is None:
-                self._set_cost(_PLANE_GRID * entries)
+                self._set_cost(_PLANE_GRID * self._size**0.25 * entries)
             if self._size > ALWAYS_DENSE:
                 preparation = _READING * entries * (2 if entries == full else _ANALYSIS)
                 self._newton_cost = max(self._newton_cost, preparation)

@@ -204,3 +204,15 @@ def test_without_x64_data_that_narrowing_changes_is_named():
 def test_a_column_of_bounds_stays_a_column():
     result = minimize(lambda x: -x.sum(), jnp.zeros((2, 2)), bounds=Bounds(0, [[1], [2]]))
     assert result.x.tolist() == [[1, 1], [2, 2]]
+
+
+def test_a_sparse_hessian_is_found_through_products_or_given():
+    data = jnp.sin(jnp.linspace(0, 9, 600))
+
+    def loss(x):
+        return ((x - data) ** 2).sum() + 1e4 * (jnp.diff(x, 2) ** 2).sum()
+
+    found = minimize(loss, 0 * data, bounds=(0, 1), maxiter=150)
+    assert found.hess_sparsity.nnz == 5 * 600 - 6
+    given = minimize(loss, 0 * data, bounds=(0, 1), maxiter=50, hess_sparsity=found.hess_sparsity)
+    assert given.fun == pytest.approx(found.fun, rel=1e-4)

@@ -387,3 +387,15 @@ def test_a_call_under_vmap_is_refused():
 def test_a_column_of_bounds_stays_a_column(shape, upper, expected):
     for bounds in (Bounds(0, upper), (0, torch.tensor(upper, dtype=torch.bfloat16))):
         assert minimize(lambda x: -x.sum(), zeros(*shape), bounds=bounds).x.tolist() == expected
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_sparse_hessian_is_found_through_products(dtype):
+    data = torch.linspace(0, 9, 600, dtype=dtype).sin()
+
+    def loss(x):
+        return ((x - data) ** 2).sum() + 1e4 * (x.diff(n=2) ** 2).sum()
+
+    result = minimize(loss, 0 * data, bounds=(0, 1), maxiter=150)
+    assert result.hess_sparsity.nnz == 5 * 600 - 6
+    assert "hessian" in [row["curvature"] for row in result.history]

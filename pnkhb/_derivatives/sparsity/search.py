@@ -44,11 +44,13 @@ def sample_degree(products: Products, most: int, rng: np.random.Generator) -> in
     One full row may belong to a global parameter, so it takes two to call the matrix dense.
     """
     movable, counts = np.flatnonzero(products.steps), []
-    for tried, column in enumerate(rng.choice(movable, min(4, len(movable)), replace=False), 1):
+    for tried, column in enumerate(rng.choice(movable, min(3, len(movable)), replace=False), 1):
         if (count := len(_reached(products, column))) <= most:
             counts.append(count)
         if tried - len(counts) == 2:
             return None
+        if len(counts) == 2:
+            break
     return max([1, *counts])
 
 

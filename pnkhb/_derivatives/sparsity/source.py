@@ -17,6 +17,8 @@ from pnkhb._problem.objective import Objective, Point
 _MOST_ENTRIES, _FULLEST = 200, 0.1
 """A Hessian is dense if a row has more entries than the first, or than the second share of n. The
 search would then fill its memory, or cost as much as differencing every column."""
+_TYPICAL = 9
+"""The entries in a row until they are sampled, as for bilinear elements."""
 _JOSTLE = 1e-3
 """The first search is made this share of each variable's size away from x, since entries vanish by
 chance where x is flat or on its bounds. Single columns are sampled with steps of this length."""
@@ -164,7 +166,7 @@ class SparseHessian:
     @property
     def _degree(self) -> int:
         if self.pattern is None:
-            return max(self._progress.degree, 1)
+            return self._progress.degree or _TYPICAL
         return int(self.pattern.nnz) // self._size
 
     @property
