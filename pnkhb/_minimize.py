@@ -1,24 +1,27 @@
 """The public entry point: from the user's arguments to the result."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pnkhb._arrays import Array, finite_array
+from pnkhb._derivatives.differenced import Differenced
 from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.result import attach_state, make_result
 from pnkhb._output.state import read_state
 from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import read_bounds
-from pnkhb._problem.objective import Objective, Point
-from pnkhb._problem.options import read_options
+from pnkhb._problem.objective import Objective, Point, given_gradient
+from pnkhb._problem.options import Options, read_options
 from pnkhb._problem.stationarity import measure_stationarity
 from pnkhb._run import Run
-from pnkhb._safeguards import Safeguards
 from pnkhb._status import Status, Stop
+from pnkhb._stopping.progress import Progress
+from pnkhb._stopping.reasons import Stopping
 
 
 def minimize(
@@ -73,7 +76,8 @@ def minimize(
     -------
     An `OptimizeResult` with SciPy's fields, `status` as a `Status`, and `optimality`,
     `lower_multipliers`, `upper_multipliers`, `active`, `history` and `state`. An exception that
-    interrupts the run, Ctrl-C included, carries the result so far as its attribute `result`.
+    interrupts the run, Ctrl-C included, carries the result so far as its attribute `result`,
+    unless it has such an attribute already or takes none.
     """
     with reducer_for(options.pop("comm", None)) as reducer:
         with reducer.agreeing():
@@ -83,39 +87,58 @@ def minimize(
                 raise ValueError(f"x0 must have one dimension, but has shape {x.shape}")
             box = read_bounds(bounds, len(x))
             state = read_state(settings.resume, len(x))
-            objective = Objective(fun, args, jac, hess, hessp, box, settings, reducer)
+            kind = Differenced if given_gradient(jac) is None else Objective
+            objective = kind(fun, args, jac, hess, hessp, box, settings, reducer)
             reporter = Reporter(objective, settings, callback, reducer)
         if reducer.distributed:
             reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
-        run = None
+        return solve(box.clip(x), objective, settings, reporter, reducer, state)
 
-        def conclude(status: Status) -> OptimizeResult:
-            if run is not None:
-                return _conclude(run, status)
-            # The run ended while its first gradient was being taken.
-            assert objective.best is not None
-            return make_result(objective.best, np.nan, status, box, objective, reporter)
 
-        try:
-            start = evaluate_start(box.clip(x), objective, reducer)
-            run = Run(start, objective, box, settings, reporter, reducer)
-            del start  # Its arrays would otherwise last as long as the run.
-            if state is not None:
-                run.restore(state)
-            status = iterate(run, Safeguards(run))
-            reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
-        except Stop as stop:
-            status = stop.status
-        except BaseException as error:
-            with contextlib.suppress(Exception):
-                error.result = result = conclude(Status.INTERRUPTED)  # type: ignore[attr-defined]
-                reporter.ended(None, result.get("state"))
-            raise
-        finally:
-            objective.close()
-        result = conclude(status)
-        reporter.ended(result.message, result.get("state"))
-        return result
+def solve(
+    x: Array,
+    objective: Objective,
+    options: Options,
+    reporter: Reporter,
+    reducer: Reducer,
+    state: dict[str, Any] | None = None,
+    *,
+    make_run: Callable[..., Run] = Run,
+    make_stopping: Callable[[Run], Progress] = Stopping,
+) -> OptimizeResult:
+    """One run from a point of the box to its result, however it ends."""
+    stopping = None
+
+    def conclude(status: Status) -> OptimizeResult:
+        if stopping is not None:
+            return _conclude(stopping, status)
+        # The run ended while its first gradient was being taken.
+        assert objective.best is not None
+        return make_result(objective.best, np.nan, status, objective.box, objective, reporter)
+
+    try:
+        if state is not None:
+            objective.restore(state)
+        run = make_run(evaluate_start(x, objective, reducer), objective, options, reporter, reducer)
+        if state is not None:
+            run.restore(state)
+        stopping = make_stopping(run)
+        status = iterate(run, stopping)
+        reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
+    except Stop as stop:
+        status = stop.status
+    except BaseException as error:
+        with contextlib.suppress(Exception):
+            result = conclude(Status.INTERRUPTED)
+            reporter.ended(None, result.get("state"))
+            if not hasattr(error, "result"):
+                error.result = result  # type: ignore[attr-defined]
+        raise
+    finally:
+        objective.close()
+    result = conclude(status)
+    reporter.ended(result.message, result.get("state"))
+    return result
 
 
 def evaluate_start(x: Array, objective: Objective, reducer: Reducer) -> Point:
@@ -134,10 +157,10 @@ def evaluate_start(x: Array, objective: Objective, reducer: Reducer) -> Point:
     return point
 
 
-def _conclude(run: Run, status: Status) -> OptimizeResult:
+def _conclude(stopping: Progress, status: Status) -> OptimizeResult:
     """The result at the point that passed the test, or else at the lowest one."""
+    status, run = stopping.final_status(status), stopping.run
     objective, point, stationarity = run.objective, run.point, run.stationarity
-    status = run.stopping.final_status(status, point, stationarity)
     # After an exception the other shards may be gone, so nothing more is asked of them.
     alone = status is Status.INTERRUPTED and run.reducer.distributed
     if status is not Status.CONVERGED and not alone and objective.best not in (None, point):

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from pnkhb._curvature.dense import DenseNewton
 from pnkhb._curvature.given import choose_curvature
-from pnkhb._curvature.scaling import Scaling
+from pnkhb._curvature.model import Curvature
+from pnkhb._curvature.policy import Policy
 from pnkhb._output.reporter import Reporter
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
@@ -13,31 +15,30 @@ from pnkhb._problem.stationarity import measure_stationarity
 from pnkhb._projection.arc import Arc
 from pnkhb._search.choice import choose_search
 from pnkhb._search.trials import Outcome
-from pnkhb._stopping.reasons import Stopping
 
 
 class Run:
     """Whatever ends the run, `point` is an accepted point, as a rule the latest."""
 
+    curvature: Curvature
+
     def __init__(
         self,
         point: Point,
         objective: Objective,
-        box: Box,
         options: Options,
         reporter: Reporter,
         reducer: Reducer,
-        stopping: type[Stopping] = Stopping,
     ) -> None:
-        self.objective, self.box, self.options = objective, box, options
+        self.objective, self.options = objective, options
         self.reporter, self.reducer = reporter, reducer
-        self.scaling = Scaling(objective, box, options, reducer)
-        self.curvature = choose_curvature(self.scaling.policy(), objective, box, options, reducer)
-        self.step_box = box
-        """The user's box, less a margin at each bound on which f is singular."""
+        self.box = self.step_box = objective.box
+        """The second is the user's box, less a margin at each bound on which f is singular."""
+        self._make_curvature()
         self.search = choose_search(objective, options)
+        self.gained, self.age = 0.0, 0
+        """How far f has fallen, and in how many steps, in this run and those that it resumes."""
         self.move_to(point)
-        self.stopping = stopping(point, self.stationarity, objective, box, options, reducer)
 
     def accept(self, arc: Arc, outcome: Outcome) -> bool:
         """Report a search, and move to its point if it found one."""
@@ -46,12 +47,10 @@ class Run:
         if step is None or point is None:
             return False
         self.move_to(point)
+        self.gained, self.age = self.gained + gain(before, outcome), self.age + 1
         self.reporter.reached(point, self.stationarity, arc, step.step_size)
-        if arc.escape:
-            self.stopping.go_on()
-        else:
+        if not arc.escape:
             self.curvature.learn(before, point, step.end_slope - step.slope)
-        self.stopping.note_step(before, point, step, outcome, self.stationarity)
         self.reporter.call_back(point, self.state)
         return True
 
@@ -63,14 +62,54 @@ class Run:
             stationarity.optimality = promised.optimality
         self.stationarity, self.point = stationarity, point
 
+    def narrow(self, box: Box) -> None:
+        """Go on in a narrower box, with all that has been learnt."""
+        learnt, self.step_box = self.curvature.state(final=True), box
+        self._make_curvature()
+        self.curvature.restore(learnt)
+
+    @property
+    def may_rescale(self) -> bool:
+        """Whether the metric is ours, and no option forbids it a diagonal."""
+        options = self.options
+        chosen = options.preset == "paper" or options.precond or options.shift
+        return options.diagonal and not (chosen or "curvature" in options.own_parts)
+
+    @property
+    def may_use_newton(self) -> bool:
+        """Whether the options leave the choice of the metric and its projection wholly to us."""
+        options = self.options
+        free = options.curvature == options.projection == "auto" and not options.rank
+        return self.may_rescale and free and not self.reducer.distributed
+
+    def newton(self) -> DenseNewton:
+        """Newton's method on the whole Hessian, which makes the steps from now on."""
+        if not isinstance(self.curvature, DenseNewton):
+            place = self.objective, self.step_box, self.options, self.reducer
+            self.curvature = DenseNewton(self.curvature, *place)
+        return self.curvature
+
     def state(self, *, final: bool = False) -> dict[str, Any]:
         """What another run needs to go on from here. After a `final` state, this one cannot."""
-        own = {"step_size": self.search.step_size, "gained": self.stopping.aim.gained}
-        return own | self.curvature.state(final=final)
+        own = {"step_size": self.search.step_size, "gained": self.gained, "age": self.age}
+        return own | self.objective.state() | self.curvature.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
-        gained = state.get("gained")
-        if isinstance(gained, int | float) and gained > 0:
-            self.stopping.aim.gained = float(gained)
-        self.curvature.restore(state)
+        self.gained, self.age = float(state.get("gained", 0.0)), state.get("age", 0)
+        (self.newton() if "dense" in state and self.may_use_newton else self.curvature).restore(
+            state
+        )
+
+    def _make_curvature(self) -> None:
+        place = self.objective, self.step_box, self.options, self.reducer
+        self.policy = Policy(*place)
+        """Our own choice among the models, which a user's metric or Newton's method may replace."""
+        self.curvature = choose_curvature(self.policy, *place)
+
+
+def gain(before: Point, outcome: Outcome) -> float:
+    """How far an accepted step has lowered f. Below f's rounding, the slopes at its ends tell."""
+    step = outcome.accepted
+    assert step is not None
+    return -(step.slope + step.end_slope) / 2 if step.by_slope else before.fun - step.fun

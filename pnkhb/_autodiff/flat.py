@@ -13,7 +13,7 @@ from pnkhb._minimize import minimize as minimize_vector
 from pnkhb._output.callback import wants_result
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box, make_box
-from pnkhb._problem.differences import product_by_differences
+from pnkhb._problem.products import product_by_differences
 
 _SUPPLIED = ("jac", "hess", "hessp")
 _PER_VARIABLE = ("jac", "lower_multipliers", "upper_multipliers", "active")

@@ -1,8 +1,8 @@
 """One run of our solver, in the place of SciPy's `_minimize_lbfgsb`."""
 
 import math
-from functools import lru_cache, partial
-from typing import Any, cast
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
@@ -18,8 +18,6 @@ from pnkhb._parallel.reducer import SERIAL, largest
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._run import Run
-from pnkhb._safeguards import Safeguards
-from pnkhb._search.trials import Outcome
 from pnkhb._status import Status, Stop
 
 _MESSAGES = {
@@ -57,9 +55,9 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
         return _unmoved(call, first, Status.NOT_FINITE, None)
     objective.remember(start)
     reporter = _Callback(call.callback)
-    run = Run(start, objective, box, options, reporter, SERIAL, partial(Contract, call))  # type: ignore[arg-type]
+    run = Run(start, objective, options, reporter, SERIAL)
     try:
-        status = iterate(run, _Safeguards(run))
+        status = iterate(run, Contract(run, call))
     except Stop as stop:
         status = stop.status
     optimality, state = run.stationarity.optimality, run.state(final=True)
@@ -73,25 +71,6 @@ def _options(rank: int, maxls: int) -> Options:
     # A learnt diagonal would take the steps out of the span of the gradients, and so lose the
     # answer of least norm. `Contract` holds the tolerances and the limits.
     return Options(diagonal=False, rank=rank, maxls=maxls)
-
-
-class _Safeguards(Safeguards):
-    @property
-    def _contract(self) -> Contract:
-        return cast(Contract, self.run.stopping)
-
-    def recover(self, outcome: Outcome) -> bool:
-        return self._contract.ends_level(self.run.point, outcome) or super().recover(outcome)
-
-    def _refine_gradient(self) -> bool:
-        """The bias of forward differences can fail a search. Central ones may save the run."""
-        call = self._contract.call
-        if not (isinstance(call.functions, Differenced) and call.functions.make_central()):
-            return False
-        point = _evaluate(self.run.point.x, self.run.objective, call)
-        if _is_finite(point):
-            self.run.move_to(point)
-        return self.run.point is point
 
 
 class _Callback(Reporter):

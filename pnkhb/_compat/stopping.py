@@ -1,14 +1,16 @@
 """L-BFGS-B's reasons to end a run, in its order, with more evidence asked before `ftol`."""
 
 import math
-from typing import Any
+
+import numpy as np
 
 from pnkhb._compat.call import Call
+from pnkhb._compat.functions import Differenced
 from pnkhb._problem.objective import Point
-from pnkhb._problem.stationarity import Stationarity
-from pnkhb._search.trials import Attempt, Outcome
+from pnkhb._run import Run
+from pnkhb._search.trials import Outcome
 from pnkhb._status import Status
-from pnkhb._stopping.reasons import Stopping
+from pnkhb._stopping.progress import Progress
 
 # These were set on the calls of `python -m validation clients`, where together they cost about 2%
 # more evaluations than a stop at the first flat step, and on badly scaled fits with a large
@@ -29,35 +31,29 @@ _PROMISE = 4
 """A step was cut short if the full one had this many times the slope that `ftol` tolerates."""
 
 
-class Contract(Stopping):
+class Contract(Progress):
     """A step is flat if it passes L-BFGS-B's `ftol` test. One such step is enough for L-BFGS-B,
     but it may only have been short, so we go on until the gains have died away."""
 
-    strict = False
-
-    def __init__(self, call: Call, point: Point, stationarity: Stationarity, *run: Any) -> None:
-        super().__init__(point, stationarity, *run)
+    def __init__(self, run: Run, call: Call) -> None:
+        super().__init__(run)
         self.call = call
         self._flat = 0
-        self._fallen = max(_FALL, call.ftol) * stationarity.optimality
+        self._fallen = max(_FALL, call.ftol) * run.stationarity.optimality
         self._last_gain = self._whole_gain = 0.0
 
-    def test(self, point: Point, stationarity: Stationarity) -> Status | None:
+    def reason_to_stop(self) -> Status | None:
         # L-BFGS-B looks at its limits only after a step, and then before anything else.
         if self.steps and (spent := self.call.spent(self.steps)) is not None:
             # After an earlier flat step, only our own caution has kept the run from success.
             return Status.FTOL if self._flat > 1 else spent
-        return Status.CONVERGED if stationarity.optimality <= self.call.gtol else self.pending
+        passes = self.run.stationarity.optimality <= self.call.gtol
+        return Status.CONVERGED if passes else self.pending
 
-    def note_step(
-        self,
-        before: Point,
-        point: Point,
-        step: Attempt,
-        outcome: Outcome,
-        stationarity: Stationarity,
-    ) -> None:
-        super().note_step(before, point, step, outcome, stationarity)
+    def note_step(self, before: Point, outcome: Outcome) -> None:
+        super().note_step(before, outcome)
+        point, stationarity, step = self.run.point, self.run.stationarity, outcome.accepted
+        assert step is not None
         call, gain = self.call, before.fun - point.fun
         last_gain, self._last_gain = self._last_gain, gain
         self._whole_gain += gain
@@ -78,7 +74,23 @@ class Contract(Stopping):
         if self._flat >= needed or self.pending is Status.STALLED:
             self.pending = Status.FTOL
 
-    def ends_level(self, point: Point, outcome: Outcome) -> bool:
+    def note_failure(self, outcome: Outcome) -> None:
+        if not self._ends_level(self.run.point, outcome):
+            super().note_failure(outcome)
+
+    def refine_gradient(self) -> bool:
+        """The bias of forward differences can fail a search. Central ones may save the run."""
+        run, functions = self.run, self.call.functions
+        if not (isinstance(functions, Differenced) and functions.make_central()):
+            return False
+        point = run.objective.point_at(run.point.x)
+        if point is not None:
+            run.objective.replace_infinite_slopes(point.x, point.gradient)
+            if np.isfinite(point.gradient).all():
+                run.move_to(point)
+        return run.point is point
+
+    def _ends_level(self, point: Point, outcome: Outcome) -> bool:
         """End the run on `ftol` if a search has failed because there was nothing left to gain.
 
         With a wrong gradient, the trials promise gains that f does not give, and the run fails.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
+from pnkhb._derivatives.sparsity.source import stored_pattern
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.state import versioned
 from pnkhb._problem.box import Box
@@ -17,6 +18,8 @@ class _Result(OptimizeResult):
 
     def __repr__(self) -> str:
         bulky = {"history": "<one dict a step>", "state": "<for resume>"}
+        if self.get("hess_sparsity") is not None:
+            bulky["hess_sparsity"] = "<a sparse pattern>"
         return repr(OptimizeResult({name: bulky.get(name, value) for name, value in self.items()}))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,11 +63,12 @@ def make_result(
         active=np.where(on_lower, np.int8(-1), on_upper.view(np.int8)),
         unconverged_projections=count,
         history=reporter.history,
+        hess_sparsity=None,
     )
 
 
 def attach_state(result: OptimizeResult, state: dict[str, Any], *, sharded: bool) -> None:
     """Add `state`, and L-BFGS-B's `hess_inv` on the same arrays."""
-    result.state = versioned(state)
+    result.state, result.hess_sparsity = versioned(state), stored_pattern(state, len(result.x))
     if not sharded:
         result.hess_inv = LbfgsInvHessProduct(state["steps"], state["changes"])

@@ -13,6 +13,13 @@ from pnkhb._arrays import real_array
 _VERSION = 1
 _COUNTS = ("secant_steps", "next_probe", "capacity")
 _DIAGONAL = ("squares", "totals", "inverse")
+_GROUPS = (
+    _DIAGONAL,
+    ("intervals", "orders"),
+    ("calibration", "calibration_f"),
+    ("dense", "dense_age"),
+)
+"""Optional keys that come together."""
 
 
 def versioned(state: dict[str, Any]) -> dict[str, Any]:
@@ -54,7 +61,7 @@ def _plain(name: str, value: Any) -> Any:
 
 def _checked(state: dict[str, Any], size: int) -> dict[str, Any]:
     needed = ("step_size", "steps", "changes", *_COUNTS)
-    for name in needed + (_DIAGONAL if state.keys() & _DIAGONAL else ()):
+    for name in needed + sum((group for group in _GROUPS if state.keys() & group), ()):
         if name not in state:
             raise ValueError(f"resume's state is incomplete: it has no {name!r}")
     for name in _COUNTS:
@@ -70,7 +77,9 @@ def _checked(state: dict[str, Any], size: int) -> dict[str, Any]:
         raise ValueError(f"resume has {shape[1]} variables, but x0 has {size}")
     rows = (shape[0] if shape else 0, size)
     shapes = {"steps": rows, "changes": rows, "squares": (2, size), "totals": (2,)}
-    for name, expected in (shapes | {"inverse": (size,)}).items():
+    shapes |= dict.fromkeys(("inverse", "intervals", "orders"), (size,))
+    shapes |= {"calibration": (3, size), "calibration_f": (3,), "gained": (), "age": ()}
+    for name, expected in shapes.items():
         if name in state and np.shape(state[name]) != expected:
             found = np.shape(state[name])
             raise ValueError(f"resume's state[{name!r}] has shape {found}, not {expected}")

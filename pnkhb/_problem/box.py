@@ -2,7 +2,6 @@
 
 import contextlib
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.optimize import Bounds
 
 from pnkhb._arrays import Array, Mask, real_array
 from pnkhb._kernels.points import BLOCK
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.threads import Spans
 
 _PAIRS = "bounds must be a scipy.optimize.Bounds or one (low, high) pair for each variable"

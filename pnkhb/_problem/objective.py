@@ -9,16 +9,17 @@ from pnkhb._arrays import Array, Operator
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.budget import Budget
-from pnkhb._problem.calibration import Calibration
-from pnkhb._problem.differences import Differences, product_by_differences
 from pnkhb._problem.functions import Functions, ShardedFunctions
 from pnkhb._problem.operators import checked_product, read_operator, read_preconditioner
 from pnkhb._problem.options import Options
+from pnkhb._problem.products import product_by_differences, product_over
 from pnkhb._problem.sizes import Sizes
 from pnkhb._problem.triangle import both_triangles
 
 _STEEPEST = 1e100
 """Stands for an infinite slope. Its square is finite."""
+_HESSIAN_STEP = 4.0
+"""A gradient is a sum, and so off by some tens of units in its last place. This is their root."""
 
 
 class Point:
@@ -31,7 +32,7 @@ class Point:
 
 
 class Objective:
-    """f and its derivatives, with differences in place of those that are missing or broken.
+    """f and its given gradient, with differences in place of a missing or broken Hessian.
 
     `jac`, `hess`, `hessp` and `precond` are called only at the point that `fun` last saw.
     """
@@ -42,6 +43,11 @@ class Objective:
     """A fresh gradient at the x of the latest `value` call, given that value. It may hold NaN."""
     sizes: Sizes
     """Known once the start has been remembered."""
+    differenced = False
+    """The gradient comes from values of f. The methods on its errors are then overridden."""
+    calibration: Any = None
+    costly_gradient = False
+    """A gradient costs many values, so it is not taken where f alone rejects a trial."""
 
     def __init__(
         self,
@@ -60,6 +66,8 @@ class Objective:
         self.box, self._options, self._reducer = box, options, reducer
         self.has_matrix = self._hess is not None
         self.has_hessian = self.has_matrix or hessp is not None
+        self.has_metric = False
+        """`hess` has returned one of our positive definite metrics."""
         self.budget = Budget(options, reducer)
         self.unused_hessian: tuple[Point, Any] | None = None
         """What `hess` returned at a point, for the next caller of `hessian_matrix` there."""
@@ -67,22 +75,11 @@ class Objective:
         self.notes: dict[str, None] = {}
         """Sentences for the result's message, each on a trouble that the run worked around."""
 
-        given = jac if callable(jac) else (isinstance(jac, bool | np.bool_) and bool(jac)) or None
-        self.differenced = given is None
-        if self.differenced and reducer.distributed:
-            raise ValueError("jac is needed with comm: differences would cost n global calls")
         kind = ShardedFunctions if reducer.distributed else Functions
+        given = given_gradient(jac)
         self._functions = kind(fun, self._args, given, len(box.lower), self.budget, reducer)
-        self._differences = None
-        if self.differenced:
-            self._differences = Differences(self._functions, box, options, jac, self.notes)
-        self._unrefined: Point | None = None
-        self.costly_gradient = self.differenced
-        """A gradient costs many values, so it is not taken where f alone rejects a trial."""
-        self.calibration: Calibration | None = None
-        """What is known of the errors of a differenced gradient."""
-        self.value, self.visit = self._functions.value, self._functions.visit
-        self.gradient = (self._differences or self._functions).gradient
+        self.value, self.gradient = self._functions.value, self._functions.gradient
+        self.visit = self._functions.visit
 
     @property
     def precision(self) -> float:
@@ -90,16 +87,22 @@ class Objective:
         return self._functions.values.precision
 
     @property
-    def has_complex_steps(self) -> bool:
-        return self._differences is not None and self._differences.complex
+    def gradient_precision(self) -> float:
+        """The same for the gradient."""
+        return max(self.precision, self._functions.gradients.precision)
 
     def check_time(self) -> None:
         self.budget.check_time()
 
     def close(self) -> None:
-        """End any worker processes. They also end when nothing refers to the run any more."""
-        if self._differences is not None:
-            self._differences.sampler.close()
+        """Release what the run has started."""
+
+    def state(self) -> dict[str, Any]:
+        """What has been learnt about f, for `restore`."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from the state of an earlier run, before the first evaluation."""
 
     def kinds(self) -> dict[str, bool]:
         """What shards must agree on about the derivatives given."""
@@ -113,33 +116,39 @@ class Objective:
         elif point.fun <= self.best.fun:
             self.best = point
 
+    def value_error(self, point: Point) -> float:
+        """The noise in f near a point, where more is known of it than the precision of f's type."""
+        return 0.0
+
+    def gradient_error(self, point: Point) -> Array | float:
+        """A bound on the error of each slope, where one is known."""
+        return 0.0
+
     def refine_gradient(self, point: Point) -> Point | None:
-        """The point with a gradient from intervals fitted to it, unless it has one already."""
-        if self._differences is None or point is self._unrefined or self.is_calibrated(point):
-            return None
-        gradient, calibration = self._differences.calibrate(point.x, point.fun)
-        if not np.isfinite(gradient).all():
-            self._unrefined = point
-            return None
-        point, self.calibration = Point(point.x, point.fun, gradient), calibration
-        self.remember(point)
-        return point
+        """The point with a more accurate gradient, if one is to be had."""
+        return None
 
-    def survey_differences(self, point: Point) -> Calibration | None:
-        """Each variable's curvature, with forward differences kept if they are in use."""
-        differences = self._differences
-        return None if differences is None else differences.survey(point.x, point.fun)
-
-    def is_calibrated(self, point: Point) -> bool:
-        """Whether `calibration` bounds the errors of this point's gradient."""
-        return self.calibration is not None and self.calibration.holds_at(point.x, point.fun)
+    def leave_forward_differences(self, point: Point) -> Point | None:
+        """The same, but only if the gradient is still one from forward differences."""
+        return None
 
     def is_within_intervals(self, x: Array, trial: Array, count: float = 1) -> bool:
         """Whether a move is too short for forward differences to know which way f slopes."""
-        differences = self._differences
-        if differences is None or not differences.forward:
-            return False
-        return bool((np.abs(trial - x) <= count * differences.intervals(x)).all())
+        return False
+
+    def hessian_steps(self, x: Array) -> Array:
+        """How far to move each variable for a difference of the gradient.
+
+        Truncation grows with step/size, and rounding with |x|/step.
+        """
+        sizes = self.sizes.cautious(x)
+        steps = _HESSIAN_STEP * np.sqrt(self.gradient_precision * sizes * np.maximum(sizes, abs(x)))
+        return np.minimum(steps, np.maximum(self.box.upper - x, x - self.box.lower) / 2, out=steps)
+
+    def product_over(self, point: Point, vector: Array, step: float) -> Array:
+        """The Hessian times a vector, from the change in the gradient over step·vector."""
+        given = self.gradient_at, point.x, point.gradient, vector, self.box, self._reducer
+        return product_over(step, *given)
 
     def replace_infinite_slopes(self, x: Array, gradient: Array) -> None:
         """Make finite the entries that cannot matter: those of fixed variables, and infinite
@@ -188,7 +197,9 @@ class Objective:
         if unused is not None and unused[0] is point:
             return unused[1]
         self._functions.visit(point.x)
-        return both_triangles(self._hess(point.x.copy(), *self._args))
+        given = self._hess(point.x.copy(), *self._args)
+        self.has_metric = hasattr(given, "_block")
+        return both_triangles(given)
 
     def preconditioner(self, x: Array) -> Operator | Array | None:
         """The user's approximate inverse Hessian at x: an operator, or an unchecked diagonal."""
@@ -214,16 +225,13 @@ class Objective:
         return np.full(len(x), np.nan) if point is None else point.gradient
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
-        precision = max(self.precision, self._functions.gradients.precision)
-        return product_by_differences(
-            self.gradient_at,
-            point.x,
-            point.gradient,
-            vector,
-            self.box,
-            precision**0.5 if self.differenced else precision,
-            self._reducer,
-        )
+        given = self.gradient_at, point.x, point.gradient, vector, self.box
+        return product_by_differences(*given, self.gradient_precision, self._reducer)
+
+
+def given_gradient(jac: Any) -> Any:
+    """The function `jac`, True if `fun` returns the gradient too, or None if there is none."""
+    return jac if callable(jac) else (isinstance(jac, bool | np.bool_) and bool(jac)) or None
 
 
 def _check_functions(fun: Any, jac: Any, hess: Any, hessp: Any) -> None:

@@ -29,6 +29,8 @@ def read_operator(make: Callable[[], Any], name: str, size: int, reducer: Reduce
             raise ValueError(f"{name} must have shape ({size}, {size}), not {made.shape}")
         if not (callable(made) or hasattr(made, "__matmul__")):
             raise ValueError(f"{name} must return a matrix or an operator, not {made!r}")
+        if isinstance(made, np.ndarray):
+            return np.errstate(all="ignore")(lambda vector: made @ vector)
         return made.__matmul__ if hasattr(made, "__matmul__") else made
 
     def identity() -> Operator:

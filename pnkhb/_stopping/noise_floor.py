@@ -3,13 +3,12 @@
 import numpy as np
 
 from pnkhb._arrays import Array
-from pnkhb._parallel.reducer import SERIAL, largest
-from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
-from pnkhb._problem.options import Options
-from pnkhb._problem.remainder import calibrated_remainder
-from pnkhb._problem.stationarity import Stationarity
+from pnkhb._derivatives.differenced import Differenced
+from pnkhb._parallel.reducer import largest
+from pnkhb._problem.objective import Point
+from pnkhb._run import Run
 from pnkhb._search.trials import Attempt
+from pnkhb._stopping.look import DISTANCE, Look, relative_length, slack
 
 _CERTAIN = 50
 """A differenced gradient, with its error bound added, must pass this many times gtol. That leaves
@@ -23,61 +22,74 @@ not, it gets as many without progress once its gradient is within this factor of
 
 
 class NoiseFloor:
-    """Watches a run without a gradient. Such a run is never sharded."""
+    """Watches a run without a gradient."""
 
-    def __init__(self, objective: Objective, box: Box, options: Options) -> None:
-        self._objective, self._box, self._gtol = objective, box, options.gtol
-        self._steps_given = options.eps is not None or options.finite_diff_rel_step is not None
+    def __init__(self, run: Run, objective: Differenced) -> None:
+        self._run, self._objective, self._gtol = run, objective, run.options.gtol
         self._level_steps = 0
 
-    def is_outrun(
-        self, before: Point, point: Point, step: Attempt, idle: int, stationarity: Stationarity
-    ) -> bool:
+    def is_reached(self, before: Point, step: Attempt, idle: int) -> bool:
         """After a step, whether the differences in use can lead no further."""
-        objective = self._objective
+        objective, point, stationarity = self._objective, self._run.point, self._run.stationarity
         if objective.calibration is None:
-            level = step.by_slope and not objective.has_complex_steps
+            level = step.by_slope and not objective.differences.complex
             return level or objective.is_within_intervals(before.x, point.x, _ROUGH_STEP)
         self._level_steps = self._level_steps + 1 if step.by_slope else 0
         errors = np.where(stationarity.held, 0.0, objective.calibration.error)
-        if self._level_steps >= _PATIENCE and not self._passes(point.x, 0 * errors, errors):
-            # Steps may also be level because they are too short.
-            left = calibrated_remainder(objective, point, objective.calibration, -1)
-            if left.totals(0.0, self._box, SERIAL)[0] <= _NEAR * objective.calibration.noise:
-                return True
-        return idle > _PATIENCE and stationarity.free_gradient_norm < _NEAR * largest(errors)
+        if self._level_steps >= _PATIENCE and not self._passes(0 * errors, errors):
+            return True
+        near = stationarity.free_gradient_norm < _NEAR * largest(errors)
+        return (idle > _PATIENCE and near) or (
+            self.hides_gradient() and largest(errors) > self._gtol
+        )
 
-    def hides_gradient(self, point: Point, stationarity: Stationarity) -> bool:
+    def hides_gradient(self) -> bool:
         """Whether every slope above gtol is well within its error."""
-        if (calibration := self._objective.calibration) is None:
-            return False
-        hidden = np.abs(point.gradient) <= np.maximum(calibration.error / 2, self._gtol)
-        return bool((hidden | stationarity.held).all())
+        error = self._objective.gradient_error(self._run.point)
+        hidden = np.abs(self._run.point.gradient) <= np.maximum(error / 2, self._gtol)
+        return bool((hidden | self._run.stationarity.held).all())
 
-    def is_certain(self, point: Point) -> bool:
+    def is_provisional(self) -> bool:
+        """Whether the differences have yet to be fitted where the slopes are small."""
+        calibration = self._objective.calibration
+        return calibration is None or calibration.reach is None
+
+    def sharpen(self, look: Look) -> bool:
+        """Ask for better differences if their errors alone would make a Newton step that counts."""
+        run, hessian = self._run, look.hessian
+        if hessian is None or self._objective.calibration is None:
+            return False
+        errors = self._objective.calibration.error[hessian.which]
+        seen = hessian.values > hessian.error
+        directions = np.abs(hessian.directions[:, seen])
+        with np.errstate(all="ignore"):
+            step = directions @ (errors @ directions / hessian.values[seen])
+        distance = relative_length(step, run.point.x[hessian.which], hessian.sizes)
+        return distance > DISTANCE * slack(run) and self._objective.sharpen()
+
+    def is_certain(self) -> bool:
         """Whether the errors of the gradient are known, and small enough to allow success."""
-        calibration = self._objective.calibration
-        if calibration is None or not calibration.holds_at(point.x, point.fun):
-            return False
-        return self._passes(point.x, point.gradient, calibration.error)
+        objective, point = self._objective, self._run.point
+        known = objective.is_calibrated(point)
+        return known and self._passes(point.gradient, objective.gradient_error(point))
 
-    def without_noise(self, point: Point) -> Point | None:
+    def without_noise(self) -> Point | None:
         """The point with 0 for each slope that its error cannot tell from 0, if that matters."""
-        calibration, slopes = self._objective.calibration, np.abs(point.gradient)
-        if calibration is None or not self.is_certain(point):
+        point = self._run.point
+        slopes = np.abs(point.gradient)
+        lost = (slopes > self._gtol) & (slopes <= self._objective.gradient_error(point))
+        if not (lost.any() and self.is_certain()):
             return None
-        lost = (slopes > self._gtol) & (slopes <= calibration.error)
-        cleared = Point(point.x, point.fun, np.where(lost, 0.0, point.gradient))
-        return cleared if lost.any() else None
+        return Point(point.x, point.fun, np.where(lost, 0.0, point.gradient))
 
-    def explanation(self, stationarity: Stationarity) -> str | None:
+    def explanation(self) -> str | None:
         """A sentence for a stalled run, if noise is the cause."""
-        calibration = self._objective.calibration
+        calibration, options = self._objective.calibration, self._run.options
         if calibration is None:
             return None
-        if (error := largest(calibration.error[~stationarity.held])) <= self._gtol:
+        if (error := largest(calibration.error[~self._run.stationarity.held])) <= self._gtol:
             return None
-        if self._steps_given:
+        if options.eps is not None or options.finite_diff_rel_step is not None:
             return (
                 "Differences over the steps in eps or finite_diff_rel_step leave an error of up "
                 f"to {error:.0e} in the gradient. Leave them out, or give a gtol above that error."
@@ -88,6 +100,7 @@ class NoiseFloor:
             "or a gtol above that error."
         )
 
-    def _passes(self, x: Array, gradient: Array, error: Array) -> bool:
-        worst = max(largest(self._box.residual(x, gradient + sign * error)) for sign in (1, -1))
+    def _passes(self, gradient: Array, error: Array | float) -> bool:
+        x, box = self._run.point.x, self._run.box
+        worst = max(largest(box.residual(x, gradient + sign * error)) for sign in (1, -1))
         return worst <= _CERTAIN * self._gtol

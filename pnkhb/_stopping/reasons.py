@@ -1,193 +1,194 @@
-"""The tests that end a run, and the cause behind each status."""
+"""What success means: the gtol test holds, and a second-order look finds little left to gain."""
 
-from pnkhb._parallel.reducer import Reducer, largest
-from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
-from pnkhb._problem.options import Options
-from pnkhb._problem.stationarity import Stationarity
-from pnkhb._search.trials import FAR, Attempt, Outcome
+import math
+
+from pnkhb._curvature.dense import DenseNewton
+from pnkhb._derivatives.differenced import Differenced
+from pnkhb._parallel.reducer import largest
+from pnkhb._problem.objective import Point
+from pnkhb._run import Run, gain
+from pnkhb._search.trials import Outcome
 from pnkhb._status import Status
-from pnkhb._stopping.aim import Aim
+from pnkhb._stopping.kink import is_on_kink
+from pnkhb._stopping.look import Look
 from pnkhb._stopping.noise_floor import NoiseFloor
+from pnkhb._stopping.progress import Progress
+from pnkhb._stopping.second_order import Review, adopt, leave_saddle, newton_goes_on, take_look
 
-_DEEP = 1e100
-"""f counts as unbounded below this many times its first size."""
-_PATIENCE = 30
-"""A run has stalled after this many steps without progress, or a quarter of all its steps."""
-_LED_FAR = 1e-4
-"""A gradient whose norm has fallen to this share of its first is inexact rather than wrong."""
+_POLISH = 10
+"""Once success is earned, Newton's method gets this many steps and a tenth of the run's. It needs
+two or three at a regular minimum, and gains little with each at a singular one."""
+_UNDERSTATED = 4
+"""Near a minimum of any order, the decrement is at least half of what is left. If f falls by this
+many decrements, the point was in a curved valley instead."""
 _MISLED = 1e-2
 """An error of this share of the first gradient spoils the secant pairs of the whole run."""
-_IN_REACH, _LAST_STEPS = 1e4, 15
-"""Within this factor of gtol, ftol waits this many steps. Only gtol gives success, and callers
-such as `basinhopping` discard a run that stops just short of it."""
 
 _UNCONFIRMED = (
     "The gtol test holds, but the run could not confirm that little is left to gain, as happens "
     "with a small f, a large variable or a narrow box."
 )
+_KINK = (
+    "f has a kink here, as from an absolute value or a maximum, and the method needs a smooth f. "
+    "Round the kink off, as Huber's loss does."
+)
+_ARRIVED = "The Newton decrement is negligible, so the point is a minimiser in all but gtol."
 
 
-class Stopping:
-    """Watches the steps and the failed searches for a reason to stop."""
+class Stopping(Progress):
+    """A reason to stop must stand up to the look, which may find a way to go on."""
 
-    strict = True
-    """Whether a reason to stop gets a closer look, which may cost evaluations."""
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        objective = run.objective
+        self._floor = NoiseFloor(run, objective) if isinstance(objective, Differenced) else None
+        self._review = Review(run)
+        self._success: Point | None = None
+        """A point that has earned success, from which the run has gone on for more digits."""
+        self._least, self._last_step = -math.inf, math.inf
+        """That success is void if f falls below the first, and final after the second."""
+        self._forecast, self._wanted, self._next_look = 0.0, math.inf, 0
+        """What the next step should gain, and the gain and the step at which to look again."""
+        self._norm = self.first_norm
+        self._refined_at = self._revived_at = -1
 
-    def __init__(
-        self,
-        point: Point,
-        stationarity: Stationarity,
-        objective: Objective,
-        box: Box,
-        options: Options,
-        reducer: Reducer,
-    ) -> None:
-        self.objective, self.box, self.options, self.reducer = objective, box, options, reducer
-        self.steps = 0
-        self.pending: Status | None = None
-        """The status with which the run ends, unless its point passes the test for success."""
-        self._far, self._deep = FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
-        self._first_norm = self._progress_norm = stationarity.free_gradient_norm
-        self._progress_fun = point.fun
-        self._progress_step = self._flat_steps = 0
-        self._travelled, self._norm = 0.0, self._first_norm
-        self.aim = Aim(objective, box, options.gtol, reducer)
-        self._passed: Point | None = None
-        """The latest point that passed gtol, if the run went on from it towards its aim."""
-        self._floor = NoiseFloor(objective, box, options) if objective.differenced else None
-        self._refined_at = self._confirmed = -1
-
-    @property
-    def may_step(self) -> bool:
-        return self.steps < self.options.maxiter
-
-    def test(self, point: Point, stationarity: Stationarity) -> Status | None:
-        """The reason to stop at a point, on the face of it."""
-        if stationarity.free_gradient_norm <= self.options.gtol:
-            if not self.aim.is_advancing():
+    def reason_to_stop(self) -> Status | None:
+        while (status := self._apparent_reason()) is not None:
+            if self._needs_accuracy(status) and self.refine_gradient():
+                continue
+            if status is Status.UNBOUNDED or not (status is Status.STALLED or self.passes_gtol()):
+                return status
+            look = self.look(status)
+            if self._sharpens_gradient(look) or self._leaves_saddle(look, status):
+                continue
+            if self._succeeds(look, status):
                 return Status.CONVERGED
-            self._passed = self._passed if self.objective.differenced else point
-        if self.pending is not None:
-            return self.pending
-        hidden = self._floor is not None and self._floor.hides_gradient(point, stationarity)
-        if hidden and self.aim.is_met(point, lenient=False):
-            return Status.STALLED
-        return Status.MAXITER if self.steps >= self.options.maxiter else None
+            return None if self._goes_on(look, status) else self._failure(look, status)
+        self._review()
+        return None
 
-    def needs_accuracy(self, status: Status, stationarity: Stationarity) -> bool:
-        """Whether the run would end otherwise on better differences than it has."""
-        if status is Status.STALLED:
-            calibration = self.objective.calibration
-            provisional = calibration is None or calibration.reach is None
-            return provisional or self._refined_at < self._progress_step
-        return stationarity.optimality <= self.options.gtol
+    def passes_gtol(self) -> bool:
+        return self.run.stationarity.optimality <= self.run.options.gtol
 
-    def was_misled(self, rough: Point, refined: Point) -> bool:
-        """Whether the differences so far were so wrong that nothing learnt from them holds."""
-        inside = (self.box.lower < rough.x) & (rough.x < self.box.upper)
-        return largest((refined.gradient - rough.gradient)[inside]) > _MISLED * self._first_norm
+    def look(self, status: Status) -> Look:
+        return take_look(self.run, self._forecast, thorough=status is Status.STALLED)
 
-    def note_refinement(self) -> None:
-        self._refined_at = self.steps
-        if self.pending is Status.STALLED:
-            self.pending = None
+    def note_step(self, before: Point, outcome: Outcome) -> None:
+        super().note_step(before, outcome)
+        norm = self.run.stationarity.free_gradient_norm
+        contraction, self._norm = norm / self._norm if norm < self._norm else 1.0, norm
+        self._forecast = gain(before, outcome) * contraction
+        if self.run.point.fun < self._least - outcome.noise:
+            self._success, self._least, self._last_step = None, -math.inf, math.inf
+        if self._floor is not None and self.pending is None:
+            assert outcome.accepted is not None
+            if self._floor.is_reached(before, outcome.accepted, self.steps - self.progress_step):
+                self.pending = Status.STALLED
 
-    def confirm(self, status: Status, point: Point, stationarity: Stationarity) -> Status | None:
-        """The status after a closer look, or None if the run is short of its aim and can go on."""
-        if status is Status.UNBOUNDED or not stationarity.optimality <= self.options.gtol:
-            return status
-        certain, aim = self._is_certain(point), self.aim
-        if status is Status.CONVERGED and self.pending is None and self.may_step:
-            if not aim.is_met(point, lenient=False):
-                self._passed = point if certain else None
-                return None
-            # Where f is small, errors that pass gtol can still hide much that is left to gain.
-            arrived = certain and (self._floor is None or aim.is_met(point, lenient=True))
-            status = Status.STALLED
-        else:
-            status = (self.pending or Status.MAXITER) if status is Status.CONVERGED else status
-            cut_short = status in (Status.MAXITER, Status.FTOL, Status.XTOL)
-            arrived = certain and aim.is_met(point, lenient=True)
-            arrived = arrived and (aim.is_near() or not cut_short)
-        self._confirmed = self.steps if arrived else -1
-        if arrived:
-            aim.forget_probe()
-        return Status.CONVERGED if arrived else status
-
-    def last_resort(self, status: Status, point: Point) -> Point | None:
-        """A point that passes gtol, for a run that is about to fail: an earlier one, if the steps
-        since have gained next to nothing, or this one, without the slopes that are only noise."""
-        passed, self._passed, best = self._passed, None, self.objective.best
-        assert best is not None
-        if passed is None or passed is point or not self.aim.is_little(passed.fun - best.fun):
-            floor = self._floor if status is Status.STALLED else None
-            passed = None if floor is None else floor.without_noise(point)
-        if passed is not None:
-            self.pending = status
-        return passed
-
-    def go_on(self) -> None:
-        """A closer look has changed the point, so no earlier reason to stop still holds."""
-        self.pending = None
-
-    def note_step(
-        self,
-        before: Point,
-        point: Point,
-        step: Attempt,
-        outcome: Outcome,
-        stationarity: Stationarity,
-    ) -> None:
-        options, norm = self.options, stationarity.free_gradient_norm
-        self.steps += 1
-        self._travelled += step.length
-        self.aim.note_step(before.fun - point.fun, step, norm / self._norm if self._norm else 1.0)
-        self._norm = norm
-        if point.fun < self._progress_fun - outcome.noise or norm < 0.9 * self._progress_norm:
-            self._progress_fun, self._progress_norm = point.fun, norm
-            self._progress_step = self.steps
-        idle = self.steps - self._progress_step
-        if outcome.unbounded or self._travelled > self._far or point.fun < self._deep:
-            self.pending = Status.UNBOUNDED
-        elif options.ftol and self._is_flat(before.fun, point.fun, norm):
-            self.pending = Status.FTOL
-        elif options.xtol and step.length <= options.xtol * self._size(point):
-            self.pending = Status.XTOL
-        elif (idle > _PATIENCE and idle > self.steps // 4) or (
-            self._floor and self._floor.is_outrun(before, point, step, idle, stationarity)
-        ):
-            self.pending = Status.STALLED
-
-    def note_failure(self, outcome: Outcome, stationarity: Stationarity) -> None:
-        """A search has failed, and nothing is left to try."""
-        led_far = stationarity.free_gradient_norm < _LED_FAR * self._first_norm
-        inexact = outcome.failure is Status.BAD_GRADIENT and (led_far or self.objective.differenced)
-        self.pending = Status.STALLED if inexact else outcome.failure
-
-    def final_status(self, status: Status, point: Point, stationarity: Stationarity) -> Status:
-        """A run that may evaluate nothing more can still have arrived."""
+    def final_status(self, status: Status) -> Status:
+        """A run that has earned success keeps it, whatever ends its last steps."""
+        run = self.run
         if status in (Status.CONVERGED, Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED):
             return status
-        spent = status in (Status.MAXFEV, Status.MAX_TIME)
-        passes = spent and stationarity.optimality <= self.options.gtol and self._is_certain(point)
-        if passes and (self._confirmed == self.steps or self.aim.is_met_unprobed(point)):
+        if self._success is not None:
+            run.move_to(self._success)
             return Status.CONVERGED
-        # Say why the run has failed, where its status alone would mislead.
-        noisy = status is Status.STALLED and self._floor and self._floor.explanation(stationarity)
-        if noisy or stationarity.optimality <= self.options.gtol:
-            self.objective.notes[noisy or _UNCONFIRMED] = None
+        if self.passes_gtol() and not (self._floor and self._floor.explanation()):
+            run.objective.notes[_UNCONFIRMED] = None
+        if parts := " and ".join(run.options.own_parts):
+            run.objective.notes[
+                f"The run used your own {parts}, which oracles.audit can check."
+            ] = None
         return status
 
-    def _is_certain(self, point: Point) -> bool:
-        return self._floor is None or self._floor.is_certain(point)
-
-    def _is_flat(self, before: float, after: float, norm: float) -> bool:
-        """L-BFGS-B's test, so that its users' values of ftol keep their meaning."""
-        if before - after > self.options.ftol * max(abs(before), abs(after), 1.0):
+    def refine_gradient(self) -> bool:
+        run, rough = self.run, self.run.point
+        if not super().refine_gradient():
             return False
-        self._flat_steps += 1
-        return norm > _IN_REACH * self.options.gtol or self._flat_steps > _LAST_STEPS
+        self._refined_at = self.steps
+        self.pending = None if self.pending is Status.STALLED else self.pending
+        inside = (run.box.lower < rough.x) & (rough.x < run.box.upper)
+        if largest((run.point.gradient - rough.gradient)[inside]) > _MISLED * self.first_norm:
+            run.policy.rescale(None)
+        return True
 
-    def _size(self, point: Point) -> float:
-        return max(1.0, float(self.reducer.max(largest(point.x))))
+    def _apparent_reason(self) -> Status | None:
+        """The reason to stop on the face of it. The gradient test here is stricter than gtol's,
+        whose clipping would pass a huge f in a small box at once."""
+        norm, options = self.run.stationarity.free_gradient_norm, self.run.options
+        if self.pending is not None:
+            return self.pending
+        if self.steps >= min(options.maxiter, self._last_step):
+            return Status.MAXITER
+        due = self._forecast <= self._wanted and self.steps >= self._next_look
+        passes = norm <= options.gtol and (due or not norm) and not newton_goes_on(self.run)
+        return Status.CONVERGED if passes else None
+
+    def _needs_accuracy(self, status: Status) -> bool:
+        """Whether the run might end otherwise on better differences than it has."""
+        if self._floor is None or self.passes_gtol():
+            return self._floor is not None
+        stale = self._floor.is_provisional() or self._refined_at < self.progress_step
+        return status is Status.STALLED and stale
+
+    def _sharpens_gradient(self, look: Look) -> bool:
+        """A valley magnifies the errors of a differenced gradient, though they pass gtol."""
+        return self._floor is not None and self._floor.sharpen(look) and self.refine_gradient()
+
+    def _leaves_saddle(self, look: Look, status: Status) -> bool:
+        run, before = self.run, self.run.point
+        settled = look.decrement <= look.negligible or status is Status.STALLED
+        if not settled or run.options.preset == "paper" or self.steps >= run.options.maxiter:
+            return False
+        if (outcome := leave_saddle(run, look)) is None:
+            return False
+        self.pending, self._least = None, math.inf
+        self.note_step(before, outcome)
+        return True
+
+    def _succeeds(self, look: Look, status: Status) -> bool:
+        """Whether the point has earned success, and more steps are not worth their cost."""
+        run, floor = self.run, self._floor
+        cut_short = self.steps >= run.options.maxiter and run.options.preset != "paper"
+        if not look.decrement <= look.negligible or (look.descents and cut_short):
+            return False
+        if floor is not None and status is Status.STALLED and (clear := floor.without_noise()):
+            run.move_to(clear)
+        if not self.passes_gtol() or (floor is not None and not floor.is_certain()):
+            return False
+        if self._success is None:
+            noise = run.objective.value_error(run.point)
+            self._least = run.point.fun - _UNDERSTATED * look.decrement - noise
+            self._last_step = self.steps + _POLISH + run.age // 10
+        self._success = run.point
+        return look.decrement <= look.exhausted or not run.may_use_newton
+
+    def _goes_on(self, look: Look, status: Status) -> bool:
+        """A stalled run needs a new metric, and gets only one until it has made progress."""
+        run = self.run
+        if status not in (Status.CONVERGED, Status.STALLED) or self.steps >= run.options.maxiter:
+            return False
+        arrived = look.decrement <= look.negligible and self._success is not run.point
+        if arrived and self._floor is not None and self._floor.hides_gradient():
+            return False
+        if status is Status.STALLED:
+            if self._revived_at >= self.progress_step or not adopt(run, look):
+                return False
+            self._revived_at, self.pending = self.steps, None
+        else:
+            adopt(run, look)
+        # Newton's own matrix judges each of its steps for nothing.
+        free = isinstance(run.curvature, DenseNewton)
+        self._wanted = math.inf if free else look.negligible
+        self._next_look = self.steps + (0 if free else run.age // 10)
+        return True
+
+    def _failure(self, look: Look, status: Status) -> Status:
+        """The status of a run that ends without success, with a note on the cause of a stall."""
+        if status not in (Status.CONVERGED, Status.STALLED):
+            return status
+        if self._success is None:
+            cause = _KINK if is_on_kink(self.run) else self._floor and self._floor.explanation()
+            if cause or look.decrement <= look.negligible:
+                self.run.objective.notes[cause or _ARRIVED] = None
+        return Status.STALLED

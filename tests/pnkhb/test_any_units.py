@@ -139,11 +139,11 @@ def test_many_variables_in_two_units_are_all_solved():
     assert_allclose(result.x / unit, best, atol=1e-3)
 
 
-def test_a_well_scaled_run_pays_one_evaluation_for_its_proof():
+def test_a_well_scaled_run_pays_one_gradient_a_free_variable_for_its_proof():
     result = pnkhb.minimize(rosen, [-1.2, 1, 0.5], jac=rosen_der, bounds=Bounds(-2, 0.8))
     assert result.success
     assert all(row["optimality"] > 1e-6 for row in result.history[:-2])
-    assert result.nfev <= result.history[-1]["nfev"] + 1
+    assert result.nfev <= result.history[-1]["nfev"] + np.count_nonzero(result.active == 0)
 
 
 @pytest.mark.parametrize("resumed", [True, False])

@@ -209,7 +209,9 @@ def test_the_options_of_lbfgsb_take_effect():
         return ours(rosen, jac=rosen_der, options=options, **VALLEY)
 
     assert max(row["rank"] for row in run(maxcor=1).history) <= 2
-    assert max(row["trials"] for row in run(maxls=1).history) <= 2
+    searches = []
+    run(maxls=1, observer=searches.append)
+    assert max(len(search.trials) for search in searches) == 1
     assert run(maxfun=7).nfev == 7
     assert (run(maxiter=3).nit, run(maxiter=3).status) == (3, 1)
     assert run(ftol=0.5).nit < run().nit

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import Bounds, rosen, rosen_der
+from scipy.optimize import Bounds, linprog, rosen, rosen_der
 
 import pnkhb
 from pnkhb import Status
@@ -133,10 +133,13 @@ def test_a_gtol_above_the_error_gives_success_through_noise():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_ridge_of_absolute_values_is_no_success(seed):
+def test_a_ridge_of_absolute_values_is_no_success_short_of_its_lowest_point(seed):
     random = np.random.default_rng(seed)
     matrix, data = random.normal(size=(15, 2)), random.normal(size=15)
-    assert not pnkhb.minimize(lambda x: np.abs(matrix @ x - data).sum(), [0, 0]).success
+    rows = np.block([[matrix, -np.eye(15)], [-matrix, -np.eye(15)]])
+    least = linprog([0, 0] + [1] * 15, rows, np.r_[data, -data], bounds=(None, None)).fun
+    result = pnkhb.minimize(lambda x: np.abs(matrix @ x - data).sum(), [0, 0])
+    assert result.fun <= least + 1e-6 if result.success else "kink" in result.message
 
 
 @pytest.mark.parametrize("height", [1e3, 1e4])

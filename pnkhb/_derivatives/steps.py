@@ -3,8 +3,8 @@
 import numpy as np
 
 from pnkhb._arrays import Array, Index, Mask
+from pnkhb._derivatives.intervals import LEAST_ULPS, Slope
 from pnkhb._problem.box import Box
-from pnkhb._problem.intervals import LEAST_ULPS, Slope
 from pnkhb._problem.options import Options
 from pnkhb._problem.sizes import Sizes
 

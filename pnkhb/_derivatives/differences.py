@@ -1,22 +1,20 @@
-"""Derivatives by finite differences that never leave the box."""
+"""The gradient by finite differences, and the choice of their formulas."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pnkhb._arrays import Array, Index
-from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._derivatives.calibration import Calibration, tabulate
+from pnkhb._derivatives.complex_step import RELATIVE_STEP, complex_step_gradient
+from pnkhb._derivatives.intervals import SLOPE_SHARE, IntervalSearch, Slope
+from pnkhb._derivatives.noise import measure_noise
+from pnkhb._derivatives.sampler import Sampler
+from pnkhb._derivatives.stencil import Axis, sample_together
+from pnkhb._derivatives.steps import Steps
 from pnkhb._problem.box import Box
-from pnkhb._problem.calibration import Calibration, tabulate
-from pnkhb._problem.complex_step import RELATIVE_STEP, complex_step_gradient
 from pnkhb._problem.functions import Functions
-from pnkhb._problem.intervals import SLOPE_SHARE, IntervalSearch, Slope
-from pnkhb._problem.noise import measure_noise
 from pnkhb._problem.options import Options
-from pnkhb._problem.sampler import Sampler
-from pnkhb._problem.stencil import Axis, sample_together
-from pnkhb._problem.steps import Steps
 
 _TARGET = 0.1
 """Intervals are chosen for an error of this share of gtol."""
@@ -41,6 +39,8 @@ class Differences:
         self._movable = np.flatnonzero(box.lower < box.upper)
         self._orders = np.full(len(box.lower), 2)
         self.complex, self.forward = scheme == "cs", scheme not in ("3-point", "cs")
+        self.finest = False
+        """Each slope is to be as accurate as it can be, and not only well within gtol."""
         self._started, self._noise = False, 0.0
 
     def gradient(self, x: Array, value: float) -> Array:
@@ -76,18 +76,24 @@ class Differences:
             reach=None if lax else reach, noise=noise, accurate=not inaccurate.any()
         )
 
-    def survey(self, x: Array, value: float) -> Calibration:
-        """Measure each curvature, and size the forward steps by it. The formulas stay."""
-        slopes = self._search(x, value, self._movable)
-        self._steps.follow_curvature(x, value, self._movable, slopes)
-        return tabulate(x, value, self._movable, slopes)[1]
-
     def intervals(self, x: Array) -> Array:
         return self._steps.at(x, self._functions.values.precision, forward=self.forward)
 
+    def state(self) -> dict[str, Any]:
+        """The fitted formulas, once there are any."""
+        fitted = self._steps.fitted
+        formulas = {"intervals": fitted.copy(), "orders": self._orders.copy()}
+        return formulas | {"finest": int(self.finest)} if fitted.any() else {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if "intervals" in state and not self._steps.given:
+            self.forward, self._steps.fitted = False, state["intervals"].copy()
+            self._orders = np.where(state["orders"] == 4, 4, 2)
+            self.finest = bool(state.get("finest"))
+
     def _start(self, x: Array, value: float) -> None:
         self._started, doubtful = True, self._steps.start(x)
-        if doubtful.any() and not (self._steps.given or self.complex):
+        if doubtful.any() and not (self._steps.given or self.complex or self._steps.fitted.any()):
             which = self._movable[doubtful[self._movable]]
             self._steps.follow_curvature(x, value, which, self._search(x, value, which))
 
@@ -96,9 +102,8 @@ class Differences:
         noise = measure_noise(self.sampler, x, value, self._box, sizes) if len(which) else None
         # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
         self._noise = self._noise if noise is None else noise
-        search = IntervalSearch(
-            self._noise, precision, _TARGET * self._gtol, bool(self._steps.given)
-        )
+        target = 0.0 if self.finest else _TARGET * self._gtol
+        search = IntervalSearch(self._noise, precision, target, bool(self._steps.given))
         intervals = self._steps.at(x, precision, forward=False)
         tasks = [
             search.slope(axis, float(intervals[i]), int(self._orders[i]), float(sizes[i]))
@@ -177,34 +182,3 @@ class Differences:
         columns = (which, x[which], self._box.lower[which], self._box.upper[which])
         rows = zip(*(column.tolist() for column in columns), strict=True)
         return [Axis(i, at, lower, upper, value) for i, at, lower, upper in rows]
-
-
-def product_by_differences(
-    gradient_at: Callable[[Array], Array],
-    x: Array,
-    gradient: Array,
-    vector: Array,
-    box: Box,
-    precision: float,
-    reducer: Reducer,
-) -> Array:
-    """The Hessian at x times `vector`, from one or two more gradients, which it overwrites.
-
-    The entries that a forward step would take out of the box are stepped backward instead.
-    """
-    size, length, precision = reducer.max((largest(x), largest(vector), precision))
-    step = np.sqrt(precision) * max(size, 1.0) / length
-    ahead = x + step * vector
-    fits = (box.lower <= ahead) & (ahead <= box.upper)
-    del ahead  # Memory peaks here on a large problem, so each vector is made in place.
-    product = None
-    for part, signed in ((fits, step), (~fits, -step)):
-        moved = vector * part
-        if reducer.max(largest(moved)):
-            moved *= signed
-            moved += x
-            change = gradient_at(np.clip(moved, box.lower, box.upper, out=moved))
-            change -= gradient
-            change /= signed
-            product = change if product is None else np.add(product, change, out=product)
-    return np.zeros(len(x)) if product is None else product

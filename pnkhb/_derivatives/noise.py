@@ -7,8 +7,8 @@ unevenly spaced, so that they cannot fall in step with the treads of a rounded f
 import numpy as np
 
 from pnkhb._arrays import Array
+from pnkhb._derivatives.sampler import Sampler
 from pnkhb._problem.box import Box
-from pnkhb._problem.sampler import Sampler
 
 _MULTIPLES = np.array([0.0, 1, 3, 7, 10, 12, 17, 19, 23])
 _DEGREE = 3

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pnkhb._arrays import Array, Index
-from pnkhb._problem.sampler import Sampler, moved
+from pnkhb._derivatives.sampler import Sampler, moved
 from pnkhb._status import Stop
 
 RELATIVE_STEP = 1e-20

@@ -1,23 +1,20 @@
 """What the search for difference intervals has found at one point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pnkhb._arrays import Array, Index
-from pnkhb._problem.intervals import Slope
+from pnkhb._derivatives.intervals import Slope
 
 
 class Calibration(NamedTuple):
-    """The errors of a differenced gradient, and the curvatures seen on the way."""
+    """The errors of a differenced gradient."""
 
     x: Array
     fun: float
     error: Array
     """A bound on the error of each slope."""
-    curvature: Array
-    curvature_error: Array
-    """Infinite where f does not respond to the variable."""
     reach: Array | None = None
     """How far from x the errors hold. None if a steep slope was allowed a large error, which a
     flatter one nearby would not be."""
@@ -30,18 +27,30 @@ class Calibration(NamedTuple):
         near = bool((np.abs(x - self.x) <= (0.0 if self.reach is None else self.reach)).all())
         return near and (self.accurate or abs(fun) >= abs(self.fun) / 10)
 
+    def state(self) -> dict[str, Any]:
+        if self.reach is None:
+            return {}
+        table = np.array([self.x, self.error, self.reach])
+        return {
+            "calibration": table,
+            "calibration_f": np.array([self.fun, self.noise, self.accurate]),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Calibration | None":
+        if "calibration" not in state:
+            return None
+        (x, error, reach), (fun, noise, accurate) = state["calibration"], state["calibration_f"]
+        return cls(x, float(fun), error, reach, float(noise), bool(accurate))
+
 
 def tabulate(
     x: Array, value: float, which: Index, slopes: list[Slope | None]
 ) -> tuple[Array, Calibration]:
     """The gradient and its calibration, from the slopes of the variables that can move."""
-    table = np.zeros((4, len(x)))
+    gradient, error = np.zeros(len(x)), np.zeros(len(x))
     for i, found in zip(which, slopes, strict=True):
-        if found is None:
-            table[0, i] = np.nan
-            continue
-        estimate = found.estimate
-        silent = max(map(abs, estimate.rises)) <= 2 * found.noise
-        doubt = np.inf if silent else 3 * found.error / estimate.interval
-        table[:, i] = estimate.slope, found.error, estimate.curvature, doubt
-    return table[0].copy(), Calibration(x, value, *table[1:])
+        gradient[i], error[i] = (
+            (np.nan, 0) if found is None else (found.estimate.slope, found.error)
+        )
+    return gradient, Calibration(x, value, error)

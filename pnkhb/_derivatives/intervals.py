@@ -8,7 +8,7 @@ optimization" (2022), the ratio of the two tells which way to go.
 from math import inf, sqrt, ulp
 from typing import NamedTuple
 
-from pnkhb._problem.stencil import Axis, Estimate, Sampling
+from pnkhb._derivatives.stencil import Axis, Estimate, Sampling
 
 _ROUNDS = 10
 _SHARE = 1e-3
@@ -53,7 +53,7 @@ class IntervalSearch:
         if found is None or order == 4 or self._presses(axis, found):
             return found
         allowed = self._allowed(found.estimate)
-        if 5 * allowed < found.error < _WORTH_HIGHER_ORDER * allowed:
+        if 5 * allowed < found.error < (_WORTH_HIGHER_ORDER * allowed if self._target else inf):
             longer = interval if self._given else 10 * found.estimate.interval
             higher = yield from self._search(axis, longer, 4, size, found.noise)
             agrees = higher is not None and not _conflict(found, higher)

@@ -10,7 +10,7 @@ from math import hypot, isfinite, prod
 from typing import NamedTuple, TypeVar
 
 from pnkhb._arrays import Array
-from pnkhb._problem.sampler import Sampler
+from pnkhb._derivatives.sampler import Sampler
 
 Result = TypeVar("Result")
 Sampling = Generator[list[tuple[int, float]], list[float], Result]

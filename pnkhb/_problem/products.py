@@ -1,0 +1,54 @@
+"""The Hessian times a vector, from gradients at points of the box."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pnkhb._arrays import Array
+from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._problem.box import Box
+
+
+def product_by_differences(
+    gradient_at: Callable[[Array], Array],
+    x: Array,
+    gradient: Array,
+    vector: Array,
+    box: Box,
+    precision: float,
+    reducer: Reducer,
+) -> Array:
+    """The product over the usual step, for variables that are all in one unit."""
+    size, length, precision = reducer.max((largest(x), largest(vector), precision))
+    step = np.sqrt(precision) * max(size, 1.0) / length
+    return product_over(step, gradient_at, x, gradient, vector, box, reducer)
+
+
+def product_over(
+    step: float,
+    gradient_at: Callable[[Array], Array],
+    x: Array,
+    gradient: Array,
+    vector: Array,
+    box: Box,
+    reducer: Reducer,
+) -> Array:
+    """(g(x + step·vector) − g(x))/step, from one or two more gradients, which it overwrites.
+
+    The entries that a forward step would take out of the box are stepped backward instead.
+    """
+    ahead = x + step * vector
+    fits = (box.lower <= ahead) & (ahead <= box.upper)
+    del ahead  # Memory peaks here on a large problem, so each vector is made in place.
+    product = None
+    for part, signed in ((fits, step), (~fits, -step)):
+        moved = vector * part
+        if reducer.max(largest(moved)):
+            moved *= signed
+            moved += x
+            change = gradient_at(np.clip(moved, box.lower, box.upper, out=moved))
+            with np.errstate(all="ignore"):
+                change -= gradient
+                change /= signed
+                product = change if product is None else np.add(product, change, out=product)
+    return np.zeros(len(x)) if product is None else product

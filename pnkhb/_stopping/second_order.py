@@ -1,0 +1,131 @@
+"""When a run looks at its Hessian, and what it does with what it sees."""
+
+import math
+
+import numpy as np
+
+from pnkhb._arrays import Array
+from pnkhb._curvature.dense import FEW, DenseNewton
+from pnkhb._projection.line import line_arc
+from pnkhb._run import Run
+from pnkhb._search.trials import Outcome
+from pnkhb._stopping.look import Look, firmly_held, slack, uses_given_hessian
+from pnkhb._stopping.partial import look_in_part, measure_diagonal
+from pnkhb._stopping.whole import judge, look_at_whole
+
+_ALWAYS, _ALWAYS_GIVEN, _SHARE = 10, 30, 0.3
+"""The whole Hessian is taken for 10 free variables, or 30 if the user gives it, and for 0.3 more
+with each step of the run. On CUTEst that costs 14% more evaluations than no look at all."""
+_CRAWL_A_VARIABLE, _CRAWL = 2, 20
+"""The pairs crawl if they take this many steps for each free variable, and this many more."""
+_EARLY, _SCATTER = 3, 1.5
+"""After this many steps, the diagonal is measured if the sizes deviate by this many decades.
+Uniform or normal random numbers have 0.4 to 0.5."""
+_UNEVEN = 1e6
+"""Curvatures that differ by less than this are left to the diagonal that the pairs learn."""
+_LOOSE = 3e4
+"""With this much slack any decrement is negligible, so there is no need to measure it."""
+
+
+def take_look(run: Run, forecast: float, *, thorough: bool) -> Look:
+    """At the whole Hessian if its cost is in proportion to the run's, and otherwise in part.
+
+    `forecast` is what the next step is expected to gain. A `thorough` look is the last resort of a
+    run that has stalled, and is whole at any cost.
+    """
+    free = ~firmly_held(run)
+    count = int(run.reducer.sum(np.count_nonzero(free)))
+    if not count or (slack(run) > _LOOSE and not thorough):
+        return Look(0.0, math.inf, math.inf, [], np.zeros(len(free)))
+    newton = run.curvature
+    hessian = newton.measured(run.point, free) if isinstance(newton, DenseNewton) else None
+    if hessian is not None and not thorough:
+        return judge(run, hessian)
+    if _affords_whole(run, count, thorough):
+        return look_at_whole(run, free, thorough)
+    return look_in_part(run, free, 0.0 if thorough else forecast)
+
+
+def newton_goes_on(run: Run) -> bool:
+    """Whether the updated matrix of Newton's steps promises more. It is no proof if it does not."""
+    newton = run.curvature
+    if not isinstance(newton, DenseNewton):
+        return False
+    hessian = newton.updated(~run.stationarity.held)
+    look = None if hessian is None else judge(run, hessian)
+    return look is not None and look.decrement > look.exhausted
+
+
+def leave_saddle(run: Run, look: Look) -> Outcome | None:
+    """Step along negative curvature, if f falls there by more than Newton's method could gain."""
+    for direction, curvature in look.descents:
+        arc = line_arc(run.point, direction, run.step_box, run.reducer)
+        shortest = math.sqrt(2 * max(look.exhausted, look.decrement) / -curvature)
+        if run.accept(arc, outcome := run.search.lower_along(arc, shortest)):
+            return outcome
+    return None
+
+
+def adopt(run: Run, look: Look) -> bool:
+    """Go on in the Hessian that was measured, or else in its diagonal, if the options allow it."""
+    if look.hessian is not None and run.may_use_newton:
+        run.newton().adopt(look.hessian, run.point)
+        return True
+    return _rescale(run, look.curvatures)
+
+
+class Review:
+    """Looks at a slow run, once for its variables' units and once for a valley."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._count = run, int(run.reducer.sum(len(run.point.x)))
+        # A run that has the Hessian as a matrix factorises that when it is slow.
+        self._done = not run.may_rescale or run.objective.has_matrix
+
+    def __call__(self) -> None:
+        run = self._run
+        if self._done or isinstance(run.curvature, DenseNewton):
+            return
+        count = self._count - run.stationarity.held_count
+        self._done = 0 < count <= FEW and run.age > _CRAWL_A_VARIABLE * count + _CRAWL
+        if self._done or (run.age == _EARLY and self._has_unlike_sizes()):
+            if (refined := run.objective.leave_forward_differences(run.point)) is not None:
+                run.move_to(refined)
+            if self._done or count <= _ALWAYS:
+                adopt(run, take_look(run, 0.0, thorough=True))
+            else:
+                _rescale(run, measure_diagonal(run, ~firmly_held(run))[0])
+
+    def _has_unlike_sizes(self) -> bool:
+        decades = np.log10(self._run.objective.sizes.at(self._run.point.x))
+        total, squares = self._run.reducer.sum((decades.sum(), decades @ decades))
+        return bool(squares / self._count - (total / self._count) ** 2 > _SCATTER**2)
+
+
+def _affords_whole(run: Run, count: int, thorough: bool) -> bool:
+    objective = run.objective
+    if count > FEW or run.reducer.distributed:
+        return False
+    if uses_given_hessian(run):
+        return thorough or count <= _ALWAYS_GIVEN + run.age
+    # A run that is resumed in pieces must get through its look in one of them.
+    calls = count * (count + 3) / 2 if objective.differenced else count
+    fits = 2 * calls <= (run.options.maxfev or math.inf)
+    return fits and (
+        thorough or isinstance(run.curvature, DenseNewton) or count <= _ALWAYS + _SHARE * run.age
+    )
+
+
+@np.errstate(all="ignore")
+def _rescale(run: Run, curvatures: Array) -> bool:
+    """Start the pairs afresh on a measured diagonal, if that is far from their present one."""
+    if not run.may_rescale:
+        return False
+    present, seen = run.policy.measured, curvatures > 0
+    relative = (curvatures if present is None else curvatures * present)[seen]
+    high, low = run.reducer.max((relative.max(initial=0.0), -relative.min(initial=np.inf)))
+    if not high > _UNEVEN * -low:
+        return False
+    typical = (1.0 if present is None else present) / np.sqrt(high) / np.sqrt(-low)
+    run.policy.rescale(np.where(seen, 1 / curvatures, typical).clip(1e-250, 1e250))
+    return True
