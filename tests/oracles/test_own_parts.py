@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.optimize import BFGS, Bounds, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize import BFGS, Bounds, rosen, rosen_der, rosen_hess_prod
 
 import oracles
 import pnkhb
