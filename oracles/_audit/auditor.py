@@ -141,23 +141,19 @@ class Auditor:
         evaluator, log = self.evaluator, self.evaluator.log
         assert evaluator.latest is not None
         strays, recorded = step.x != evaluator.latest.x, (step.lower, step.upper)
-        for new, old, given, inward in zip(
-            recorded, self._box, evaluator.box, (1, -1), strict=True
-        ):
-            if (changed := new != old).any():
+        for side, inward in enumerate((1, -1)):
+            new, given = recorded[side], evaluator.box[side]
+            if (changed := (new != self._box[side]) & (new != given)).any():
                 widest = _NARROWED * np.maximum(np.maximum(np.abs(step.x), np.abs(new)), 1)
                 margin = inward * (new - given)
-                strays |= (
-                    changed
-                    & (new != given)
-                    & ~((margin > 0) & (margin <= widest) & np.isfinite(new))
-                )
+                strays |= changed & ~((margin > 0) & (margin <= widest) & np.isfinite(new))
         if not (count := self.team.count(strays)):
             self._box = recorded
         yield judge("records", count, 0, detail="entries of x or the box")
-        yield require("records", step.iteration == self._accepted, "the iteration's number")
-        wrong = any(not np.array_equal(x, latest.x) for x in log.called_back)
-        yield require("records", not self.team.sum(int(wrong)), "the callback got another point")
+        if step.curvature is not None:
+            yield require("records", step.iteration == self._accepted, "the iteration's number")
+            wrong = self.team.sum(sum(not np.array_equal(x, latest.x) for x in log.called_back))
+            yield require("records", not wrong, "the callback got another point")
         log.called_back.clear()
 
     def _check_order(self) -> Finding:

@@ -55,15 +55,38 @@ def audit(
     source, and solves every projection again, rejected trials included. It leaves your functions at
     the point where the solver left them. Your `callback` and `observer` are still called.
 
+    It knows none of the solver's tuning. A check fails only where a lemma, the tie of a metric to
+    its source, an option that you named, or a claim of the result is broken.
+
     Parameters
     ----------
-    referee : who solves each projection again. "auto" is OSQP where it can certify its answer,
-        and otherwise the duality-gap certificate. "certificate" alone is far quicker, and is what
-        a run with `comm` uses. "osqp", "highs" and "exact" have no fallback.
-    progress : True prints a line to stderr after each step; a callable gets the step and its
-        findings.
-    save : a file for the first projection that does not pass, for `python -m validation replay`.
-    solver : a function to audit in place of `pnkhb.minimize`, with its arguments and records.
+    fun, x0, args, jac, hess, hessp, bounds, tol, callback
+        As for `pnkhb.minimize`.
+    referee : str
+        Who solves each projection again. "auto" is OSQP where it can certify its answer, and
+        otherwise the duality-gap certificate. "certificate" alone is far quicker, and is what a
+        run with `comm` uses. "osqp", "highs" and "exact" have no fallback.
+    progress : bool or callable
+        True prints a line to stderr after each step; a callable gets the step and its findings.
+    save : path, optional
+        A file for the first projection that does not pass, for `python -m validation replay`.
+    solver : callable, optional
+        A function to audit in place of `pnkhb.minimize`, with its arguments and records.
+    **options
+        The solver's options. Your own `curvature`, `projection` or `search` is audited too, and
+        is named in a finding that it breaks.
+
+    Returns
+    -------
+    Report
+        It is true if every check passed. `result` holds what the solver returned.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> report = oracles.audit(rosen, [0.0, 0.0], jac=rosen_der, bounds=[(-1, 0.5)] * 2)
+    >>> report.ok, report.result.success
+    (True, True)
     """
     comm, observer = options.get("comm"), options.pop("observer", None)
     require_referee(referee, REFEREES, comm)
@@ -147,9 +170,8 @@ def audit(
 def _takes_options(solver: Callable[..., Any] | None) -> bool:
     """Whether the solver can be given `record_interior`, which it may not know of."""
     try:
-        inspect.signature(solver or pnkhb.minimize, **_UNEVALUATED).bind_partial(
-            record_interior=True
-        )
+        signature = inspect.signature(solver or pnkhb.minimize, **_UNEVALUATED)
+        signature.bind_partial(record_interior=True)
     except (TypeError, ValueError):
         return False
     return True

@@ -20,10 +20,10 @@ from validation._output import store
 from validation._output.errors import UsageError
 
 _TARGETS = (
-    *("_loop.py", "_run.py", "_safeguards.py", "_stopping/*", "_metric.py"),
+    *("_loop.py", "_run.py", "_safeguards.py", "_stopping/*", "_metrics/*"),
     *("_search/*", "_curvature/*", "_projection/*", "_kernels/*"),
 )
-_NOT_NUMERICAL = ("__init__.py", "compiler.py")
+_NOT_NUMERICAL = ("__init__.py", "compiler.py", "cache.py")
 RUNS = variety(seed=1)
 """Not the suite's seed: `regress` would then catch every changed result by construction."""
 
