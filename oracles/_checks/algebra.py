@@ -9,6 +9,7 @@ import scipy.sparse
 
 from oracles._finding import VACUOUS, Finding, Verdict, judge, judge_capped, require
 from oracles._inputs.arguments import positive, vector
+from oracles._inputs.factor import FactorOperator, holds_factors
 from oracles._inputs.matrix import Block, MatrixOperator, read_metric
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import norm, random_vector
@@ -29,6 +30,10 @@ def spectrum(metric: Any, H: Operator) -> Finding:
     """`check_spectrum` for a metric that has been read already."""
     if isinstance(H, MatrixOperator):
         return _definite(H)
+    if isinstance(H, FactorOperator):  # Reading it has shown that its diagonal is positive.
+        v = np.random.default_rng(H.team.rank).normal(size=(H.size,))
+        size = H.largest * H.team.norm(v)
+        return judge("spectrum", H.team.norm(metric @ v - H @ v), H.rounding * size, size)
     team, lowest = H.team, H.ritz_values.min(initial=H.shift)
     if lowest <= 0:
         finding = judge("spectrum", -lowest, -math.ulp(0), H.largest, "T is not positive definite")
@@ -86,7 +91,7 @@ def check_woodbury(metric: Any, rhs: Any, diagonal: Any = None, solution: Any = 
     weighted by (c + D)^½, which bounds the system's condition by H's. The tolerance is γκ, and
     figures are fractions of the solution.
     """
-    H = Operator.of(metric)
+    H = FactorOperator(metric) if holds_factors(metric) else Operator.of(metric)
     if H.size > _DENSE or H.team.comm is not None:
         raise ValueError(f"a dense solve takes at most {_DENSE} variables, in one process")
     rhs = vector(rhs, "rhs", H.size)
