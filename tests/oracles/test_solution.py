@@ -213,6 +213,15 @@ def test_a_tiny_x_is_in_tiny_units_unless_the_minimiser_is_zero(order, size):
     assert judged(quadratic(np.ones(size), 2e-9), x, order, scale=1)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_saddle_at_a_corner_fails_in_any_units(unit):
+    def misfit(x):
+        return x[0] / unit * -np.expm1(-x[1] / unit * TIMES) + 4 * np.expm1(-TIMES / 2)
+
+    found = oracles.check_solution(misfit, [0, 0], bounds=Bounds(0, np.inf), residuals=True)
+    assert found.verdict == "fail"
+
+
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator, None])
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
 def test_a_fit_is_judged_by_its_own_loss(loss, form):

@@ -31,9 +31,21 @@ def measured_sizes(problem: Problem, x: Array, value: float) -> Array:
         stiffness[i] = bend / step / step if bend > 10 * blur else 0.0
     signal = (stiffness * x * x).max()
     natural = np.sqrt(max(signal, abs(value)) / stiffness)
+    if np.count_nonzero(idle := problem.movable & (x == 0) & (stiffness == 0)) > 1:
+        natural[idle] = _joint_size(problem, x, value, idle)
     unresolved = np.where(stiffness > 0, _UNRESOLVED * np.sqrt(signal / stiffness), 0.0)
     ordinary = np.maximum(problem.sizes, np.minimum(unresolved, problem.upper - problem.lower))
     return np.where((natural > 0) & (natural < _TINY), np.minimum(natural, problem.sizes), ordinary)
+
+
+def _joint_size(problem: Problem, x: Array, value: float, idle: Array) -> float:
+    """How far to move variables that act only together, as a product's factors do at 0, to get the
+    lowest f. It is infinite if f does not fall."""
+    inward = np.where(x < problem.upper, 1.0, -1.0) * idle
+    lengths = 10.0 ** np.arange(-15, 1)
+    falls = np.array([value - problem.value(problem.clip(x + t * inward)) for t in lengths])
+    seen = falls > 4 * problem.blur(value)
+    return float(lengths[np.where(seen, falls, 0).argmax()]) if seen.any() else np.inf
 
 
 def vanish_at(problem: Problem, minimiser: Array, tiny: Array) -> bool:
