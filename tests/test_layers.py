@@ -26,7 +26,7 @@ def imported(package):
 LAYERS = {
     "pnkhb": [
         *("__init__ compat torch jax", "_compat _autodiff", "_least_squares", "_minimize"),
-        *("_loop", "_safeguards", "_run", "_stopping _output", "_search", "_curvature"),
+        *("_loop", "_stopping", "_run", "_output", "_search", "_curvature"),
         *("_projection", "_records", "_metric", "_metrics", "_derivatives", "_problem"),
         *("_parallel", "_kernels", "_arrays _status"),
     ],
