@@ -6,11 +6,14 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 
 from pnkhb._derivatives.sparsity.source import stored_pattern
+from pnkhb._output.old_pickles import accept_old_inverse_hessians
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.state import versioned
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._status import Status
+
+accept_old_inverse_hessians()
 
 
 class _Result(OptimizeResult):

@@ -88,7 +88,7 @@ def thresholds(
     both = min(by_value, max(by_distance, EPS * size))
     return (
         max(by_value, by_distance, (_GAIN if last else _LEAST_GAIN) * gained, noise),
-        max(both, at_distance(_LEAST_DISTANCE), _LEAST_GAIN * gained, noise),
+        max(both, at_distance(_LEAST_DISTANCE), _LEAST_GAIN * gained, noise / 100),
     )
 
 
