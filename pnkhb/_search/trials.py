@@ -66,26 +66,6 @@ class Search(ABC):
     @abstractmethod
     def along(self, arc: Arc) -> Outcome: ...
 
-    def escape(self, arc: Arc, curvature: float) -> Outcome:
-        """Search a direction of negative curvature for a lower point.
-
-        Only steps are tried on which that curvature outweighs any gradient that gtol tolerates.
-        """
-        outcome = self._begin(arc)
-        for count in range(min(self.options.maxls, _ESCAPE_TRIALS)):
-            attempt, x = self._try(arc, 0.25**count, outcome)
-            move = x - arc.point.x
-            square, total = arc.reducer.sum((move @ move, np.abs(move).sum()))
-            if -curvature * square / 2 <= self.options.gtol * total + outcome.noise:
-                break
-            self._evaluate(attempt, x)
-            lower = attempt.fun < arc.point.fun - outcome.noise
-            point = self._complete(arc, attempt, x) if lower else None
-            if point is not None:
-                outcome.accepted, outcome.point = attempt, point
-                break
-        return outcome
-
     def lower_along(self, arc: Arc, shortest: float) -> Outcome:
         """Search a direction of negative curvature for a lower point: μ = 1, 1/4, and so on to the
         first that is not above `shortest`."""
@@ -102,9 +82,8 @@ class Search(ABC):
 
     def _begin(self, arc: Arc) -> Outcome:
         noise = _ROUNDING * self.objective.precision * abs(arc.point.fun)
-        if (calibration := self.objective.calibration) is not None:
-            noise = max(noise, 2 * calibration.noise)  # Both ends of a step are noisy.
-        return Outcome(noise, [])
+        # Both ends of a step are noisy.
+        return Outcome(max(noise, 2 * self.objective.value_error(arc.point)), [])
 
     def _try(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array]:
         """The point of the arc at a step size, not yet evaluated."""
