@@ -8,6 +8,8 @@ from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._records import Lanczos
 
 _BREAKDOWN = 1e3 * EPS
+"""A coupling below this share of the largest entry of T is the rounding of a product, so the Krylov
+space is invariant."""
 
 
 def lanczos(

@@ -137,24 +137,24 @@ class MetricArc(Arc):
     @np.errstate(all="ignore")
     def _project(self, step_size: float) -> ArcPoint:
         point, free = self.point, self._free
-        start, aim = point.x[free], step_size * self._step_metric.direction
-        reached, projection, interior = self._land(start, self.box.take(free), aim)
+        start, step = point.x[free], step_size * self._step_metric.direction
+        reached, projection, interior = self._land(start, self.box.take(free), step)
         x = self.box.clip(point.x - (step_size / self.held_scale) * point.gradient)
         x[free] = reached
 
         def describe() -> Description:
             y = point.x - (step_size / self.held_scale) * point.gradient
-            y[free] = start + aim / self._scaling
+            y[free] = start + step / self._scaling
             return Description(y, replace(projection(), x=x[free] * self._scaling), interior)
 
         return self._point_at(x, describe)
 
-    def _land(self, start: Array, box: Box, aim: Array) -> Landing:
-        """Project the free variables, which would move by `aim` in scaled coordinates."""
+    def _land(self, start: Array, box: Box, step: Array) -> Landing:
+        """Project the free variables, which would move by `step` in scaled coordinates."""
         scaling = self._scaling
         # Working with the displacement keeps a short step accurate next to a large x.
         room = Box((box.lower - start) * scaling, (box.upper - start) * scaling)
-        found = self._projector(aim, room, near=0.0)
+        found = self._projector(step, room, near=0.0)
         self.iterations += found.iterations
         self.unconverged += not found.converged
         interior = self._projector.interior_steps(start * scaling)

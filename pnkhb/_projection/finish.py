@@ -11,7 +11,8 @@ from pnkhb._parallel.cached import cached_property
 from pnkhb._projection.problem import TOLERANCE, Candidate, Problem
 
 _REFINEMENTS = 8
-"""Rounds of refinement on one face, at most. They also stop once the error no longer halves."""
+"""Rounds of refinement on one face, at most. They also stop once the error fails to halve, as in
+LAPACK's iterative refinement, which allows 5."""
 _AMPLE = TOLERANCE / 1000
 """An error bound below this is not worth the factorisations that might sharpen it."""
 

@@ -30,13 +30,13 @@ class GivenArc(MetricArc):
         super().__init__(point, held, box, reducer, step_metric, "auto")
         self._function = function
 
-    def _land(self, start: Array, box: Box, aim: Array) -> Landing:
+    def _land(self, start: Array, box: Box, step: Array) -> Landing:
         made, reducer = self._step_metric, self.reducer
-        if not 0 < reducer.max(largest(aim)) < np.inf:
-            return super()._land(start, box, aim)
+        if not 0 < reducer.max(largest(step)) < np.inf:
+            return super()._land(start, box, step)
         scaling = self._scaling if made.original is None else 1.0
         metric, origin = made.original or made.metric, start * scaling
-        y = origin + aim * (scaling / self._scaling)
+        y = origin + step * (scaling / self._scaling)
         room = Box(box.lower * scaling, box.upper * scaling)
         answer = reducer.call(
             lambda: self._function(metric, y.copy(), room.lower.copy(), room.upper.copy()),
@@ -51,7 +51,7 @@ class GivenArc(MetricArc):
         x = landed(start, z - origin, scaling, Box(room.lower - origin, room.upper - origin), box)
 
         def record() -> Projection:
-            pull = made.metric @ aim
+            pull = made.metric @ step
             push = made.metric @ ((x - start) * self._scaling) - pull
             below = np.maximum(push, 0.0) * (x == box.lower)
             above = np.maximum(-push, 0.0) * (x == box.upper)

@@ -11,9 +11,10 @@ from pnkhb._metrics.low_rank import Spectrum
 from pnkhb._parallel.reducer import Reducer
 
 TOLERANCE = 1e-9
-"""A projection has converged when its error is below this fraction of the move."""
+"""A projection has converged when its error is below this fraction of the move, which is a tenth of
+what `oracles` allows."""
 STIFF = 1e6
-"""The condition number up to which rounding stays well below that tolerance."""
+"""The condition number up to which rounding stays below that tolerance: eps·1e6 is 2e-10."""
 
 
 class Problem(NamedTuple):

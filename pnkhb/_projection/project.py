@@ -205,7 +205,7 @@ class Projector:
         return tuple(replace(step, z=step.z + origin) for step in self._steps)
 
     def _dual_first(self, problem: Problem, watcher: Watcher | None) -> tuple[str, Candidate, int]:
-        first, steps = dual_newton(problem, self._force, patient=self._method == "dual")
+        first, steps = dual_newton(problem, self._force, fallback=self._method != "dual")
         if first is not None and (first.converged or self._method == "dual"):
             return "dual", first, steps
         second, more = interior_point(problem, mehrotra=True, watcher=watcher)
