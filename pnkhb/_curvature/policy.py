@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import Array, Mask, Operator
-from pnkhb._curvature.krylov import COMPLETE, KrylovModel
+from pnkhb._curvature.krylov import KrylovModel
 from pnkhb._curvature.model import Model
 from pnkhb._curvature.newton import newton_for
 from pnkhb._curvature.preconditioner import Preconditioner, UnusablePreconditioner
@@ -18,34 +18,26 @@ from pnkhb._problem.options import Options
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc
 
-_STEPS_A_VARIABLE, _SPARE_STEPS = 2, 20
-"""On a problem small enough for complete Lanczos runs, the pairs get twice the work of one such
-run, and a little more, before Lanczos takes over. Set on CUTEst."""
-
 
 class Policy:
     """Secant pairs come free with the gradients, so "auto" starts with them.
 
-    It spends Hessian products where they pay: with a preconditioning operator, when the pairs
-    have taken more steps than complete Lanczos runs would cost, and when they find no way down.
+    It spends Hessian products on Lanczos runs only where an operator preconditions them.
     Where the Hessian can be had as a matrix, `Newton` says when to factorise that instead.
     """
 
     def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
         self._objective = objective
-        self._size = int(reducer.sum(len(box.lower)))
         self._secant = SecantModel(objective, box, options, reducer)
         self._krylov = KrylovModel(objective, box, options, reducer)
         self._model: Model = self._krylov if options.curvature == "lanczos" else self._secant
         self._preconditioner = Preconditioner(objective, reducer) if options.precond else None
-        self._may_switch = options.curvature == "auto" and objective.has_hessian
+        self._chooses = options.curvature == "auto" and objective.has_hessian
         self._newton = newton_for(objective, box, options, reducer)
         self.measured: Array | None = None
         """The inverse diagonal that `rescale` was given."""
         self._secant_steps = 0
         self._stepped = False
-        self._pairs_failed = False
-        """The pairs found no way down, so a small problem stays with Lanczos."""
         self._recovering = False
         """A failed search has changed the model, and no step has been accepted since."""
 
@@ -53,10 +45,10 @@ class Policy:
         """The metric at a point, and the arc that it projects."""
         newton, held = self._newton, stationarity.held
         if newton is None:
-            return self._low_rank_arc(point, stationarity)
+            return self._low_rank_arc(point, held)
         if (arc := newton.arc(point, held, first=not self._stepped)) is None:
             self._model = self._secant if self._model is newton.model else self._model
-            arc = self._low_rank_arc(point, stationarity)
+            arc = self._low_rank_arc(point, held)
         else:
             # The pairs follow along, for `hess_inv` and so that they can take over again.
             if self._preconditioner is None:
@@ -83,18 +75,18 @@ class Policy:
         if inverse is not None:
             self.measured, self._preconditioner = inverse, _Measured(inverse)
 
-    def _low_rank_arc(self, point: Point, stationarity: Stationarity) -> Arc:
+    def _low_rank_arc(self, point: Point, held: Mask) -> Arc:
         if self._preconditioner is not None:
             try:
-                given = self._preconditioner.at(point, stationarity.held)
-                arc = self._choose(stationarity, given).arc(point, stationarity.held, given)
+                given = self._preconditioner.at(point, held)
+                arc = self._choose(given).arc(point, held, given)
                 arc.preconditioned = True
                 return arc
             except UnusablePreconditioner as cause:
                 if not (self._stepped or cause.singular):
                     raise ValueError(str(cause)) from None  # Bad input, and no run to lose.
                 self._drop_preconditioner(cause)
-        return self._choose(stationarity, None).arc(point, stationarity.held, None)
+        return self._choose(None).arc(point, held, None)
 
     def learn(self, before: Point, after: Point, curvature: float) -> None:
         """Take note of an accepted step, along which the slope rose by `curvature`."""
@@ -116,22 +108,15 @@ class Policy:
             return True
         if self._recovering:
             return False
-        if (switch := self._newton and self._newton.switch) and switch.change_model():
-            self._recovering = True
-            return True
-        if not self._may_switch:
-            return False
-        self._pairs_failed, self._recovering = self._model is self._secant, True
-        self._secant_steps = 0
-        self._use(self._krylov if self._pairs_failed else self._secant)
-        return True
+        switch = self._newton and self._newton.switch
+        self._recovering = bool(switch and switch.change_model()) or (
+            self._chooses and self._model is self._krylov
+        )
+        return self._recovering
 
     def state(self, *, final: bool) -> dict[str, Any]:
         """What `restore` needs. After a `final` state, no more steps can be taken."""
-        progress: dict[str, Any] = {
-            "secant_steps": self._secant_steps,
-            "pairs_failed": int(self._pairs_failed),
-        }
+        progress: dict[str, Any] = {"secant_steps": self._secant_steps}
         if self._newton is not None:
             progress |= self._newton.state()
         if self.measured is not None:
@@ -144,27 +129,17 @@ class Policy:
         if usable and self._preconditioner is None:
             self.rescale(measured)
         self._secant_steps = state["secant_steps"]
-        self._pairs_failed = bool(state.get("pairs_failed"))
         if self._model is self._secant:
             self._secant.restore(state)
         if self._newton is not None:
             self._newton.restore(state)
 
-    def _choose(self, stationarity: Stationarity, given: Operator | Array | None) -> Model:
-        if self._may_switch and not self._recovering:
-            free = self._size - stationarity.held_count
-            slow = self._secant_steps > _STEPS_A_VARIABLE * free + _SPARE_STEPS
-            # Where the Hessian can be factorised, Lanczos has nothing to add.
-            switch = self._newton and self._newton.switch
-            slow = slow and not (switch and switch.analysed)
-            complete = free <= COMPLETE and (slow or self._pairs_failed)
-            self._use(self._krylov if complete or callable(given) else self._secant)
+    def _choose(self, given: Operator | Array | None) -> Model:
+        if self._chooses:
+            self._model = self._krylov if callable(given) and not self._recovering else self._secant
+            if self._model is self._krylov:
+                self._secant.release()
         return self._model
-
-    def _use(self, model: Model) -> None:
-        if model is not self._secant:
-            self._secant.release()
-        self._model = model
 
     def _drop_preconditioner(self, cause: UnusablePreconditioner) -> None:
         self._objective.notes[f"The run went on without its preconditioner: {cause}."] = None

@@ -12,6 +12,9 @@ from pnkhb._kernels.compiler import kernel
 SIGNIFICANT = 30.0
 """A sum within this many deviations of zero is empty. Each row's deviation comes from one sample,
 so the margin is wide."""
+_NOISIER = 1e3
+"""A row leaves an entry to its mirror image if it is this much noisier than the row there, whose
+other entries its error would drown. That happens where a stiff material meets a soft one."""
 
 
 @kernel
@@ -52,7 +55,8 @@ def _subtract(
     sums[group, row, 0] -= value
     for k in range(1, last):
         sums[group, row, k] -= value * codes[column, k - 1]
-    sums[group, row, last] += variance
+    # The errors in a sum largely cancel. Adding their variances would hide faint entries.
+    sums[group, row, last] = max(sums[group, row, last], variance)
 
 
 @kernel
@@ -134,7 +138,8 @@ def peel(
             if not (0 <= number < size and members[owners[number], group]):
                 continue
             column, value, variance = owners[number], sums[group, row, 0], sums[group, row, -1]
-            if _is_refuted(sums, members[column], row, value):
+            deferred = unfinished[column] and variance > _NOISIER**2 * sums[0, column, -1]
+            if deferred or _is_refuted(sums, members[column], row, value):
                 continue
             places[known, 0], places[known, 1] = row, column
             entries[known, 0], entries[known, 1] = value, variance

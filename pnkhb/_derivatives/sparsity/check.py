@@ -15,7 +15,7 @@ _OUTLIER = 1e4
 """A row with this many times the median error has probably lost an entry. Even a faint one matters,
 as it spoils another entry of its colour and can make an ill-conditioned matrix indefinite."""
 _FAINT = 1e-6
-"""A row below this share of the median one may hold only rounding, so it is judged less strictly."""
+"""A row below this share of the median one may hold only rounding, so it is judged more mildly."""
 
 
 class Checked(NamedTuple):

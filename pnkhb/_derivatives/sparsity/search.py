@@ -86,7 +86,7 @@ def find_pattern(
     share, idle, mark = min(_LOAD / degree, 0.5), 0.0, size
     while decoder.unfinished.any() and idle < _PATIENCE and decoder.groups < most:
         met = decoder.add(rng.random(size) < share)
-        left = np.count_nonzero(decoder.unfinished)
+        left = int(np.count_nonzero(decoder.unfinished))
         idle, mark = (0.0, left) if 2 * left <= mark else (idle + 2 * share, mark)
         # A row misses a group with probability exp(−load).
         load = -math.log(min(max(1 - met, 0.02), 0.6))

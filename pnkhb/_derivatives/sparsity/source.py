@@ -152,7 +152,7 @@ class SparseHessian:
         return True
 
     def _may_spend(self, calls: float) -> bool:
-        """Searching is planned to cost no more than the steps have, and is cut off at twice that."""
+        """Searches are planned to cost no more than the steps have, and are cut off at twice."""
         progress, objective = self._progress, self._objective
         progress.stepping += self._new_calls()
         rough = objective.differenced and not objective.has_hessian

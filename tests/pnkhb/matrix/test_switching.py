@@ -93,11 +93,8 @@ def test_an_option_of_the_low_rank_metric_keeps_it(options):
 def test_an_operator_is_only_multiplied_by():
     result = pnkhb.minimize(**ROSEN, hess=lambda x: aslinearoperator(rosen_hess(x)))
     products = pnkhb.minimize(**ROSEN, hessp=rosen_hess_prod)
-    assert (result.nit, result.nhev, result.message) == (
-        products.nit,
-        products.nhev,
-        products.message,
-    )
+    assert (result.nit, result.message) == (products.nit, products.message)
+    assert result.nhev <= products.nhev + 1  # The first call only shows what `hess` returns.
 
 
 @pytest.mark.parametrize(
