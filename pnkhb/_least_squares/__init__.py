@@ -1,0 +1,1 @@
+"""Bounded least squares: f, its gradient and the Gauss-Newton model, for the one loop."""
