@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds
 from scipy.sparse import csr_array, eye_array, kron, vstack
+from scipy.sparse.linalg import LinearOperator
 
 from validation._output.errors import require
 from validation.problems._latest import Latest
@@ -67,6 +68,7 @@ class SpectralCT(Problem):
         line = eye_array(pixels - 1, pixels, k=1) - eye_array(pixels - 1, pixels)
         differences = vstack([kron(eye_array(pixels), line), kron(line, eye_array(pixels))])
         self._regulariser = csr_array(_SMOOTHING * (differences.T @ differences))
+        self._roughness = csr_array(np.sqrt(_SMOOTHING) * differences)
         self._counts = Latest(self._scan, self.x0.size)
         noisy = np.random.default_rng(seed).poisson(self.predict(self.truth))
         self.data: Array = noisy.astype(float)
@@ -94,6 +96,30 @@ class SpectralCT(Problem):
             slopes = self._slopes(counts)
             counts.curvature = np.einsum("mwr,nwr->mnr", slopes, slopes)
         return self._back_project(np.einsum("mnr,nr->mr", counts.curvature, self._project(v)), v)
+
+    def _residuals(self, x: Array) -> Array:
+        """f + γ₂ is half their sum of squares. The constant keeps the last one smooth at 0."""
+        first, second = np.reshape(x, (2, -1))
+        misfit, total = self._counts(x).expected - self.data, 2 * _SPARSITY * (second.sum() + 1)
+        return np.concatenate([misfit.ravel(), self._roughness @ first, [np.sqrt(total)]])
+
+    def _jacobian(self, x: Array) -> LinearOperator:
+        slopes, half, count = self._slopes(self._counts(x)), x.size // 2, self.data.size
+        last = np.sqrt(_SPARSITY / 2 / (x[half:].sum() + 1))
+
+        def forward(v: Array) -> Array:
+            v = v.ravel()
+            change = np.einsum("mwr,mr->wr", slopes, self._project(v)).ravel()
+            return np.concatenate([change, self._roughness @ v[:half], [last * v[half:].sum()]])
+
+        def backward(w: Array) -> Array:
+            w = w.ravel()
+            first, second = np.einsum("mwr,wr->mr", slopes, w[:count].reshape(self.data.shape))
+            first = self._back @ first + self._roughness.T @ w[count:-1]
+            return np.concatenate([first, self._back @ second + last * w[-1]])
+
+        shape = count + self._roughness.shape[0] + 1, x.size
+        return LinearOperator(shape, forward, rmatvec=backward, dtype=float)
 
     def _project(self, weights: Array) -> Array:
         return np.stack([self._rays @ image for image in np.reshape(weights, (2, -1))])

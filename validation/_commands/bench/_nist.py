@@ -22,7 +22,7 @@ from validation.problems._problem import Array
 DIGITS = 4
 FALL = 0.01
 """A success is false if it has fewer digits, and a descent from it lowers f by this fraction."""
-_TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 20_000}
+_TIGHT: dict[str, Any] = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 20_000}
 _SMALL = ["Bennett5-2", "Chwirut2-1", "Lanczos3-2", "Misra1a-1"]
 
 
@@ -37,7 +37,7 @@ class _Counted(Regression):
 
     def fun_and_jac(self, x: Array, factor: float = 1.0) -> tuple[float, Array]:
         residuals = self.residuals(x)
-        return factor * (residuals @ residuals) / 2, factor * (residuals @ self.jacobian(x))
+        return factor * float(residuals @ residuals) / 2, factor * (residuals @ self.jacobian(x))
 
 
 def _with_gradient(fit: _Counted, **options: Any) -> OptimizeResult:
@@ -48,14 +48,21 @@ def _trf(fit: Regression, **options: Any) -> OptimizeResult:
     return optimize.least_squares(fit.residuals, fit.x0, **{"jac": fit.jacobian} | options)
 
 
+def _least_squares(fit: Regression, jac: str | None = None) -> OptimizeResult:
+    return pnkhb.least_squares(fit.residuals, fit.x0, jac or fit.jacobian)
+
+
 _SOLVERS: dict[str, tuple[str, Callable[..., OptimizeResult]]] = {
     "pnkhb-values": ("minimize, f alone", lambda fit: pnkhb.minimize(fit.fun, fit.x0)),
     "pnkhb-gradient": ("minimize, the gradient", _with_gradient),
     "pnkhb-tiny": ("minimize, the gradient, f times 1e-10", partial(_with_gradient, args=1e-10)),
     "pnkhb-hessian": ("minimize, Gauss-Newton", lambda fit: _with_gradient(fit, hess=fit.hess)),
+    "pnkhb-fit": ("least_squares", _least_squares),
+    "pnkhb-fit-values": ("least_squares, no Jacobian", partial(_least_squares, jac="2-point")),
     "trf": ("trf", _trf),
     "trf-values": ("trf, no Jacobian", partial(_trf, jac="2-point")),
     "trf-tight": ("trf, tight", partial(_trf, **_TIGHT)),
+    "trf-tight-values": ("trf, tight, no Jacobian", partial(_trf, jac="2-point", **_TIGHT)),
 }
 
 
