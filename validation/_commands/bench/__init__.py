@@ -15,6 +15,7 @@ from validation._commands.bench._conditions import threads, warmed
 from validation._commands.bench._cutest import Cutest
 from validation._commands.bench._evaluation import Evaluation
 from validation._commands.bench._factor import Factor
+from validation._commands.bench._fits import Fits
 from validation._commands.bench._large import Large, Precond
 from validation._commands.bench._many_bounds import ManyBounds
 from validation._commands.bench._nist import Nist
@@ -37,6 +38,7 @@ _SUITES: dict[str, type[Suite]] = {
     "large": Large,
     "cutest": Cutest,
     "nist": Nist,
+    "least-squares": Fits,
     "sparse": Sparse,
     "factor": Factor,
     "no-gradient": NoGradient,
@@ -58,7 +60,7 @@ _SHAPES: dict[str, Any] = {"outcome": Filled(str), "n": int, "false_success": bo
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "suites:\n" + "\n".join(
-        f"  {name:12}{suite.summary}\n{'':14}solvers: {' '.join(suite.solvers)}"
+        f"  {name:15}{suite.summary}\n{'':17}solvers: {' '.join(suite.solvers)}"
         + (f"; on request: {' '.join(suite.other_solvers)}" if suite.other_solvers else "")
         for name, suite in _SUITES.items()
     )
