@@ -3,6 +3,8 @@
 import importlib as _importlib
 from types import ModuleType as _Module
 
+from pnkhb._least_squares.linear import lsq_linear
+from pnkhb._least_squares.nonlinear import least_squares
 from pnkhb._metrics.factor import FactorMetric
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._minimize import minimize
@@ -23,6 +25,8 @@ __all__ = [
     "Status",
     "Step",
     "Trial",
+    "least_squares",
+    "lsq_linear",
     "minimize",
     "project",
 ]
