@@ -12,6 +12,7 @@ from oracles._audit.acceptance import AcceptanceAudit
 from oracles._audit.curvature import CurvatureAudit
 from oracles._audit.endings import EndingAudit
 from oracles._audit.evaluations import Evaluator, Point
+from oracles._audit.fit import Fit
 from oracles._audit.journal import Search, summarise
 from oracles._audit.parts import blame, refusal
 from oracles._audit.result import ResultAudit
@@ -70,11 +71,16 @@ class Auditor:
         self.steps += 1
         return found
 
-    def finish(self, result: Any, seconds: float) -> None:
+    def finish(self, result: Any, seconds: float, fit: Fit | None) -> None:
         """Check the whole run and its result."""
         with self.evaluator.borrowing():
             self._begin()
-            self.findings += self._check_result(result, seconds)
+            found = list(self._check_result(fit.restated(result) if fit else result, seconds))
+            if fit:
+                found = [fit.reconsider(finding, result, self.evaluator) for finding in found]
+                found.append(fit.check_residuals(result))
+                self.evaluator.objective.assume_state(None, False)
+        self.findings += found
 
     def note_refusal(self, error: ValueError) -> bool:
         """Whether the error is the solver's refusal of what one of the user's parts returned."""

@@ -19,8 +19,10 @@ from oracles._inputs.reductions import Array
 class CallLog:
     """Counts and places of the solver's calls. It makes no reduction, so a rank may fail alone."""
 
-    def __init__(self, objective: Objective, box: Callable[[], tuple[Array, Array]]) -> None:
-        self._objective, self._box = objective, box
+    def __init__(
+        self, objective: Objective, box: Callable[[], tuple[Array, Array]], fit: bool
+    ) -> None:
+        self._objective, self._box, self._fit = objective, box, fit
         self._lock = threading.Lock()
         self.counts: Counter[str] = Counter()
         self.outside = 0.0
@@ -84,7 +86,10 @@ class CallLog:
         except KeyboardInterrupt as error:
             self.interruption = error
             raise
-        if name in ("fun", "jac") and not np.iscomplexobj(x):
+        if self._fit:
+            with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
+                self.counts["not finite"] += not np.isfinite(np.vdot(result, result))
+        elif name in ("fun", "jac") and not np.iscomplexobj(x):
             paired = self._objective.paired
             # The solver is the one to refuse a result that cannot be read.
             with self._lock, contextlib.suppress(TypeError, ValueError, LookupError):

@@ -75,6 +75,7 @@ class CurvatureAudit:
         if not finding and step.curvature is None and evaluator.objective.has_hessian:
             finding = check_products(step, point, H, evaluator) or finding
         yield finding
+        scaled.allow_pairs(self.secant.stiffest)
 
     def searched(self, step: pnkhb.Step) -> None:
         """An accepted step gives a pair, once the gradient at its end is known."""

@@ -13,6 +13,7 @@ import pnkhb
 from oracles._audit.calls import CallLog
 from oracles._audit.samples import is_a_difference
 from oracles._audit.settings import Settings
+from oracles._checks.metric import rounded_again
 from oracles._finding import Finding, judge
 from oracles._inputs.arguments import real, scipy_box
 from oracles._inputs.differences import Differences, estimate_gradient, estimate_noise
@@ -22,6 +23,8 @@ from oracles._inputs.reductions import Array, Team
 
 _REPEATS = 8
 """Evaluations that measure the scatter of a function that does not repeat itself."""
+_SUMMED = 100
+"""Two orders of summing a fit's terms may differ by this many times the rounding of one."""
 DIFFERENCED = 100
 """Success by differences promises a true gradient within this many times gtol."""
 _STEEPEST = 1e100
@@ -43,10 +46,12 @@ class Evaluator:
     """Knows the problem as the user gave it, the solver's calls, and the latest iterate."""
 
     def __init__(
-        self, objective: Objective, x0: Any, bounds: Any, settings: Settings, team: Team
+        self, objective: Objective, x0: Any, bounds: Any, settings: Settings, team: Team, fit: bool
     ) -> None:
         self.objective, self.settings, self.team = objective, settings, team
-        self.log = CallLog(objective, lambda: self.box)
+        self.fit = fit
+        """The solver sums f and g from residuals itself, and so rounds them in its own way."""
+        self.log = CallLog(objective, lambda: self.box, fit)
         self.latest: Point | None = None
         self.notes: dict[str, None] = {}
         """What could not be checked, each sentence once."""
@@ -170,6 +175,8 @@ class Evaluator:
     def check_value(self, point: Point, claimed: float, check: str) -> Finding:
         error = 0.0 if claimed == point.value else abs(claimed - point.value)
         rounding = 4 * self.precision("fun") * abs(point.value)
+        if self.fit and error <= (rounding := _SUMMED * rounding):
+            point.value = claimed
         if math.inf > error > rounding + self.scatter:
             again = [self._shared(self.objective.value(point.x)) for _ in range(_REPEATS)]
             self.scatter = max(self.scatter, 10 * float(np.ptp([point.value, *again])))
@@ -218,7 +225,10 @@ class Evaluator:
         error, size = team.norm((claimed - gradient)[compared]), team.norm(gradient[compared])
         tolerance = 4 * self.precision("jac") * size
         if error > tolerance:
-            again = (self.objective.gradient(point.x) - gradient for _ in range(_REPEATS))
+            # A fit's gradient is a sum that cancels, to an error that the last bits of x show.
+            points = (rounded_again(point.x, k) if self.fit else point.x for k in range(_REPEATS))
+            again = (self.objective.gradient(np.clip(x, *self.box)) - gradient for x in points)
+            tolerance *= _SUMMED if self.fit else 1
             tolerance += 10 * max(team.norm(change[compared]) for change in again)
         return judge(check, error, tolerance, size, "g")
 

@@ -141,7 +141,8 @@ class ResultAudit:
             yield require("counts", not wrong, f"{name} is {claimed}, but the run shows {least}")
         most = math.inf if settings["maxiter"] is None else settings["maxiter"]
         yield require("counts", steps <= most, "more steps than maxiter")
-        over = settings["maxfev"] is not None and calls["fun"] > max(settings["maxfev"], 1)
+        limit = None if evaluator.fit and not objective.has_gradient else settings["maxfev"]
+        over = limit is not None and calls["fun"] > max(limit, 1)
         yield require("counts", not self._team.sum(int(over)), "more calls of fun than maxfev")
         rows = getattr(result, "history", None)
         if isinstance(rows, list) and rows and isinstance(rows[0], dict) and "trials" in rows[0]:

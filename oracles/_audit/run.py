@@ -14,6 +14,7 @@ import numpy as np
 import pnkhb
 from oracles._audit.auditor import Auditor
 from oracles._audit.evaluations import Evaluator
+from oracles._audit.fit import Fit
 from oracles._audit.parts import watch_curvature
 from oracles._audit.settings import Settings
 from oracles._case import Case
@@ -47,6 +48,7 @@ def audit(
     progress: bool | Callable[[pnkhb.Step, Sequence[Finding]], object] = False,
     save: str | os.PathLike[str] | None = None,
     solver: Callable[..., Any] | None = None,
+    residuals: bool = False,
     **options: Any,
 ) -> Report:
     """Call `pnkhb.minimize` with these arguments, and check each step as it is taken.
@@ -72,6 +74,9 @@ def audit(
         A file for the first projection that does not pass, for `python -m validation replay`.
     solver : callable, optional
         A function to audit in place of `pnkhb.minimize`, with its arguments and records.
+    residuals : bool
+        `fun` gives a fit's residuals and `jac` their Jacobian. The solver is then
+        `pnkhb.least_squares`, and takes `options`; `bounds` keeps the spelling of `minimize`.
     **options
         The solver's options. Your own `curvature`, `projection` or `search` is audited too, and
         is named in a finding that it breaks.
@@ -99,9 +104,13 @@ def audit(
 
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     team = Team(comm)
-    objective = Objective(fun, args, jac, hess, hessp, team)
+    if residuals and not (hess is None and hessp is None and solver is None and comm is None):
+        raise ValueError("hess, hessp, solver and comm have no meaning with residuals=True")
+    fit = Fit(fun, jac, args, options) if residuals else None
+    objective = fit.objective if fit else Objective(fun, args, jac, hess, hessp, team)
     bound = solver.keywords if isinstance(solver, functools.partial) else {}
-    evaluator = Evaluator(objective, x0, bounds, Settings(bound | options | {"tol": tol}), team)
+    settings = Settings((fit.named if fit else bound | options) | {"tol": tol})
+    evaluator = Evaluator(objective, x0, bounds, settings, team, residuals)
     auditor, log = Auditor(evaluator, referee), evaluator.log
     saved: list[Path] = []
 
@@ -128,27 +137,24 @@ def audit(
             raise
 
     auditor.offender = None if save is None else keep
-    if (precond := evaluator.settings["precond"]) is not None:
-        options["precond"] = log.watch_preconditioner(precond)
-    if evaluator.settings.is_part("curvature"):
-        options["curvature"] = watch_curvature(evaluator.settings["curvature"], evaluator)
-    if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
-        options.setdefault("record_interior", True)
-    auditor.expects_interior = solver is None and bool(options.get("record_interior"))
-    functions = {"jac": jac, "hess": hess, "hessp": hessp}
+    if settings["precond"] is not None:
+        options["precond"] = log.watch_preconditioner(settings["precond"])
+    if settings.is_part("curvature"):
+        options["curvature"] = watch_curvature(settings["curvature"], evaluator)
+    options |= {"callback": log.watch_callback(callback), "observer": observe}
+    if fit:
+        solve = functools.partial(fit.solve, evaluator)
+    else:
+        if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
+            options.setdefault("record_interior", True)
+        auditor.expects_interior = solver is None and bool(options.get("record_interior"))
+        functions = {"jac": jac, "hess": hess, "hessp": hessp}
+        options |= {name: log.watch(name, function) for name, function in functions.items()}
+        options |= {"args": args, "bounds": bounds, "tol": tol}
+        solve = functools.partial(solver or pnkhb.minimize, log.watch("fun", fun), x0)
     began = time.perf_counter()
     try:
-        result = (solver or pnkhb.minimize)(
-            log.watch("fun", fun),
-            x0,
-            args=args,
-            **{name: log.watch(name, function) for name, function in functions.items()},
-            bounds=bounds,
-            tol=tol,
-            callback=log.watch_callback(callback),
-            observer=observe,
-            **options,
-        )
+        result = solve(**options)
     except ValueError as error:
         if log.interruption is not None or not auditor.note_refusal(error):
             raise
@@ -157,7 +163,7 @@ def audit(
         # A solver that swallows Ctrl-C, or an error in a check, has left a step unchecked.
         if log.interruption is not None:
             raise log.interruption
-        auditor.finish(result, time.perf_counter() - began)
+        auditor.finish(result, time.perf_counter() - began, fit)
     return Report(
         findings=tuple(auditor.findings),
         result=result,

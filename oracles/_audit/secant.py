@@ -20,6 +20,7 @@ _KEPT = 100
 """The most pairs of the run that are kept until a record states them, unless `rank` is larger."""
 _USEFUL, _IDLE = 1e-2, 4
 """A run has ignored its pairs if none is used, though this many had a cosine above the first."""
+_UNTRACED = "Some secant pairs were too old to be traced to their steps."
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,14 @@ class SecantAudit:
         self._scaling = np.ones(size)
         self._guess: int | None = 0
         """The pairs in the last metric that stated none; None if no number fitted."""
-        self._offered, self._used = 0, False
+        self.stiffest = 0.0
+        """The largest ‖y‖/‖s‖ in the latest metric, held variables included."""
+        self._offered, self._used, self._overflowed = 0, False, False
 
     def learn(self, step: pnkhb.Step, x: Array, gradient: Array) -> None:
         """Take in the pair of a step that ended at x."""
         s, y = x - step.x, gradient - step.gradient
+        self._overflowed |= len(self._pairs) == self._pairs.maxlen
         self._pairs.append(_Pair(s, y, step.held))
         if not self._used and step.curvature == "lbfgs":
             team = self._team
@@ -76,10 +80,13 @@ class SecantAudit:
         for row in np.flatnonzero(unknown):
             places = reversed(range(len(self._pairs)))
             matches = (k for k in places if self._matches(steps[row], changes[row], self._pairs[k]))
-            if (place := next(matches, None)) is None:
+            if (place := next(matches, None)) is not None:
+                del self._pairs[place]
+            elif self._overflowed:
+                self._evaluator.notes[_UNTRACED] = None
+            else:
                 return require(check, False, f"pair {row} comes from no step of this run")
             self._known.add(keys[row])
-            del self._pairs[place]
         if self._rank is None:
             return require(check, True, "")
         # A solver may skip a pair or start afresh, but drops its oldest only for want of room.
@@ -143,10 +150,9 @@ class SecantAudit:
             return self._check_preconditioned(step, H, given, steps, changes)
         steps, changes = steps * self._scaling, changes / self._scaling
         weights = random_vector(step.iteration, len(steps))
-        mixed = [
-            weights / np.sqrt(team.sum(np.einsum("ij,ij->i", rows, rows))) @ rows
-            for rows in (steps, changes)
-        ]
+        lengths = [np.sqrt(team.sum(np.einsum("ij,ij->i", v, v))) for v in (steps, changes)]
+        self.stiffest = float((lengths[1] / lengths[0]).max(initial=0))
+        mixed = weights / lengths[0] @ steps, weights / lengths[1] @ changes
         others = [vector[free] for vector in (*mixed, *steps[-1:], step.gradient / self._scaling)]
         probes = probes_for(H, step.iteration, *others)
         whole = np.zeros((free.size, probes.shape[1]))

@@ -11,16 +11,14 @@ from oracles._case import Case
 from oracles._checks import algebra, interior, lemmas, optimality
 from oracles._checks.lanczos import SEMIORTHOGONAL, check_orthogonality
 from oracles._checks.matrix_interior import check_matrix_run
-from oracles._finding import VACUOUS, Finding, Verdict, judge, require, worst
+from oracles._finding import VACUOUS, Finding, Verdict, amend, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
 from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, Team
 from oracles._referees.choice import check_projection
 from oracles._referees.model_step import check_model_step
 
-_COMPACT_FORM = EPS**0.5
-"""A quasi-Newton direction may come from the pairs themselves, not from an orthonormal basis, and
-is then held to half the digits."""
+_NEED_DIRECTION = ("newton_equation", "descent", "stationary_if_fixed", "fixed_if_stationary")
 _SINGULAR = 1e-10
 """A matrix with a unit diagonal and an eigenvalue below this does not fix its minimiser."""
 _LOOSEST = 1.0
@@ -38,16 +36,24 @@ class ScaledStep:
         self.step, self.team, self.referee = step, team, referee
         self.free = ~step.held
         self.H = read_metric(step.metric, team)
-        if step.lanczos is None and self.H.rank:
-            self.H.direction_error += _COMPACT_FORM
         self.x, self.lower, self.upper = map(self.scaled, (step.x, step.lower, step.upper))
         self.gradient = step.gradient[self.free] / step.scaling
         self.energy = 0.0
         """The accepted trial's dᵀHd/μ, less its tolerance."""
         self.notes: dict[str, None] = {}
+        self._lost = False
+        """Rounding may have left no digit in the direction."""
 
     def scaled(self, vector: Array) -> Array:
         return vector[self.free] * self.step.scaling
+
+    def allow_pairs(self, stiffest: float) -> None:
+        """A quasi-Newton direction may come from the pairs themselves, and not from an orthonormal
+        basis. That recursion starts from g/shift, and can lose half the digits or κ's worth."""
+        if self.H.rank:
+            condition = max(self.H.condition, stiffest / self.H.shift)
+            self.H.direction_error += min(EPS**0.5 + 10 * EPS * condition, 1.0)
+            self._lost = 10 * EPS * condition > VACUOUS
 
     def allow_slip(self, slip: Array) -> None:
         """An inexact preconditioner makes the step the Newton step for g + slip, to which the
@@ -69,6 +75,12 @@ class ScaledStep:
         yield worst([algebra.spectrum(step.metric, self.H), judge("spectrum", unfit, 0, 1, detail)])
 
     def check_trial(self, trial: pnkhb.Trial) -> Iterator[Finding]:
+        for finding in self._check_trial(trial):
+            unsure = self._lost and not finding and finding.check in _NEED_DIRECTION
+            why = "the pairs are too ill-conditioned to tell"
+            yield amend(finding, verdict=Verdict.INCONCLUSIVE, detail=why) if unsure else finding
+
+    def _check_trial(self, trial: pnkhb.Trial) -> Iterator[Finding]:
         step, team, H = self.step, self.team, self.H
         clips = step.euclidean or step.escape
         clipped = np.ones_like(step.held) if clips else step.held

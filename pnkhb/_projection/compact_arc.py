@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, MetricArc, StepMetric

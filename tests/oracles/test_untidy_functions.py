@@ -126,9 +126,11 @@ def test_a_function_that_raises_off_the_solvers_path_is_no_fault():
     def fun(x):
         if x[1] != 0:
             raise RuntimeError("the mesh is tangled")
-        return (x[0] - 1) ** 2
+        return (x[0] - 3) ** 4
 
-    report = oracles.audit(fun, [0.0, 0.0], jac=lambda x: np.array([2 * x[0] - 2, 0]))
+    report = oracles.audit(
+        fun, [0.0, 0.0], jac=lambda x: np.array([4 * (x[0] - 3) ** 3, 0]), maxiter=2
+    )
     assert [(f.check, f.verdict) for f in report.problems] == [("gradient", "inconclusive")]
 
 

@@ -7,7 +7,9 @@ import oracles
 from validation._commands.mutate import RUNS
 
 NOT_PASSED = {
-    "ends at a kink": {("newton_equation", "inconclusive"), ("projection", "inconclusive")},
+    "ends at a kink": {
+        (check, "inconclusive") for check in ("newton_equation", "descent", "projection")
+    },
     "ends at a wrong gradient": {("gradient", "fail")},
     "ends outside the domain": {("gradient", "inconclusive")},
 }

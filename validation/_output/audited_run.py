@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.optimize import OptimizeResult
 
 import oracles
 import pnkhb
@@ -60,13 +61,13 @@ class AuditedRun:
         self.report = oracles.audit(
             **arguments, referee=args.referee, save=args.save, progress=self._show_step
         )
-        result = self.report.result
+        self._result = result = _as_minimized(self.report.result)
         if not self._rows or self._rows[-1][0] != str(result.nit):
             self._show(result.nit, result.fun, result.optimality, [""] * 5)
 
     def finish(self, title: str, facts: Sequence[str], *figures: tuple[Figure, str]) -> int:
         """Print the checks and the verdict, write the page, and return the exit status."""
-        report, result = self.report, self.report.result
+        report, result = self.report, self._result
         facts = [
             *facts,
             f"Solver: {result.message}",
@@ -117,7 +118,7 @@ class AuditedRun:
         details = [
             taken[0] if taken else "none",
             len(step.trials),
-            step.metric.V.shape[1],
+            len(step.scaling) if hasattr(step.metric, "matrix") else len(step.metric.T),
             np.count_nonzero(step.held),
             f"{sum(map(bool, findings))}/{len(findings)}",
         ]
@@ -135,6 +136,14 @@ def verdict(report: oracles.Report) -> str:
     """One line that starts with PASS, FAIL or INCONCLUSIVE."""
     passed, total = sum(map(bool, report.findings)), len(report.findings)
     return f"{report.verdict.upper()}: {passed:,} of {total:,} checks passed."
+
+
+def _as_minimized(result: OptimizeResult) -> OptimizeResult:
+    """A fit's result has SciPy's names for what is shown here."""
+    if "cost" not in result:
+        return result
+    names = {"fun": "cost", "active": "active_mask", "status": "pnkhb_status"}
+    return OptimizeResult(result, nhev=0, **{ours: result[names[ours]] for ours in names})
 
 
 def _convergence(history: Sequence[Mapping[str, Any]]) -> Figure:
