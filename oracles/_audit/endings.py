@@ -16,7 +16,7 @@ from pnkhb import Status
 _CLEARLY_LOWER = 1e4
 """A point is lower beyond doubt if it gains this many times the noise in f."""
 _IN_EARNEST = 10
-"""A search has tried in earnest if it gave up only after shrinking μ this many times over."""
+"""A search has tried in earnest though it stopped short of `maxls`, if μ shrank this much."""
 _FAR_FROM_SUCCESS = 1e6
 """A run may put off ftol and xtol to finish its job, but not from this many times gtol."""
 
@@ -119,7 +119,7 @@ class EndingAudit:
         if last.accepted is not None:
             return last.accepted.fun >= last.fun - last.noise
         sizes = [attempt.step_size for attempt in last.attempts]
-        spent = len(sizes) >= (settings["maxls"] or math.inf)
+        spent = len(sizes) >= (settings["maxls"] or 2)
         # Differences cannot guide a trial that is shorter than their own steps.
         blind = not self._evaluator.objective.has_gradient
         return spent or blind or max(sizes, default=0) > _IN_EARNEST * min(sizes, default=0)
