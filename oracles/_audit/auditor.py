@@ -126,7 +126,7 @@ class Auditor:
             yield require("status", False, "the run went on past max_time, or a request to stop")
         self._accepted += search.accepted is not None
         try:
-            scaled = ScaledStep(step, team, self.referee)
+            scaled = ScaledStep(step, team, self.referee, evaluator.fit)
         except ValueError as error:
             yield judge("spectrum", math.inf, 0, detail=str(error))
             return

@@ -247,7 +247,9 @@ class Evaluator:
         found = self.differences(point, 1e-6 * size, axes)
         # At a stall, a slope that is lost in its own error is reported as 0.
         zeroed = np.where(claimed == 0, DIFFERENCED * self.settings["gtol"], 0.0)
-        allowed = (self._difference_error(point, found) + zeroed)[axes]
+        # Differences of residuals err in each term of a sum, which may then cancel.
+        errors = self._difference_error(point, found) * (_SUMMED if self.fit else 1)
+        allowed = (errors + zeroed)[axes]
         known = np.isfinite(allowed)
         error, tolerance = (
             self.team.norm(a[known]) for a in ((claimed - found.gradient)[axes], allowed)

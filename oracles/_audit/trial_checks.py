@@ -13,7 +13,7 @@ from oracles._checks.lanczos import SEMIORTHOGONAL, check_orthogonality
 from oracles._checks.matrix_interior import check_matrix_run
 from oracles._finding import VACUOUS, Finding, Verdict, amend, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
-from oracles._inputs.operator import EPS
+from oracles._inputs.operator import ACCURACY, EPS
 from oracles._inputs.reductions import Array, Team
 from oracles._referees.choice import check_projection
 from oracles._referees.model_step import check_model_step
@@ -21,6 +21,9 @@ from oracles._referees.model_step import check_model_step
 _NEED_DIRECTION = ("newton_equation", "descent", "stationary_if_fixed", "fixed_if_stationary")
 _SINGULAR = 1e-10
 """A matrix with a unit diagonal and an eigenvalue below this does not fix its minimiser."""
+_FIT = 1e-5
+"""A fit may take its step from J itself where JᵀJ has an eigenvalue below this. The recorded matrix
+then gives the KKT residual to that accuracy, which a differenced J allows, and no more."""
 _LOOSEST = 1.0
 """A loose projection in a matrix must claim an error below its whole step, or it claims nothing."""
 UNDECIDED = (
@@ -32,7 +35,8 @@ UNDECIDED = (
 class ScaledStep:
     """A step's free variables in its scaled coordinates, where the metric has no scaling left."""
 
-    def __init__(self, step: pnkhb.Step, team: Team, referee: str) -> None:
+    def __init__(self, step: pnkhb.Step, team: Team, referee: str, fit: bool) -> None:
+        self._fit = fit
         self.step, self.team, self.referee = step, team, referee
         self.free = ~step.held
         self.H = read_metric(step.metric, team)
@@ -160,8 +164,11 @@ class ScaledStep:
         multipliers = found.lower_multipliers, found.upper_multipliers
         loose = None if found.converged else (min(found.error, _LOOSEST), *multipliers)
         finding = check_model_step(H, self.x, slope, box, z, referee=self.referee, loose=loose)
-        balance = _check_balance(H, self.x, slope, box, z, multipliers) if found.converged else None
+        rough = self._fit and H.whole.least < _FIT
+        problem = H, self.x, slope, box, z, multipliers, _FIT if rough else ACCURACY
+        balance = _check_balance(*problem) if found.converged else None
         singular = finding.verdict is Verdict.INCONCLUSIVE and H.whole.least < _SINGULAR
+        singular |= rough and not finding
         if singular and balance and self.referee in ("auto", "certificate"):
             # The model has a flat valley of minimisers, and any point that balances is one.
             detail = "the matrix is singular, so the KKT residual decided"
@@ -195,7 +202,13 @@ class ScaledStep:
 
 
 def _check_balance(
-    H: MatrixOperator, x: Array, slope: Array, box: tuple[Array, Array], z: Array, multipliers: Any
+    H: MatrixOperator,
+    x: Array,
+    slope: Array,
+    box: tuple[Array, Array],
+    z: Array,
+    multipliers: Any,
+    accuracy: float,
 ) -> Finding:
     """Hd + μg = λ_lower − λ_upper for d = z − x, with each λ ≥ 0 and zero off its bound."""
     below, above = multipliers
@@ -206,4 +219,4 @@ def _check_balance(
     terms = norm((absolute @ np.abs(z - x) + np.abs(slope)) / H.scales)
     stored = 4 * EPS * norm(absolute @ (np.abs(x) + np.abs(z)) / H.scales)
     error = norm((H @ (z - x) + slope - below + above) / H.scales)
-    return judge("kkt", error, 1e-8 * terms + stored, terms + stored)
+    return judge("kkt", error, accuracy * terms + stored, terms + stored)
