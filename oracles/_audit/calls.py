@@ -88,7 +88,9 @@ class CallLog:
             raise
         if self._fit:
             with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
-                self.counts["not finite"] += not np.isfinite(np.vdot(result, result))
+                self.counts["not finite"] += not np.isfinite(
+                    np.square(np.asarray(result, complex)).sum()
+                )
         elif name in ("fun", "jac") and not np.iscomplexobj(x):
             paired = self._objective.paired
             # The solver is the one to refuse a result that cannot be read.
