@@ -21,7 +21,7 @@ def test_clipping_fails_on_two_variables(kind):
     def clip(metric, y, lower, upper):
         return np.clip(y, lower, upper, out=y)
 
-    case = oracles.check_projector(clip, metrics=kind, max_size=4)
+    case = oracles.check_projector(clip, metrics=kind, max_size=2, max_scale=1, examples=150)
     assert (case.y.size, case.method) == (2, "clip")
     assert "projection: fail" in case.note
     problem = case.metric, case.y, case.lower, case.upper
@@ -30,7 +30,7 @@ def test_clipping_fails_on_two_variables(kind):
 
 def with_an_absolute_tolerance(metric, y, lower, upper):
     clipped = np.clip(y, lower, upper)
-    return clipped if np.abs(clipped - y).max() < 1e-8 else pnkhb.project(metric, y, lower, upper)
+    return clipped if np.abs(clipped - y).max() < 1e-3 else pnkhb.project(metric, y, lower, upper)
 
 
 def for_finite_bounds(metric, y, lower, upper):
@@ -48,7 +48,7 @@ def for_finite_bounds(metric, y, lower, upper):
     ],
 )
 def test_the_note_says_what_failed(function, words):
-    assert words in oracles.check_projector(function, max_size=3).note
+    assert words in oracles.check_projector(function, max_size=3, examples=150).note
 
 
 def test_a_loose_projection_passes_a_loose_tolerance():

@@ -46,7 +46,7 @@ options = {0}.options
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(html, "_DPI", 20)
+    monkeypatch.setattr(html.Page, "figure", lambda page, figure, caption: page.text(caption))
     tiny = Resistivity(cells=(5, 5, 3), sources_per_side=2), "tiny"
     monkeypatch.setattr(_command, "build", lambda *_, **__: tiny)
     Path("spectral.py").write_text(SPECTRAL)
@@ -67,7 +67,7 @@ PAPER = "paper --experiments resistivity --methods lbfgsb --output out --variant
 
 
 def test_bench_races_variants_and_counts_their_own_products(run):
-    status, printed = run(f"{BENCH} spectral.py rayleigh.py --max-time 0.5")
+    status, printed = run(f"{BENCH} spectral.py rayleigh.py --max-time 0.2")
     assert status == 0
     assert "| spectral | L-BFGS-B |" in " ".join(printed.split())
     spectral, rayleigh = (

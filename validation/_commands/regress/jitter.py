@@ -45,7 +45,8 @@ class Jitter:
         """`minimize`'s arguments, with errors in what each function takes and returns."""
         jitter, (lower, upper) = replace(self, noise=noise or {}), limits(arguments.get("bounds"))
         given = [name for name in _FUNCTIONS if callable(arguments.get(name))]
-        wrapped = {name: _Jittered(arguments[name], name, jitter, lower, upper) for name in given}
+        pair = not arguments.get("residuals")
+        wrapped = {key: _Jittered(arguments[key], key, jitter, lower, upper, pair) for key in given}
         return {**arguments, **wrapped}
 
 
@@ -58,6 +59,8 @@ class _Jittered:
     jitter: Jitter
     lower: Any
     upper: Any
+    may_be_pair: bool
+    """A sequence from `fun` is f with its gradient, and not a fit's residuals."""
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if type(x) is np.ndarray and x.dtype == float:
@@ -71,6 +74,8 @@ class _Jittered:
             is_matrix = issparse(value) or isinstance(value, np.ndarray)
             return value * float(self.jitter(1.0, "hess")) if is_matrix else value
         if self.name == "fun" and isinstance(value, tuple | list) and len(value) > 1:
+            if not self.may_be_pair:
+                return self.jitter(list(value), "fun")
             return (self.jitter(value[0], "fun"), self.jitter(value[1], "jac"), *value[2:])
         return self.jitter(value, self.name)
 

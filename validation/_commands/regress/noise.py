@@ -39,7 +39,7 @@ class Noise:
 
 
 def measure_noise(arguments: Mapping[str, Any], start: Any, end: Any) -> dict[str, Noise]:
-    """For "fun", and for "jac" if it is given. Every point tried lies between `start` and `end`."""
+    """For "fun", and for a gradient "jac". Every point tried lies between `start` and `end`."""
     found: dict[str, list[Any]] = {}
     for origin, target in (start, end), (end, start):
         deviations: dict[str, Any] = {}
@@ -61,7 +61,7 @@ def _evaluate(arguments: Mapping[str, Any], x: Any) -> dict[str, Any]:
     values = {"fun": arguments["fun"](x.copy(), *args)}
     if jac is True:
         values = {"fun": values["fun"][0], "jac": values["fun"][1]}
-    elif callable(jac):
+    elif callable(jac) and not arguments.get("residuals"):
         values["jac"] = jac(x.copy(), *args)
     return {name: np.array(value, dtype=float).ravel() for name, value in values.items()}
 

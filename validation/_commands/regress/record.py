@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 import pnkhb
 
@@ -45,10 +46,11 @@ class Record(TypedDict):
 def solve(arguments: Mapping[str, Any]) -> tuple[Record, Any]:
     """The record of a run, and its last point.
 
-    As in an audit, the option `solver` stands in for `pnkhb.minimize`.
+    As in an audit, the option `solver` stands in for `pnkhb.minimize`, and `residuals` marks a fit.
     """
     arguments = dict(arguments)
-    solver, observer = arguments.pop("solver", pnkhb.minimize), arguments.get("observer")
+    usual = _fit if arguments.pop("residuals", False) else pnkhb.minimize
+    solver, observer = arguments.pop("solver", usual), arguments.get("observer")
     gaps: dict[int, float] = {}
 
     def note_gap(step: pnkhb.Step) -> None:
@@ -77,6 +79,22 @@ def solve(arguments: Mapping[str, Any]) -> tuple[Record, Any]:
         "history": history,
     }
     return record, result.x
+
+
+def _fit(fun: Any, x0: Any, **arguments: Any) -> OptimizeResult:
+    """`pnkhb.least_squares`, with its result in `minimize`'s terms."""
+    if not isinstance(arguments.get("args", ()), tuple):
+        arguments["args"] = (arguments["args"],)
+    found = pnkhb.least_squares(fun, x0, **arguments)
+    return OptimizeResult(
+        {name: found[name] for name in ("x", "optimality", "nit", "nfev", "history")},
+        fun=found.cost,
+        status=found.pnkhb_status,
+        njev=found.njev or 0,
+        nhev=0,
+        lower_multipliers=found.grad * (found.active_mask < 0),
+        upper_multipliers=-found.grad * (found.active_mask > 0),
+    )
 
 
 def _digest(vector: Any) -> float:
