@@ -17,7 +17,8 @@ COMPLETE = 400
 _STEPS = 20
 """The most steps on more variables: the paper's rank."""
 _FORCING, _COMPLETE_FORCING = 0.1, 1e-8
-"""The relative residuals at which a truncated and a complete run end."""
+"""The relative residuals at which a truncated and a complete run end. The first is the usual
+constant forcing term of inexact Newton methods, and the second about √eps."""
 
 
 class KrylovModel(Model):

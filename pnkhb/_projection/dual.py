@@ -140,7 +140,9 @@ class _Dual:
             force, end, face, crossing = self._reach(point, step)
             length, done = self._line_minimum(point.unclipped, end, crossing, first)
             if length == 1:
-                point = self._at(point.a + step, force, end, face, not self.ill_conditioned, crossing)
+                point = self._at(
+                    point.a + step, force, end, face, not self.ill_conditioned, crossing
+                )
             else:
                 point = self._between(point, step, end, length)
         return point

@@ -1,9 +1,12 @@
-"""The default search."""
+"""The default search.
+
+The gains quoted here are in evaluations, as geometric means over the runs that are solved either
+way: the 143 quickest problems of the `cutest` benchmark, and the 54 of `nist`, with the gradient.
+"""
 
 import math
 
 from pnkhb._arrays import Array
-from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
@@ -12,16 +15,22 @@ from pnkhb._search.trials import Attempt, Outcome, Search, diagnose
 from pnkhb._status import Status
 
 _STEEP = 0.99
-"""A trial is short while this share of the first slope remains: Wolfe's curvature constant."""
+"""Wolfe's curvature constant: a trial is lengthened while this share of the first slope remains.
+Never lengthening costs 12% on CUTEst and 6% on NIST, and the usual 0.9 costs 1% on both."""
+_GROWTH = 4.0
+"""Moré and Thuente's limit on extrapolation. The kth trial is lengthened by its kth power, so that
+a few trials span any units. A constant factor costs 2% on NIST."""
 _FIRST_CUT, _DEEPEST_CUT = 0.1, 1e-3
-"""A step is cut to no less than the first, then its square, and so on down to the second. One huge
-value, from a penalty or an exponential, says little of where f is least. A parabola does."""
-_PARABOLA = 0.01
-"""f is taken for a parabola along a trial if its cubic term is below this share of its square."""
-_LEVEL_TRIALS = 2
-"""The trials that f cannot tell from the start, each of which costs a differenced gradient."""
+"""The kth cut leaves at least the kth power of the first share, and at least the second. One huge
+value, from a penalty or an exponential, says little of where f is least, so Dennis and Schnabel
+hold every cut to the first. That costs 1% on CUTEst and 3% on NIST."""
 _BRACKET = 3.0
-"""A step that is still steep after a cut is lengthened until a failed one is this near."""
+"""A step that is still steep after a cut is lengthened until a failed one is within this factor.
+That saves under 1% with the gradient, and 2% with f alone."""
+_ABOVE_SLOPES, _HEADROOM = 3, 4
+"""Along a short step, a smooth f changes by less than its two end slopes together. A change that is
+the first number of times larger is noise, and one sample of noise is allowed the second factor.
+Measuring noise saves 2% on NIST."""
 
 
 class Interpolating(Search):
@@ -41,27 +50,30 @@ class Interpolating(Search):
         self._largest_fun = max(self._largest_fun, abs(start))
         outcome.noise = max(outcome.noise, self._seen_noise)
         step_size, self.step_size = self.step_size, 1.0
-        too_long, cuts, blind, previous = math.inf, 0, 0, None
-        contradicted = False
+        too_long, cuts, previous, contradicted = math.inf, 0, None, False
         while len(outcome.attempts) < self.options.maxls:
             attempt, x = self._try(arc, step_size, outcome)
             usable, shortened = -math.inf < attempt.slope < 0, too_long < math.inf
-            # Once the arc has run into a corner of the box, μ no longer moves the point.
+            # Once the arc has run into a corner of the box, μ does not move the point.
             cornered = previous is not None and attempt.slope == previous.slope
             if outcome.accepted is not None and (cornered or not usable):
                 break
             if attempt.length == 0:
                 if shortened:
                     break
-                step_size *= 1e3
+                step_size /= _DEEPEST_CUT
                 continue
             if not usable or cornered:
-                too_long, blind = step_size, blind + 1
-                step_size *= 0.5**blind
+                too_long, cuts = step_size, cuts + 1
+                step_size *= _deepest_cut(cuts)
                 continue
-            if len(outcome.attempts) > 1 and self._is_futile(arc, x, outcome):
-                break
-            previous = attempt
+            if (
+                previous is None
+                and self._margins.has_tiny_bound(arc.box, arc.reducer)
+                and self._narrow(arc, x, outcome)
+            ):
+                return outcome
+            first, previous = previous is None, attempt
             point, passed = self._judge(arc, attempt, x, outcome)
             steep = attempt.end_slope < _STEEP * attempt.slope
             if attempt.by_slope and steep and -attempt.end_slope > max(self._largest_fun, 1.0):
@@ -77,20 +89,17 @@ class Interpolating(Search):
                 if not steep:
                     break
                 if not shortened:
-                    step_size *= _longer(attempt, len(outcome.attempts))
+                    step_size *= _GROWTH ** len(outcome.attempts)
                     continue
             elif outcome.accepted is not None and shortened:
                 too_long = step_size
             elif outcome.accepted is not None or passed:
                 break
-            elif not cuts and (box := self._narrowed(arc, attempt, x)) is not None:
-                outcome.box = box
+            elif first and attempt.fun == math.inf and self._narrow(arc, x, outcome):
                 return outcome
             else:
-                # With no value to interpolate, each cut is deeper than the last.
                 too_long, cuts = step_size, cuts + 1
-                blind = blind + 1 if attempt.fun == math.inf else 0
-                step_size *= 0.5**blind if blind else _shorter(attempt, start, cuts)
+                step_size *= min(max(_minimiser(attempt, start), _deepest_cut(cuts)), 0.5)
                 continue
             if too_long <= _BRACKET * outcome.accepted.step_size:
                 break
@@ -119,20 +128,9 @@ class Interpolating(Search):
         )
         return point, passed
 
-    def _is_futile(self, arc: Arc, x: Array, outcome: Outcome) -> bool:
-        """Differences cannot guide a trial shorter than their steps, nor many lost in noise."""
-        if not self.objective.differenced:
-            return False
-        cut = outcome.attempts[-1].step_size < outcome.attempts[-2].step_size
-        level = sum(attempt.by_slope for attempt in outcome.attempts)
-        return cut and (
-            level >= _LEVEL_TRIALS or self.objective.is_within_intervals(arc.point.x, x)
-        )
-
-    def _narrowed(self, arc: Arc, attempt: Attempt, x: Array) -> Box | None:
-        if attempt.fun == math.inf or self._margins.suspects(arc.box, arc.reducer):
-            return self._margins.narrowed(arc.point, x, arc.box, arc.reducer)
-        return None
+    def _narrow(self, arc: Arc, x: Array, outcome: Outcome) -> bool:
+        outcome.box = self._margins.narrowed(arc.point, x, arc.box, arc.reducer)
+        return outcome.box is not None
 
     def _measure_noise(self, outcome: Outcome, start: float) -> None:
         """Cancellation inside f can make it far noisier than its size suggests. A change that
@@ -140,12 +138,16 @@ class Interpolating(Search):
         ceiling = math.sqrt(self.objective.precision) * self._largest_fun
         for attempt in outcome.attempts:
             change = abs(attempt.fun - start)
-            if change < ceiling and change > 3 * (abs(attempt.slope) + abs(attempt.end_slope)):
-                self._seen_noise = max(self._seen_noise, min(4 * change, ceiling))
+            if _ABOVE_SLOPES * (abs(attempt.slope) + abs(attempt.end_slope)) < change < ceiling:
+                self._seen_noise = max(self._seen_noise, min(_HEADROOM * change, ceiling))
         outcome.worth_repeating = self._seen_noise > 2 * outcome.noise
 
 
-def _shorter(attempt: Attempt, start: float, cuts: int) -> float:
+def _deepest_cut(cuts: int) -> float:
+    return max(_FIRST_CUT**cuts, _DEEPEST_CUT)
+
+
+def _minimiser(attempt: Attempt, start: float) -> float:
     """The share of a failed trial at which a model of f along it is least."""
     # In units of the first slope: f(t) − f(0) = −t + a·t² + b·t³.
     end = attempt.end_slope / -attempt.slope
@@ -153,14 +155,7 @@ def _shorter(attempt: Attempt, start: float, cuts: int) -> float:
     share = 0.5 / excess if excess > 0 else 0.5
     a, b = 3 * excess - 1 - end, 1 + end - 2 * excess
     if a * a + 3 * b > 0 and (root := a + math.sqrt(a * a + 3 * b)) > 0:
-        # Moré and Thuente's choice between the cubic's minimiser and the parabola's.
+        # Moré and Thuente's choice between the cubic's minimiser and the parabola's. The parabola
+        # alone costs 2% on CUTEst and 11% on NIST.
         share = 1 / root if 1 / root < share else (1 / root + share) / 2
-    least = _DEEPEST_CUT if abs(b) <= _PARABOLA * a else max(_FIRST_CUT**cuts, _DEEPEST_CUT)
-    return min(max(share, least), 0.5)
-
-
-def _longer(attempt: Attempt, count: int) -> float:
-    """The factor at which the slope would reach zero, held to a limit that grows with each try."""
-    flattening = 1 - attempt.end_slope / attempt.slope
-    limit = 4.0**count
-    return min(1 / flattening, limit * limit) if flattening > 0 else limit
+    return share

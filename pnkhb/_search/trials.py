@@ -16,10 +16,13 @@ from pnkhb._projection.arc import Arc, ArcPoint
 from pnkhb._status import Status
 
 _ROUNDING = 100
-"""f is trusted to this many units in its last place."""
+"""f is trusted to this many units in its last place. A sum of n terms is typically off by √n of
+them, so this allows for 10,000 terms."""
 _ESCAPE_TRIALS = 10
+"""They reach μ = 4e-6. Curvature then changes f by 1e-11 of what it does at μ = 1."""
 FAR = 1e30
-"""f counts as unbounded if it still falls this many times further out."""
+"""f counts as unbounded if it still falls this many times further out. That is beyond any choice of
+physical units, and a power of it up to the tenth does not overflow."""
 
 
 @dataclass(eq=False, slots=True)
@@ -134,6 +137,8 @@ def diagnose(outcome: Outcome, start: float) -> Status:
     if tried and all(attempt.fun == np.inf for attempt in tried):
         return Status.NOT_FINITE
     # With a right gradient, a rise in f shrinks faster than the step, or ends on an upward slope.
+    # Each cut at least halves its ratio to the slope, so four ratios that agree to a fifth, well
+    # above the noise, are no accident.
     rises = [
         (attempt.fun - start) / -attempt.slope
         for attempt in tried

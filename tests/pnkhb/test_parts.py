@@ -196,6 +196,29 @@ def test_a_search_that_never_ends_is_stopped_at_maxls():
     assert len(steps[0].trials) == 7
 
 
+def test_a_finite_f_is_not_blamed_for_trials_that_were_never_evaluated():
+    def uphill(metric, y, lower, upper):
+        return np.full(2, 2.0)
+
+    parts = {"curvature": lambda x, g: np.eye(2), "projection": uphill}
+    result = pnkhb.minimize(lambda x: x @ x, [1, 1], jac=lambda x: 2 * x, **parts)
+    assert result.status is Status.STALLED
+
+
+@pytest.mark.parametrize("lower", [1e-300, 1e-17])
+def test_x_log_x_converges_on_a_bound_that_stands_for_zero(lower):
+    matrix, data = np.random.default_rng(0).normal(size=(2, 30, 30))
+    data = 10 * data[0]
+    result = pnkhb.minimize(
+        lambda x: np.sum((matrix @ x - data) ** 2) + x @ np.log(x),
+        np.ones(30),
+        jac=lambda x: 2 * (matrix @ x - data) @ matrix + np.log(x) + 1,
+        bounds=Bounds(lower, np.inf),
+        maxfev=300,
+    )
+    assert result.success
+
+
 def test_a_fixed_step_still_finds_an_unbounded_problem():
     parts = {"curvature": lambda x, g: np.eye(2), "search": lambda arc: 1.0}
     assert pnkhb.minimize(sum, [0, 0], jac=np.ones_like, **parts).status is Status.UNBOUNDED
