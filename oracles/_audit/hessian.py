@@ -21,6 +21,8 @@ def check_hessian(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evalua
     added = np.asarray(getattr(step.metric, "added", np.zeros(H.size)))
     if not (added >= 0).all():
         return require("metric", False, "the shift is negative")
+    if step.matrix_error and evaluator.settings["hess_sparsity"] is False:
+        return require("model", False, "a Hessian was found, though hess_sparsity is False")
     if step.matrix_error:
         return _check_by_products(step, point, H, added, evaluator)
     returned = _returned(point, evaluator)

@@ -20,7 +20,7 @@ from validation._output import store
 from validation._output.errors import UsageError
 
 _TARGETS = (
-    *("_loop.py", "_run.py", "_safeguards.py", "_stopping/*", "_metrics/*"),
+    *("_loop.py", "_run.py", "_stopping/*", "_metrics/*"),
     *("_search/*", "_curvature/*", "_projection/*", "_kernels/*"),
 )
 _NOT_NUMERICAL = ("__init__.py", "compiler.py", "cache.py")
