@@ -152,7 +152,8 @@ class _FromHess(_Given):
 
 
 def _read_metric(given: Any, name: str, size: int, reducer: Reducer) -> Metric:
-    if not (isinstance(given, Metric | list | tuple) or issparse(given) or np.ndim(given)):
+    array = hasattr(given, "__array__") and np.ndim(given)
+    if not (array or issparse(given) or isinstance(given, Metric | list | tuple)):
         raise ValueError(
             f"{name} must return a LowRankMetric, a FactorMetric, a MatrixMetric or a positive "
             f"definite matrix, not {type(given).__name__}"

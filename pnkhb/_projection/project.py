@@ -18,6 +18,8 @@ from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face
 from pnkhb._projection.interior import Iterate, Watcher, interior_point
+from pnkhb._projection.matrix.metric import MatrixMetric
+from pnkhb._projection.matrix.nearest import nearest_point
 from pnkhb._projection.problem import Candidate, FaceSums, Problem
 from pnkhb._records import InteriorStep, Projection
 
@@ -151,9 +153,8 @@ class Projector:
         self._steps = []
         if self._method == "euclidean":
             return clipped(y, box, "euclidean")
-        # A subclass that stores its matrix in another form brings its own projection.
-        if (own := getattr(self._metric, "_project", None)) and self._observer is None:
-            return own(y, box)
+        if isinstance(self._metric, MatrixMetric) and self._observer is None:
+            return nearest_point(self._metric, y, box) if len(y) else clipped(y, box, "pivoting")
         # A breakdown in rounding shows as NaN in the certificate, which then fails.
         with np.errstate(all="ignore"):
             room = np.empty((2, len(y)))

@@ -11,14 +11,9 @@ from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.metric import validating
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer
-from pnkhb._problem.box import Box
 from pnkhb._projection.matrix.cholesky import Factor
-from pnkhb._projection.matrix.quadratic import Definite, Quadratic
 from pnkhb._projection.matrix.reading import Reader
-from pnkhb._projection.matrix.solve import minimise
 from pnkhb._projection.matrix.symmetric import Symmetric
-from pnkhb._projection.project import clipped
-from pnkhb._records import Projection
 
 _LARGEST_DENSE = 8192
 """V and T take half a gigabyte each at this size, and are sparse arrays beyond it."""
@@ -49,8 +44,9 @@ class MatrixMetric(LowRankMetric):
             shape = np.shape(matrix)
             if len(shape) != 2 or shape[0] != shape[1]:
                 raise ValueError(f"matrix must be square, but has shape {shape}")
-            self._factored = _definite(_read_matrix(matrix))
-        self._hold(self._factored.matrix, np.zeros(shape[0]))
+            symmetric = _read_matrix(matrix)
+            self._factored = symmetric, _factorise(symmetric)
+        self._hold(symmetric.matrix, np.zeros(shape[0]))
 
     @classmethod
     def _of_step(cls, matrix: Any, added: Array) -> Self:
@@ -64,8 +60,9 @@ class MatrixMetric(LowRankMetric):
         self.comm = self._spectrum = None
 
     @cached_property
-    def _factored(self) -> Definite:
-        return _definite(_read_matrix(self.matrix))
+    def _factored(self) -> tuple[Symmetric, Factor]:
+        symmetric = _read_matrix(self.matrix)
+        return symmetric, _factorise(symmetric)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_factored"}
@@ -95,11 +92,12 @@ class MatrixMetric(LowRankMetric):
         return self.matrix @ self._operand(vector, "the operand of @", (1, 2))
 
     def solve(self, rhs: ArrayLike, diagonal: ArrayLike | None = None) -> Array:
-        """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0, which takes a new factorisation."""
+        """Solve (H + diag(diagonal))x = rhs for diagonal ≥ 0. Each diagonal is factorised anew."""
         rhs, extra = self._system(rhs, diagonal)
-        if not extra.any():
-            return self._factored.solve(rhs) if len(rhs) else rhs
-        return _definite(self._factored.symmetric.shifted(extra)).solve(rhs)
+        if not len(rhs):
+            return rhs
+        symmetric, factor = self._factored
+        return (_factorise(symmetric.shifted(extra)) if extra.any() else factor).solve(rhs)
 
     def _step(self, gradient: Array, reducer: Reducer) -> Array:
         return -self.solve(gradient)
@@ -107,20 +105,6 @@ class MatrixMetric(LowRankMetric):
     def _block(self, free: Index, reducer: Reducer) -> "MatrixMetric":
         whole = len(free) == self._size
         return self if whole else self._of_step(self.matrix[np.ix_(free, free)], self.added[free])
-
-    def _project(self, y: Array, box: Box) -> Projection:
-        """What `project` does with this metric, whatever method was asked for."""
-        nearest = box.clip(y)
-        if not len(y):
-            return clipped(y, box, "pivoting")
-        whole = self._factored
-        metric = Definite(whole.symmetric, whole.free, Factor(whole.solve, 1.0))
-        gradient = metric.matrix @ (nearest - y)
-        problem = Quadratic(metric, gradient, box.lower - nearest, box.upper - nearest)
-        with np.errstate(all="ignore"):
-            solution = minimise(problem, 0.0, np.sign(y - nearest).astype(np.int8))
-            x = problem.landed(nearest, solution.move, box)
-            return problem.record(solution, x, metric.factorisations)
 
 
 def _read_matrix(matrix: Any) -> Symmetric:
@@ -131,8 +115,8 @@ def _read_matrix(matrix: Any) -> Symmetric:
         raise ValueError(str(error).replace("hess", "matrix", 1)) from None
 
 
-def _definite(symmetric: Symmetric) -> Definite:
+def _factorise(symmetric: Symmetric) -> Factor:
     free = np.ones(len(symmetric.diagonal), dtype=bool)
     if (factor := symmetric.factorise(free)) is None:
         raise ValueError("matrix must be positive definite")
-    return Definite(symmetric, free, factor)
+    return factor

@@ -1,0 +1,22 @@
+"""One projection in a `MatrixMetric`."""
+
+import numpy as np
+
+from pnkhb._arrays import Array
+from pnkhb._problem.box import Box
+from pnkhb._projection.matrix.metric import MatrixMetric
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic
+from pnkhb._projection.matrix.solve import minimise
+from pnkhb._records import Projection
+
+
+@np.errstate(all="ignore")
+def nearest_point(metric: MatrixMetric, y: Array, box: Box) -> Projection:
+    """Pivoting starts from the face on which clipping puts y."""
+    symmetric, factor = metric._factored
+    definite, start = Definite(symmetric, np.ones(len(y), dtype=bool), factor), box.clip(y)
+    gradient = definite.matrix @ (start - y)
+    problem = Quadratic(definite, gradient, box.lower - start, box.upper - start)
+    solution = minimise(problem, 0.0, np.sign(y - start).astype(np.int8))
+    x = problem.landed(start, solution.move, box)
+    return problem.record(solution, x, definite.factorisations)
