@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from pnkhb._compat import fronts
 from pnkhb._compat.comparison import Comparison
-from pnkhb._compat.routing import Route, taking
+from pnkhb._compat.routing import Block, Route, taking
 from pnkhb._compat.solve import solve
 
 __all__ = ["compared", "fmin_l_bfgs_b", "lbfgsb", "patched"]
@@ -42,26 +42,29 @@ def lbfgsb(
 fmin_l_bfgs_b = fronts.fmin_l_bfgs_b
 
 
-@contextmanager
-def patched() -> Iterator[Route]:
+def patched() -> Block[Route]:
     """Send every call of L-BFGS-B in this process to our solver, until the block ends.
 
     That includes other threads, and functions that were imported earlier. It does not include
     worker processes, unless they are forked inside the block. The block's value counts the calls
     taken in its attribute `calls`.
     """
-    with taking(Route(solve)) as route:
-        yield route
+    return Block(lambda: taking(Route(solve)))
 
 
-@contextmanager
-def compared(file: TextIO | None = None) -> Iterator[Comparison]:
+def compared(file: TextIO | None = None) -> Block[Comparison]:
     """Run both solvers on every call of L-BFGS-B, and return L-BFGS-B's answer.
 
     When the block ends, a table of f, evaluations and time goes to `file` or the standard output.
     The block's value has the count `calls`, and the table's figures in `rows`. The objective is
-    called by both solvers, but a callback only by L-BFGS-B.
+    called by both solvers, but a callback only by L-BFGS-B. A library that counts the calls against a
+    budget of its own, as lmfit does, counts both.
     """
+    return Block(lambda: _comparing(file))
+
+
+@contextmanager
+def _comparing(file: TextIO | None) -> Iterator[Comparison]:
     comparison = Comparison()
     try:
         with taking(comparison):

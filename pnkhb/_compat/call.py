@@ -1,7 +1,5 @@
 """The arguments of one call of `_minimize_lbfgsb`, read and refused as SciPy does."""
 
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +8,7 @@ from scipy.optimize import Bounds, OptimizeWarning
 from pnkhb._compat.functions import Differenced, Functions
 from pnkhb._compat.routing import SIGNATURE
 from pnkhb._problem.box import Box, make_box, read_bounds
+from pnkhb._problem.warn import warn_caller
 from pnkhb._status import Status
 
 DEFAULTS = {
@@ -19,7 +18,6 @@ DEFAULTS = {
 }
 """The installed SciPy's parameters, in order. They differ between its versions."""
 _DEPRECATED = [name for name in ("disp", "iprint") if DEFAULTS.get(name) is not None]
-_ON_THE_WAY = ("pnkhb.", "scipy.optimize._minimize", "scipy.optimize._lbfgsb_py")
 
 
 def by_name(args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
@@ -31,10 +29,10 @@ class Call:
 
     def __init__(self, given: dict[str, Any]) -> None:
         if unknown := [name for name in given if name not in DEFAULTS]:
-            _warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
+            warn_caller(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
         for name in _DEPRECATED:
             if given.get(name, DEFAULTS[name]) is not DEFAULTS[name]:
-                _warn(
+                warn_caller(
                     "scipy.optimize: The `disp` and `iprint` options of the L-BFGS-B solver are "
                     "deprecated and will be removed in SciPy 1.18.0.",
                     DeprecationWarning,
@@ -53,7 +51,8 @@ class Call:
         # Clipping to the bounds makes a float32 start float64 in SciPy too.
         dtype = x0.dtype if bounds is None else self.start.dtype
         objective = values["fun"], values["args"], values["jac"], dtype
-        steps = values["eps"], values["finite_diff_rel_step"], values.get("workers")
+        workers = values["workers"] if "workers" in DEFAULTS else None
+        steps = values["eps"], values["finite_diff_rel_step"], workers
         self.functions = (
             Functions(*objective)
             if callable(values["jac"])
@@ -94,11 +93,3 @@ def _read_box(bounds: Any, size: int) -> Box:
     if (lower > upper).any():
         raise ValueError("LBFGSB - one of the lower bounds is greater than an upper bound.")
     return make_box(np.fmax(lower, -np.inf), np.fmin(upper, np.inf), size, prefix="bounds: ")
-
-
-def _warn(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's line, however many frames the route has put in between."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_ON_THE_WAY):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -14,12 +14,14 @@ from scipy.optimize._minimize import standardize_bounds
 
 from pnkhb._compat.routing import cloned
 from pnkhb._compat.solve import solve
+from pnkhb._problem.warn import warn_caller
 from pnkhb._status import Status
 
 _minimize = cloned(
     scipy_minimize,
     {
         "_minimize_lbfgsb": solve,
+        "warn": warn_caller,
         # SciPy would turn a `Bounds` into a list of pairs, one variable at a time.
         "standardize_bounds": lambda bounds, x0, _: standardize_bounds(bounds, x0, "new"),
     },

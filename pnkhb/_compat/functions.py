@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize._numdiff import approx_derivative
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import EPS, Array
 from pnkhb._problem.box import Box
 from pnkhb._problem.functions import is_paired
 
 _SCHEMES = ("2-point", "3-point", "cs")
-_DEFAULT_EPS = 1e-8
+_DEFAULT_EPS, _CENTRAL_STEP = 1e-8, EPS ** (1 / 3)
 
 
 class Functions:
@@ -65,13 +65,16 @@ class Differenced(Functions):
         self._workers = {} if workers is None else {"workers": workers}
         self._usual = self._eps is not None and not self._workers and not self._narrow
 
-    def make_central(self) -> bool:
+    def make_central(self, x: Array) -> bool:
         """Change from forward differences to central ones, if that is still to do."""
         if self._scheme != "2-point":
             return False
         # The default step suits forward differences only. Any other is the caller's choice.
+        # SciPy's own central step is at least 6e-6, which may be the whole of a small variable.
         if np.ndim(self._eps) == 0 and self._eps == _DEFAULT_EPS:
-            self._eps = None
+            self._eps = (
+                np.maximum(_CENTRAL_STEP * np.abs(x), _DEFAULT_EPS) if not self._narrow else None
+            )
         self._scheme, self._usual = "3-point", False
         return True
 
@@ -136,8 +139,9 @@ class _OfFree:
 
 
 def _scalar(value: Any) -> Any:
+    """It keeps its type, whose precision sets the steps of the differences."""
     try:
-        return value if np.isscalar(value) else np.asarray(value).item()
+        return value if np.isscalar(value) else np.asarray(value).reshape(())[()]
     except (TypeError, ValueError) as error:
         # Callers match on SciPy's words.
         raise ValueError(

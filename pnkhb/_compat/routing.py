@@ -8,11 +8,13 @@ import inspect
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ContextDecorator, contextmanager
 from types import FunctionType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from scipy.optimize import OptimizeResult, _lbfgsb_py
+
+Value = TypeVar("Value")
 
 
 def cloned(function: Any, replacements: Mapping[str, Any] | None = None) -> Any:
@@ -49,6 +51,27 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
+
+
+class Block(ContextDecorator, Generic[Value]):
+    """A context manager that is closed as if no exception had ended it.
+
+    `contextmanager` assigns to the exception that passes through it, and a frozen dataclass would
+    then arrive as another error.
+    """
+
+    def __init__(self, make: Callable[[], AbstractContextManager[Value]]) -> None:
+        self._make = make
+
+    def _recreate_cm(self) -> "Block[Value]":
+        return Block(self._make)
+
+    def __enter__(self) -> Value:
+        self._inner = self._make()
+        return self._inner.__enter__()
+
+    def __exit__(self, *_: object) -> None:
+        self._inner.__exit__(None, None, None)
 
 
 @contextmanager

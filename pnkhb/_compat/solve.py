@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg import norm
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
 from scipy.optimize._optimize import _call_callback_maybe_halt
 
@@ -56,6 +57,10 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
     objective.remember(start)
     reporter = _Callback(call.callback)
     run = Run(start, objective, options, reporter, SERIAL)
+    if np.isfinite(box.packed[0]).any() or np.isfinite(box.packed[1]).any():
+        # Our first step is 1 long. With bounds, L-BFGS-B's is no longer than the gradient.
+        slopes = start.gradient[~run.stationarity.held]
+        run.search.step_size = min(float(norm(slopes, check_finite=False)), 1.0) or 1.0
     try:
         status = iterate(run, Contract(run, call))
     except Stop as stop:
@@ -70,7 +75,7 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
 def _options(rank: int, maxls: int) -> Options:
     # A learnt diagonal would take the steps out of the span of the gradients, and so lose the
     # answer of least norm. `Contract` holds the tolerances and the limits.
-    return Options(diagonal=False, rank=rank, maxls=maxls)
+    return Options(diagonal=False, hess_sparsity=False, rank=rank, maxls=maxls)
 
 
 class _Callback(Reporter):

@@ -18,7 +18,8 @@ from pnkhb._stopping.progress import Progress
 _FLAT_STEPS = 3
 """This many flat steps in a row end a run, ..."""
 _NEAR = 10
-"""... or one, if the gradient is within this factor of gtol."""
+"""... or one, if the gradient is within this factor of gtol and the pairs have had as many steps
+to learn from."""
 _SHARE = 1e-4
 """A run is still under way if a step makes more than this share of its whole gain, ..."""
 _FALL = 1e-3
@@ -70,24 +71,29 @@ class Contract(Progress):
         if cut or step.end_slope < _WOLFE * step.slope:
             needed = _FLAT_STEPS + 1
         else:
-            needed = 1 if near else _FLAT_STEPS
+            needed = 1 if near and self.steps > _FLAT_STEPS else _FLAT_STEPS
         if self._flat >= needed or self.pending is Status.STALLED:
             self.pending = Status.FTOL
 
     def note_failure(self, outcome: Outcome) -> None:
-        if not self._ends_level(self.run.point, outcome):
+        """A search that the bias of forward differences has failed says nothing of what is left."""
+        has_values = outcome.failure is not Status.NOT_FINITE and outcome.box is None
+        if not (
+            (has_values and self.refine_gradient()) or self._ends_level(self.run.point, outcome)
+        ):
             super().note_failure(outcome)
 
     def refine_gradient(self) -> bool:
         """The bias of forward differences can fail a search. Central ones may save the run."""
         run, functions = self.run, self.call.functions
-        if not (isinstance(functions, Differenced) and functions.make_central()):
+        if not (isinstance(functions, Differenced) and functions.make_central(run.point.x)):
             return False
         point = run.objective.point_at(run.point.x)
         if point is not None:
             run.objective.replace_infinite_slopes(point.x, point.gradient)
             if np.isfinite(point.gradient).all():
                 run.move_to(point)
+                self._flat = 0
         return run.point is point
 
     def _ends_level(self, point: Point, outcome: Outcome) -> bool:
@@ -96,8 +102,9 @@ class Contract(Progress):
         With a wrong gradient, the trials promise gains that f does not give, and the run fails.
         """
         little = max(self.call.ftol * max(abs(point.fun), 1.0), outcome.noise)
+        wrong = outcome.failure is Status.BAD_GRADIENT
         gains = [
-            _depth(-attempt.slope, attempt.fun - point.fun)
+            -attempt.slope if wrong else _depth(-attempt.slope, attempt.fun - point.fun)
             for attempt in outcome.attempts
             if attempt.slope < 0 and attempt.fun < math.inf
         ]

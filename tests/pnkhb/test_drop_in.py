@@ -193,7 +193,7 @@ def test_tol_sets_the_accuracy(tol):
     ids=lambda options: " ".join(options),
 )
 @pytest.mark.parametrize("jac", [rosen_der, None])
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Unknown solver options. workers")  # In SciPy 1.15.
 def test_the_options_of_lbfgsb_are_known(options, jac):
     same_answer(rosen, jac=jac, options=options, atol=1e-3, **VALLEY)
 
