@@ -129,6 +129,8 @@ def test_the_public_names_of_the_core():
         "Status",
         "Step",
         "Trial",
+        "least_squares",
+        "lsq_linear",
         "minimize",
         "project",
     }

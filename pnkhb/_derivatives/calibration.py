@@ -19,13 +19,11 @@ class Calibration(NamedTuple):
     """How far from x the errors hold. None if a steep slope was allowed a large error, which a
     flatter one nearby would not be."""
     noise: float = 0.0
-    accurate: bool = False
-    """The errors are within gtol, so a fall in the noise would change nothing."""
 
     def holds_at(self, x: Array, fun: float) -> bool:
-        """Much noise is in proportion to f, so errors that matter are measured again as f falls."""
+        """Much noise is in proportion to f, so the errors are measured again as f falls."""
         near = bool((np.abs(x - self.x) <= (0.0 if self.reach is None else self.reach)).all())
-        return near and (self.accurate or abs(fun) >= abs(self.fun) / 10)
+        return near and abs(fun) >= abs(self.fun) / 10
 
     def state(self) -> dict[str, Any]:
         if self.reach is None:
@@ -33,15 +31,15 @@ class Calibration(NamedTuple):
         table = np.array([self.x, self.error, self.reach])
         return {
             "calibration": table,
-            "calibration_f": np.array([self.fun, self.noise, self.accurate]),
+            "calibration_f": np.array([self.fun, self.noise]),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Calibration | None":
         if "calibration" not in state:
             return None
-        (x, error, reach), (fun, noise, accurate) = state["calibration"], state["calibration_f"]
-        return cls(x, float(fun), error, reach, float(noise), bool(accurate))
+        (x, error, reach), (fun, noise) = state["calibration"], state["calibration_f"]
+        return cls(x, float(fun), error, reach, float(noise))
 
 
 def tabulate(

@@ -20,8 +20,8 @@ each size, and the share of a size at which they end. The shortest that serves i
  a long chord leaves a curved valley."""
 _STRIDE, _TRIES = 1e3, 6
 """An axis step that proves too long or too short changes by this factor, so many times at most."""
-_LONGEST_SIZE = 1e6
-"""A variable's size is at most this many of its fitted intervals, which are usually 6e-6 of it."""
+_INTERVALS_A_SIZE = 10.0, 1e6
+"""A variable's size spans between so many of its fitted intervals. It is usually 1.6e5."""
 _CUBIC = 1e-4
 """A step is too long if the cubic term of f along it is this share of the quadratic one."""
 _SUSPECT = 1e-10
@@ -69,13 +69,13 @@ def measure_hessian(
     if given:
         matrix, error = _given(objective, point, which), 1e3 * EPS
     elif isinstance(objective, Differenced) and not objective.differences.complex:
-        sizes = np.minimum(sizes, _LONGEST_SIZE * steps)
+        sizes = np.clip(sizes, *np.outer(_INTERVALS_A_SIZE, steps))
         matrix, error = _from_values(objective, point, which, steps)
-        error = max(error, largest(steps / np.maximum(sizes, steps)))
+        error = max(error, largest((steps / sizes)[matrix.diagonal() != 0]))
     else:
         first = steps.copy()
         matrix, error = _from_gradients(objective, point, which, steps, sizes)
-        sizes *= np.minimum(steps / first, 1.0)
+        sizes *= np.where(point.gradient[which] != 0, steps / first, np.minimum(steps / first, 1.0))
     with np.errstate(all="ignore"):
         matrix = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
         hessian = DenseHessian(which, (matrix + matrix.T) / 2, sizes, error)
@@ -83,7 +83,7 @@ def measure_hessian(
     hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
     if objective.differenced:
         # A fitted interval suits a slope, and is too long for the chord of a valley.
-        steps = EPS**0.5 * _LONGER[0] * np.maximum(sizes, steps)
+        steps = EPS**0.5 * _LONGER[0] * sizes
     for factor in _LONGER:
         doubtful = np.abs(hessian.values) <= hessian.error
         if not doubtful.any():
@@ -156,7 +156,11 @@ def _from_values(
     with np.errstate(all="ignore"):
         seconds = np.zeros((len(which), len(which)))
         seconds[rows, columns] = seconds[columns, rows] = double - single[rows] - single[columns]
-        noise = 2 * objective.value_error(point) / np.abs(seconds.diagonal()).min()
+        noise = (
+            2
+            * objective.value_error(point)
+            / np.abs(seconds.diagonal()).min(where=seconds.diagonal() != 0, initial=np.inf)
+        )
         return seconds / moves / moves[:, None], float(noise) if noise < 1 else 1.0
 
 

@@ -72,9 +72,7 @@ class Differences:
         inaccurate, intervals = (error > self._gtol) & ~pressing, self.intervals(x)
         lax = (inaccurate & (error <= 5 * SLOPE_SHARE * np.abs(gradient))).any()
         reach = np.clip(_REACH * self._steps.sizes.at(x), intervals, 100 * intervals)
-        return gradient, calibration._replace(
-            reach=None if lax else reach, noise=noise, accurate=not inaccurate.any()
-        )
+        return gradient, calibration._replace(reach=None if lax else reach, noise=noise)
 
     def intervals(self, x: Array) -> Array:
         return self._steps.at(x, self._functions.values.precision, forward=self.forward)

@@ -78,7 +78,7 @@ def _checked(state: dict[str, Any], size: int) -> dict[str, Any]:
     rows = (shape[0] if shape else 0, size)
     shapes = {"steps": rows, "changes": rows, "squares": (2, size), "totals": (2,)}
     shapes |= dict.fromkeys(("inverse", "intervals", "orders"), (size,))
-    shapes |= {"calibration": (3, size), "calibration_f": (3,), "gained": (), "age": ()}
+    shapes |= {"calibration": (3, size), "calibration_f": (2,), "gained": (), "age": ()}
     for name, expected in shapes.items():
         if name in state and np.shape(state[name]) != expected:
             found = np.shape(state[name])

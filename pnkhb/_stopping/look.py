@@ -23,6 +23,9 @@ _GAIN, _LEAST_GAIN, _LEAST_DISTANCE = 1e-13, 1e-20, 1e-10
 """Where f is 0 at the answer, the decrement is all of f however near the point is. It is then
 negligible at the first share of what the run has gained. Newton's steps go on to the second, or to
 the third share of each size, which gives NIST's Lanczos1 its digits."""
+_NOISIEST = 1e-4
+"""A decrement within f's noise is negligible, unless that noise is above this share of f or
+of the gain. What is known of the noise is an upper bound, which truncation can inflate."""
 _SHORT_PATH = 1e-3
 """The share of the sizes below which a run's whole path takes their place."""
 
@@ -84,7 +87,9 @@ def thresholds(
 
     by_value = min(negligible_gain(run, variation), _DECREMENT * factor * factor * size)
     by_distance, gained = at_distance(DISTANCE), factor * factor * min(run.gained, 1.0)
-    noise = run.objective.value_error(run.point)
+    noise = min(
+        run.objective.value_error(run.point), _NOISIEST * factor * factor * min(run.gained, size)
+    )
     both = min(by_value, max(by_distance, EPS * size))
     return (
         max(by_value, by_distance, (_GAIN if last else _LEAST_GAIN) * gained, noise),

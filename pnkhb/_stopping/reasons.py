@@ -161,7 +161,7 @@ class Stopping(Progress):
             self._least = run.point.fun - _UNDERSTATED * look.decrement - noise
             self._last_step = self.steps + _POLISH + run.age // 10
         self._success = run.point
-        return look.decrement <= look.exhausted or not run.may_use_newton
+        return look.decrement <= look.exhausted or run.options.preset == "paper"
 
     def _goes_on(self, look: Look, status: Status) -> bool:
         """A stalled run needs a new metric, and gets only one until it has made progress."""
@@ -179,7 +179,7 @@ class Stopping(Progress):
             adopt(run, look)
         # Newton's own matrix judges each of its steps for nothing.
         free = isinstance(run.curvature, DenseNewton)
-        self._wanted = math.inf if free else look.negligible
+        self._wanted = math.inf if free else look.exhausted
         self._next_look = self.steps + (0 if free else run.age // 10)
         return True
 

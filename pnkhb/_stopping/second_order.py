@@ -58,9 +58,11 @@ def newton_goes_on(run: Run) -> bool:
 
 def leave_saddle(run: Run, look: Look) -> Outcome | None:
     """Step along negative curvature, if f falls there by more than Newton's method could gain."""
+    objective, point = run.objective, run.point
+    least = max(look.decrement, objective.precision * abs(point.fun), objective.value_error(point))
     for direction, curvature in look.descents:
         arc = line_arc(run.point, direction, run.step_box, run.reducer)
-        shortest = math.sqrt(2 * max(look.exhausted, look.decrement) / -curvature)
+        shortest = math.sqrt(2 * least / -curvature)
         if run.accept(arc, outcome := run.search.lower_along(arc, shortest)):
             return outcome
     return None
