@@ -84,7 +84,8 @@ def test_every_example_finishes_a_race(tmp_path, monkeypatch):
         assert run["outcome"] == "solved"
 
 
-def test_the_factor_suite_is_won_in_one_step(tmp_path):
+def test_the_factor_suite_is_won_in_one_step(tmp_path, monkeypatch):
+    monkeypatch.setattr(html, "_DPI", 20)
     words = ["bench", "factor", "--small", "--solvers", "pnkhb", "--problems", "portfolio"]
     assert _main([*words, "--output", str(tmp_path)]) == 0
     run = records(tmp_path / "factor-small", "pnkhb")["portfolio"]

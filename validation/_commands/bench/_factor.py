@@ -1,18 +1,12 @@
 """Races to a relative gap on quadratics whose Hessian is a diagonal plus a few factors."""
 
-from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import Bounds
 
 import pnkhb
-from validation._commands.bench import _reference
-from validation._commands.bench._comparison import ratio, solved
-from validation._commands.bench._large import GAP
-from validation._commands.bench._report import MISSING, Part, Table, number
-from validation._commands.bench._results import Record, Results
-from validation._commands.bench._solvers import label, race
-from validation._commands.bench._suite import Suite
+from validation._commands.bench._large import Large, _Entry
 from validation.problems._problem import Array, Problem
 
 FACTORS = 30
@@ -67,47 +61,11 @@ def svm(size: int) -> FactorQuadratic:
     return FactorQuadratic("svm", np.full(size, 0.5), signed, np.ones(size))
 
 
-_PROBLEMS = {"portfolio": portfolio, "svm": svm}
-
-
-class Factor(Suite):
-    summary = "time to a relative gap of 1e-6 where hess returns a FactorMetric"
+class Factor(Large):
+    summary = "the race of `large` where hess returns a FactorMetric"
     solvers = ("pnkhb", "pnkhb-gradient", "lbfgsb")
-    other_solvers = ("lbfgsb-5", "lbfgsb-20", "lbfgsb-50")
-    fields = ("n", "optimum", "gap")
-
-    def problems(self) -> list[str]:
-        return list(_PROBLEMS)
-
-    def prepare(self, problem: str) -> Callable[[str], Record]:
-        built = _PROBLEMS[problem](1000 if self.small else 100_000)
-        known = _reference.reference(self.folder, problem, built, convex=True)
-        target = known["optimum"] + GAP * (known["start"] - known["optimum"])
-
-        def measure(solver: str) -> Record:
-            cap = self.cap(solver)
-            record = race(built, solver, lambda x, value, _: value <= target, max_time=cap)[0]
-            lowest = min(record["fun"], known["start"])
-            return record | {"optimum": known["optimum"], "gap": _reference.gap(known, lowest)}
-
-        return measure
-
-    def current(self, results: Results) -> Results:
-        return _reference.current(self.folder, results)
-
-    def report(self, results: Results) -> list[Part]:
-        rows = []
-        for name in self.measured(results):
-            runs = {solver: own.get(name) for solver, own in results.items()}
-            size = next(run["n"] for run in runs.values() if run)
-            speed_up = ratio(runs.get("lbfgsb"), runs.get("pnkhb"), "time")
-            rows.append([name, f"{size:,}", *map(_time, runs.values()), speed_up])
-        caption = f"CPU seconds to a relative gap of {GAP:.0e}, with {FACTORS} factors."
-        return [Table(caption, ["Problem", "n", *map(label, results), "L-BFGS-B over pnkhb"], rows)]
-
-
-def _time(run: Record | None) -> str:
-    if run is None:
-        return MISSING
-    seconds = number(run["time"])
-    return seconds if solved(run) else f"{seconds}, {run['outcome']} at {run['gap']:.0e}"
+    other_solvers = ("lbfgsb-5", "lbfgsb-20", "blmvm", "bncg", "tnc")
+    entries: ClassVar[dict[str, _Entry]] = {
+        build.__name__: _Entry(build, {"size": 100_000}, {"size": 1000})
+        for build in (portfolio, svm)
+    }
