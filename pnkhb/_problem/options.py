@@ -2,7 +2,6 @@
 
 import difflib
 import numbers
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarning
 
 from pnkhb._arrays import Array
+from pnkhb._problem.warn import warn_caller
 
 
 class GivenOptions(TypedDict, total=False):
@@ -155,7 +155,7 @@ def read_options(given: Mapping[str, Any], tol: Any) -> Options:
     for name in sorted(given.keys() - known):
         close = difflib.get_close_matches(name.lower(), known, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        warnings.warn(f"Unknown option {name!r} is ignored.{hint}", OptimizeWarning, stacklevel=3)
+        warn_caller(f"Unknown option {name!r} is ignored.{hint}", OptimizeWarning)
 
     values = {name: _checked(name, given[name]) for name in _NAMES if given.get(name) is not None}
     if tol is not None:
