@@ -8,11 +8,11 @@ from scipy.linalg import qr, svd
 from pnkhb._arrays import Array, Mask
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.jacobian import Jacobian
+from pnkhb._least_squares.refined import lifted
 from pnkhb._projection.matrix.reading import Reader
 
 _SHIFT = 1e-13
-"""Of the diagonal of a large JᵀJ, so that a singular one can be factorised. It is raised a
-hundredfold until that succeeds."""
+"""Of the diagonal of a large JᵀJ, so that a singular one can be factorised."""
 _DOUBT = 1e-2
 """A parameter is not identified if directions that cannot be told from J's null space would make
 this share of its variance, even if they had the largest curvature that could be missed."""
@@ -55,15 +55,14 @@ def _by_svd(matrix: Array, accuracy: float, *, whole: bool) -> Inverse:
 def _by_cholesky(jacobian: Jacobian, free: Mask, *, whole: bool) -> Inverse:
     """One solve for each parameter, so that the diagonal needs no n × n array."""
     gram = Reader(len(free)).read(forms.gram(jacobian), ~free).matrix
-    diagonal, shift = np.where(gram.diagonal > 0, gram.diagonal, 1.0), _SHIFT
-    while (factor := gram.factorise(free, shift * diagonal)) is None:
-        shift *= 100
+    empty = 1.0 * (gram.diagonal == 0)
+    factor, added = lifted(gram, free, empty, _SHIFT)
     places = np.flatnonzero(free)
     values = np.empty((len(places),) * (1 + whole))
     identified, nullity = np.empty(len(places), dtype=bool), 0.0
     for k, i in enumerate(places.tolist()):
         column = factor.solve(np.eye(1, len(free), i).ravel())
         values[k] = column[free] if whole else column[i]
-        identified[k] = shift * (column @ (diagonal * column)) <= _DOUBT * column[i]
-        nullity += shift * diagonal[i] * column[i]
+        identified[k] = column @ (added * column) <= _DOUBT * column[i]
+        nullity += added[i] * column[i]
     return Inverse(values, identified, len(places) - round(nullity))

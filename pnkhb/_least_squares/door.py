@@ -1,6 +1,7 @@
 """What the two doors share: SciPy's bounds and `verbose`, and a fit's way to its result."""
 
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,15 @@ from scipy.optimize import Bounds, OptimizeResult
 from pnkhb._arrays import Array, finite_array
 from pnkhb._least_squares.fit import Fit
 from pnkhb._least_squares.jacobian import is_operator
+from pnkhb._least_squares.objective import FitObjective
 from pnkhb._least_squares.result import FitResult, fit_result
-from pnkhb._least_squares.run import FitObjective, run_fit
+from pnkhb._least_squares.run import FitRun
+from pnkhb._least_squares.stopping import FitStopping
+from pnkhb._minimize import solve
 from pnkhb._output.callback import wants_result
+from pnkhb._output.reporter import Reporter
 from pnkhb._output.table import print_message
+from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box, make_box
 from pnkhb._problem.options import Options, read_options
 
@@ -73,19 +79,19 @@ def solve_fit(
         fields = dict(intermediate_result) | {"fun": local.residuals.copy()}
         callback(intermediate_result=OptimizeResult(fields, cost=intermediate_result.fun))
 
+    reporter = Reporter(objective, options, tell if wants_result(callback) else callback, SERIAL)
+    make_run = partial(FitRun, x_scale=x_scale)
     try:
-        ended = run_fit(
-            x, objective, options, tell if wants_result(callback) else callback, x_scale
+        ended = solve(
+            x, objective, options, reporter, SERIAL, make_run=make_run, make_stopping=FitStopping
         )
     except BaseException as error:
-        ended = getattr(error, "result", None)
-        if (
-            ended is not None
-            and ended.get("history") is not None
-            and not isinstance(ended, FitResult)
-        ):
-            local = fit.kept(ended.x)
-            error.result = local and fit_result(ended, local, box, linear=fit.linear)  # type: ignore[attr-defined]
+        # The result so far is this run's, unless the user's function was itself a run.
+        attached = vars(error).get("result")
+        if isinstance(attached, OptimizeResult) and attached.get("history") is reporter.history:
+            del vars(error)["result"]
+            if (local := fit.kept(attached.x)) is not None:
+                vars(error)["result"] = fit_result(attached, local, box, linear=fit.linear)
         raise
     local = fit.kept(ended.x)
     # An adjoint code's operator holds only at the point of its last forward run.

@@ -93,14 +93,15 @@ def scale_rows(jacobian: Jacobian, factors: Array) -> Jacobian:
 
 
 @np.errstate(over="ignore")
-def column_norms(jacobian: Jacobian) -> Array:
-    """For an operator, an estimate from random products."""
+def column_norms(jacobian: Jacobian, count: int = _PROBES) -> Array:
+    """For an operator, an estimate from `count` random products."""
     rows, columns = jacobian.shape
     if isinstance(jacobian, np.ndarray):
         return np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
     if isinstance(jacobian, LinearOperator):
-        probes = np.random.default_rng(0).standard_normal((_PROBES, rows))
-        return np.sqrt(sum(transposed_product(jacobian, probe) ** 2 for probe in probes) / _PROBES)
+        rng = np.random.default_rng(0)
+        images = (transposed_product(jacobian, rng.standard_normal(rows)) for _ in range(count))
+        return np.sqrt(sum(image**2 for image in images) / count)
     return np.sqrt(np.bincount(jacobian.indices, jacobian.data**2, columns))
 
 

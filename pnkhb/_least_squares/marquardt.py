@@ -7,17 +7,21 @@ steps are the same in any units. The loop projects and searches in this metric a
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._least_squares.fit import Derivative, Linearisation
 from pnkhb._least_squares.jacobian import can_be_dense
+from pnkhb._least_squares.objective import FitObjective
 from pnkhb._least_squares.orthogonal import OrthogonalArc, Reduced
+from pnkhb._least_squares.refined import Refined, lifted
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._problem.options import Options
+from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import MatrixArc
 from pnkhb._projection.matrix.cholesky import Factor
@@ -31,36 +35,66 @@ exceed it by the last factor."""
 _TETHER = 0.1
 """Each entry of Dx is raised to this share of their median. A weak parameter could otherwise fly
 off to where it has no effect at all, as a rate does in NIST's MGH17."""
-_ILL = 1e-10
-"""With a unit diagonal and an eigenvalue below this, a Cholesky solve keeps under six digits."""
-_LEAST_SHIFT = 1e-14
-"""Of the diagonal, for a singular JᵀJ that orthogonal factors cannot replace. It is raised a
-hundredfold until the factorisation succeeds."""
+_ILL, _SINGULAR = 1e-10, 1e-13
+"""With a unit diagonal and an eigenvalue below the first, a Cholesky solve keeps under six digits,
+and a dense J is factorised instead. Below the second, a sparse J refines each solve."""
 
 
 class Marquardt:
     """A linear problem has no radius, and one step solves it. Later ones refine that step."""
 
     def __init__(
-        self,
-        box: Box,
-        options: Options,
-        x_scale: Array | None,
-        check_time: Callable[[], None],
-        *,
-        linear: bool,
+        self, objective: FitObjective, box: Box, options: Options, x_scale: Array | None
     ) -> None:
-        self._box, self._options, self._check_time = box, options, check_time
-        self._x_scale = x_scale
+        self._objective, self._box, self._options, self._x_scale = objective, box, options, x_scale
         self._largest = self._sizes = np.zeros(len(box.lower))
         """The largest norm of each column so far, and the largest size of each variable."""
         self._reader = Reader(len(box.lower))
         self._read: tuple[Derivative, Symmetric] | None = None
         self._factored: tuple[Symmetric, Mask, Array, Factor] | None = None
-        self._radius = math.inf if linear else math.nan
-        self._length = 0.0
-        """‖Dd‖ of the latest step, before its projection."""
-        self.damping = 0.0
+        self._arc: Arc | None = None
+        self._radius = math.inf if objective.fit.linear else math.nan
+        self._length = self._slope = self.damping = 0.0
+        """Of the latest full step: ‖Dd‖ before its projection, gᵀd after it, and λ."""
+
+    def arc(self, point: Point, stationarity: Stationarity) -> Arc:
+        if self._arc is None or self._arc.point is not point:
+            self._arc, self._local = None, self._objective.local(point)
+            self._arc = self._make_arc(point, stationarity.held, self._local)
+            self._slope = self._arc.at(1.0).slope
+        return self._arc
+
+    def promise(self, point: Point, stationarity: Stationarity) -> float:
+        """The fall in f that the next step promises, to within a factor of 2."""
+        if stationarity.held.all():
+            return 0.0
+        self.arc(point, stationarity)
+        return abs(self._slope) / 2
+
+    def learn(self, before: Point, after: Point, curvature: float) -> None:
+        """Set the radius by how much of the full step was taken, and of its promise kept."""
+        if self._radius == math.inf:
+            return
+        move, local = after.x - before.x, self._local
+        slope, image = float(before.gradient @ move), local.weighted.matrix @ move
+        predicted, gain = -slope - float(image @ image) / 2, before.fun - after.fun
+        if abs(gain) <= 10 * local.value_error:
+            gain = -slope - curvature / 2  # The slopes tell what f cannot.
+        if not math.isclose(slope, self._slope):
+            self._radius = self._length * max(slope / (self._slope or slope), _POOR)
+        elif gain < _POOR * predicted:
+            self._radius = self._length / 2
+        elif gain > _GOOD * predicted:
+            self._radius = 2 * self._length
+
+    def recover(self) -> bool:
+        return False
+
+    def state(self, *, final: bool) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The radius is found afresh."""
 
     def gram(self, derivative: Derivative) -> Symmetric:
         if self._read is None or self._read[0] is not derivative:
@@ -69,7 +103,7 @@ class Marquardt:
         return self._read[1]
 
     @np.errstate(all="ignore")
-    def arc(self, point: Point, held: Mask, local: Linearisation) -> Arc:
+    def _make_arc(self, point: Point, held: Mask, local: Linearisation) -> Arc:
         """The radius bounds the step of the variables that are not held, but all may move."""
         box, weighted = self._box, local.weighted
         norms = weighted.norms
@@ -85,25 +119,30 @@ class Marquardt:
             return self._orthogonal_arc(point, held, Reduced(local, free), scale)
         gram = self.gram(weighted)
         orthogonal, ill = can_be_dense(weighted.matrix), max(_ILL, 100 * weighted.accuracy)
-        least = ill / 10 if orthogonal else _LEAST_SHIFT
 
         def factorise(variables: Mask, damping: float) -> tuple[Factor, Array, bool]:
-            """The factor, what was added to JᵀJ, and whether its condition is tolerable."""
+            """A factor, the damping's diagonal, and whether the factor is of just that matrix."""
             added = damping * scale**2 + (norms == 0)
-            factor, shift = self._factorise(gram, variables, added), least
-            bar = ill if orthogonal else least
-            if factor is not None and _least_eigenvalue(factor, gram.diagonal + added) > bar:
+            factor, least = (
+                self._factorise(gram, variables, added),
+                ill if orthogonal else _SINGULAR,
+            )
+            if factor is not None and _least_eigenvalue(factor, gram.diagonal + added) > least:
                 return factor, added, True
-            while (factor := self._factorise(gram, variables, added + shift * norms**2)) is None:
-                shift *= 100
-            return factor, added + shift * norms**2, False
+            if orthogonal:
+                return lifted(gram, variables, added, ill / 10)[0], added, False
+            return Refined(weighted.matrix, gram, added).factorise(variables), added, False
 
         self._damp(lambda damping: factorise(~held, damping)[0].solve, gradient, scale)
         factor, added, tolerable = factorise(free, self.damping)
-        if orthogonal and not tolerable:
+        if tolerable:
+            gram = gram.shifted(added) if added.any() else gram
+        elif orthogonal:
             return self._orthogonal_arc(point, held, Reduced(local, free), scale)
-        metric = Definite(gram.shifted(added) if added.any() else gram, free, factor)
-        metric.check_time = self._check_time
+        else:
+            gram = Refined(weighted.matrix, gram, added)
+        metric = Definite(gram, free, factor)
+        metric.check_time = self._objective.check_time
         face = (-np.sign(point.gradient) * (held & free)).astype(np.int8)
         return MatrixArc(
             point,
@@ -120,18 +159,9 @@ class Marquardt:
     def _orthogonal_arc(self, point: Point, held: Mask, model: Reduced, scale: Array) -> Arc:
         if self._radius < math.inf:
             self._damp(model.inverses(~held, scale), point.gradient, scale)
-        return OrthogonalArc(point, self._box, model, self.damping, scale, self._check_time)
-
-    def learn(self, ratio: float, step_size: float) -> None:
-        """Take note of a step: the ratio of its gain to the model's, and its μ."""
-        if self._radius == math.inf:
-            return
-        if step_size != 1:
-            self._radius = self._length * max(step_size, _POOR)
-        elif ratio < _POOR:
-            self._radius = self._length / 2
-        elif ratio > _GOOD:
-            self._radius = 2 * self._length
+        return OrthogonalArc(
+            point, self._box, model, self.damping, scale, self._objective.check_time
+        )
 
     def _scale(self, norms: Array, x: Array) -> Array:
         if self._x_scale is not None:
@@ -151,7 +181,7 @@ class Marquardt:
         if kept and kept[0] is gram and all(map(np.array_equal, kept[1:3], (free, added))):
             return kept[3]
         self._factored = kept = None
-        self._check_time()
+        self._objective.check_time()
         if (factor := gram.factorise(free, added)) is not None:
             self._factored = gram, free, added, factor
         return factor

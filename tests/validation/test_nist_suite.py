@@ -46,3 +46,11 @@ def test_right_answers_false_successes_and_crashes_are_told_apart(monkeypatch, t
         ["0 of 1", "0", "0", "0"],
     ]
     assert "ZeroDivisionError" in failures.rows[0][2]
+
+
+@pytest.mark.parametrize("solver", ["pnkhb-fit", "pnkhb-fit-values"])
+@pytest.mark.parametrize("name", ["Bennett5-2", "Hahn1-2", "Lanczos2-2", "Misra1b-2", "Nelson-2"])
+def test_least_squares_gets_the_certified_values_and_errors(name, solver):
+    record = _nist.measure(name, solver)
+    assert record["claimed"]
+    assert min(record["digits"], record["error_digits"]) >= 4

@@ -80,6 +80,29 @@ def test_a_start_near_the_answer_saves_steps(form):
     assert warm.nit < cold.nit / 2
 
 
+@pytest.mark.parametrize("form", [sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize(("decades", "size"), [(6, 1.0), (0, 1e-9), (0, 1e9)])
+def test_units_do_not_matter_to_a_large_problem(decades, size, form):
+    rng = np.random.default_rng(0)
+    matrix, target = scattered(1500, rng), rng.random(3000)
+    units = sparse.diags_array(10 ** rng.uniform(-decades, decades, 1500))
+    result = pnkhb.lsq_linear(form(matrix @ units), size * target, POSITIVE, max_iter=300)
+    assert result.success
+    assert result.cost / size**2 == pytest.approx(pnkhb.lsq_linear(matrix, target, POSITIVE).cost)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e9])
+def test_a_sparse_matrix_whose_square_is_singular_is_refined(size):
+    """So stiff a penalty on bending leaves a straight line."""
+    places = np.linspace(0, 1, 1500)
+    data = size * (2 + places + np.sin(40 * places))
+    bends = sparse.diags_array([1e9, -2e9, 1e9], offsets=[0, 1, 2], shape=(1498, 1500))
+    matrix = sparse.vstack([sparse.eye_array(1500), bends])
+    result = pnkhb.lsq_linear(matrix, np.append(data, np.zeros(1498)), POSITIVE, max_iter=300)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.polyval(np.polyfit(places, data, 1), places), rtol=1e-4)
+
+
 @pytest.mark.parametrize("kind", ["full row", "wide"])
 def test_a_gram_matrix_far_denser_than_a_is_never_formed(kind):
     rng, columns = np.random.default_rng(0), 4000
