@@ -30,6 +30,9 @@ from pnkhb._projection.matrix.symmetric import Symmetric
 
 _ONWARD = 0.1
 """The error of later projections on a quadratic, where the interior-point method just goes on."""
+_FORCING = 3.0
+"""Elsewhere the error is this times the step's share of the whole path. Against 1, it saves 6% of
+the factorisations on `phase-field`."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
 _RETREAT = 10
@@ -229,4 +232,4 @@ class HessianModel(Model):
         shortening = math.sqrt(self._latest_gain / self._gained)
         if constant:
             return _ONWARD if shortening * self._earlier.error > _ONWARD * _TIGHT else 0.0
-        return min(LOOSE, shortening) if shortening > _TIGHT else 0.0
+        return min(LOOSE, _FORCING * shortening) if shortening > _TIGHT else 0.0

@@ -14,7 +14,7 @@ from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Quadratic, Solution
 from pnkhb._records import InteriorStep
 
-_CAUTIOUS, _BOLD = 0.9, 0.995
+_CAUTIOUS, _BOLD = 0.95, 0.995
 """A step goes between these shares of the way to a zero slack or multiplier: the share that the
 affine step could go. Going nearer while steps are short makes the next ones shorter still."""
 _SHORT = 0.1
