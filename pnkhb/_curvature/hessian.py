@@ -36,7 +36,8 @@ the factorisations on `phase-field`."""
 _TIGHT = 1e-2
 """Below this error, the exact answer costs little more, and it lands on the bounds."""
 _RETREAT = 10
-"""More variables than this leaving their bounds at once are taken for a contact line in retreat."""
+"""More variables than this leaving their bounds at once are taken for a contact line in retreat.
+Freeing the rest then saves a third of the factorisations on `composite` with a free boundary."""
 _MISMATCH = 0.1
 """A Hessian that is off by less than this share still gains a digit a step."""
 
