@@ -17,6 +17,9 @@ from pnkhb._derivatives.sparsity.colouring import symmetric_pattern
 from pnkhb._derivatives.sparsity.products import Products
 from pnkhb._kernels import sparsity as kernels
 
+_MOST_ENTRIES, _FULLEST = 200, 0.1
+"""With more entries in a row than the first, factors fill in beyond use. With more than the second
+share of n, a search costs about as much as differencing every column."""
 _MISREAD = 1e-4
 """The chance that the ratios of a sum of several entries pass for digits. Such a false entry leaves
 its negative behind, which is found in turn and cancels it."""
@@ -38,14 +41,20 @@ def expected_products(size: int, degree: int) -> float:
     return 3 * (degree + math.log2(size))
 
 
-def sample_degree(products: Products, most: int, rng: np.random.Generator) -> int | None:
-    """The entries in a typical row, or None if that is over `most`.
+def most_entries(size: int) -> int:
+    """A Hessian with fuller rows counts as dense."""
+    groups = _MEMORY / (8 * size * 6)
+    return int(min(_MOST_ENTRIES, _FULLEST * size, groups - math.log2(size)))
+
+
+def sample_degree(products: Products, rng: np.random.Generator) -> int | None:
+    """The entries in a typical row, or None if the Hessian is dense.
 
     One full row may belong to a global parameter, so it takes two to call the matrix dense.
     """
     movable, counts = np.flatnonzero(products.steps), []
     for tried, column in enumerate(rng.choice(movable, min(3, len(movable)), replace=False), 1):
-        if (count := len(_reached(products, column))) <= most:
+        if (count := len(_reached(products, column))) <= most_entries(len(products.steps)):
             counts.append(count)
         if tried - len(counts) == 2:
             return None
@@ -54,11 +63,11 @@ def sample_degree(products: Products, most: int, rng: np.random.Generator) -> in
     return max([1, *counts])
 
 
-def probe_columns(products: Products, columns: Index, most: int) -> sparse.csr_array:
+def probe_columns(products: Products, columns: Index) -> sparse.csr_array:
     """The entries of these columns, at one product each. A dense column gives only its diagonal,
     since rounding in a sum or a transform may be all that fills it."""
     rows = [_reached(products, column) for column in columns]
-    rows = [each if len(each) <= most else each[:0] for each in rows]
+    rows = [each if len(each) <= _MOST_ENTRIES else each[:0] for each in rows]
     repeated = columns.repeat([len(each) for each in rows])
     return symmetric_pattern(np.concatenate(rows), repeated, len(products.steps))
 
@@ -81,7 +90,11 @@ def find_pattern(
     else:
         return None
     most = min(budget // (digits + 1), _MEMORY // (8 * size * (digits + 4)))
-    decoder = _Decoder(products, errors, digits, base, window, max(most, 1), rng)
+    most = min(most, int(expected_products(size, degree)))
+    try:
+        decoder = _Decoder(products, errors, digits, base, window, max(most, 1), rng)
+    except MemoryError:
+        return None
     decoder.add(np.ones(size, dtype=bool), total)
     share, idle, mark = min(_LOAD / degree, 0.5), 0.0, size
     while decoder.unfinished.any() and idle < _PATIENCE and decoder.groups < most:

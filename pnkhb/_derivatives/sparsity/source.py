@@ -14,9 +14,6 @@ from pnkhb._derivatives.sparsity.products import Products, shorter
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 
-_MOST_ENTRIES, _FULLEST = 200, 0.1
-"""A Hessian is dense if a row has more entries than the first, or than the second share of n. The
-search would then fill its memory, or cost as much as differencing every column."""
 _TYPICAL = 9
 """The entries in a row until they are sampled, as for bilinear elements."""
 _JOSTLE = 1e-3
@@ -64,8 +61,7 @@ class SparseHessian:
             return int(self.pattern.nnz)
         progress = self._progress
         if not progress.degree and self._may_spend(self._search_cost):
-            most = min(_MOST_ENTRIES, int(_FULLEST * self._size))
-            degree = search.sample_degree(self._products(point, _JOSTLE), most, self._rng)
+            degree = search.sample_degree(self._products(point, _JOSTLE), self._rng)
             progress.degree, progress.searching = degree or self._size, self._new_calls()
         return (
             self._size * progress.degree * (not self.dense and self._may_spend(self._search_cost))
@@ -127,7 +123,7 @@ class SparseHessian:
             return None
         if len(columns) > self._search_cost:
             return self._search(point)
-        return search.probe_columns(products, columns, _MOST_ENTRIES)
+        return search.probe_columns(products, columns)
 
     def _search(self, point: Point) -> sparse.csr_array | None:
         progress, products = self._progress, self._products(point, 1.0)
