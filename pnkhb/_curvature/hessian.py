@@ -13,7 +13,6 @@ from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
-from pnkhb._problem.triangle import both_triangles
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import LOOSE, MatrixArc
 from pnkhb._projection.matrix.quadratic import Solution
@@ -169,7 +168,7 @@ class HessianModel(Model):
                 f"not {type(given).__name__}"
             )
         self.objective.budget.nhev += 1
-        return both_triangles(given)
+        return given
 
     def _check_last_step(self, hessian: Symmetric) -> None:
         """A true Hessian misses the curvature along a step by no more than it changes there."""

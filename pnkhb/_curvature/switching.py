@@ -57,7 +57,7 @@ _GOAL = math.log(1e6)
 _REGRET, _EARLIEST = 1.5, 0.25
 """The switch may lengthen the run that is expected of the pairs by the first factor, which leaves
 room for error below 2. It never comes before they have spent the second share of Newton's cost, or
-the slow start of `torsion` would call for it. The forecast lets `plate` switch four times sooner."""
+the slow start of `torsion` would call for it. `plate` switches at that share."""
 _SURE = 0.5
 """Before this share of Newton's cost, the expected run is discounted in proportion. On a uniform
 grid the pairs start slowly and then speed up, so that early on it is about twice the true one."""

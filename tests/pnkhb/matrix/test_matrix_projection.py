@@ -40,7 +40,7 @@ def test_awkward_projections_meet_the_optimality_conditions(monkeypatch, first_g
     if not first_guess:
         whole = solve.minimise
         monkeypatch.setattr(
-            "pnkhb._projection.matrix.metric.minimise", lambda p, t, _: whole(p, t, None)
+            "pnkhb._projection.matrix.nearest.minimise", lambda p, t, _: whole(p, t, None)
         )
     for seed in range(150):
         matrix, *rest = awkward(seed)

@@ -45,7 +45,7 @@ def least():
 
 @pytest.mark.parametrize(
     "problem",
-    [Plate(side=30), Plate(side=25, mesh=True), PhaseField(side=40, mesh=True)],
+    [Plate(side=50), Plate(side=45, mesh=True), PhaseField(side=45, jump=1e4, mesh=True)],
     ids=["plate", "plate-mesh", "phase-field-mesh"],
 )
 def test_a_stiff_problem_gives_its_pattern_away(problem):
