@@ -54,7 +54,10 @@ class Membrane(Quadratic):
         self.truth = exact[1:-1, 1:-1].ravel()
         radius = radius[1:-1, 1:-1].ravel()
         self.x0 = _hemisphere(radius)
-        self.bounds = Bounds(np.where(radius < 1, self.x0, -np.inf), np.full(radius.size, np.inf))
+        # A shard may be empty, and from version 1.18 SciPy's constructor refuses empty bounds.
+        self.bounds = Bounds()
+        self.bounds.lb = np.where(radius < 1, self.x0, -np.inf)
+        self.bounds.ub = np.full(radius.size, np.inf)
 
     def fun_and_jac(self, x: Array) -> tuple[float, Array]:
         share, gradient = super().fun_and_jac(x)
