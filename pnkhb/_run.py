@@ -51,6 +51,8 @@ class Run:
         self.reporter.reached(point, self.stationarity, arc, step.step_size)
         if not arc.escape:
             self.curvature.learn(before, point, step.end_slope - step.slope)
+        elif isinstance(self.curvature, DenseNewton):
+            self.curvature.forget()
         self.reporter.call_back(point, self.state)
         return True
 

@@ -95,6 +95,10 @@ class DenseNewton:
         if np.isfinite(matrix).all():
             self._matrix = matrix
 
+    def forget(self) -> None:
+        """Measure the Hessian again before the next step."""
+        self._measured = None
+
     def recover(self) -> bool:
         """After a failed search, measure the Hessian again, unless it is fresh."""
         if self._age < 0:

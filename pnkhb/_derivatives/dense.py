@@ -22,6 +22,8 @@ _STRIDE, _TRIES = 1e3, 6
 """An axis step that proves too long or too short changes by this factor, so many times at most."""
 _INTERVALS_A_SIZE = 10.0, 1e6
 """A variable's size spans between so many of its fitted intervals. It is usually 1.6e5."""
+_HUGE = 1e150
+"""Its square is finite."""
 _CUBIC = 1e-4
 """A step is too long if the cubic term of f along it is this share of the quadratic one."""
 _SUSPECT = 1e-10
@@ -35,11 +37,14 @@ class DenseHessian:
         self.which, self.matrix, self.sizes = which, matrix, sizes
         self.error = max(error, 8 * len(which) * EPS)
         """An eigenvalue below this cannot be told from 0."""
-        self.roots = _equilibrate(matrix, sizes)
-        self.values, self.vectors = np.linalg.eigh(matrix / self.roots / self.roots[:, None])
+        self.roots = np.fmin(np.fmax(_equilibrate(matrix, sizes), 1 / _HUGE), _HUGE)
+        with np.errstate(all="ignore"):
+            self.scaled = np.fmin(np.fmax(matrix / self.roots / self.roots[:, None], -_HUGE), _HUGE)
+        self.values, self.vectors = np.linalg.eigh(self.scaled)
         self.directions = self.vectors / self.roots[:, None]
         """The eigenvectors in the variables' own units, as columns."""
 
+    @np.errstate(all="ignore")
     def definite_values(self, gradient: Array) -> Array:
         """The eigenvalues of a positive definite model. Where f is not seen to curve upward, the
         model's step ends at the variables' sizes."""
@@ -50,6 +55,7 @@ class DenseHessian:
         doubtful = np.maximum(np.maximum(np.abs(self.values), self.error), stopping)
         return np.where(self.values > self.error, self.values, doubtful)
 
+    @np.errstate(all="ignore")
     def definite(self, gradient: Array) -> Array:
         """That model's matrix."""
         factor = self.roots[:, None] * self.vectors * np.sqrt(self.definite_values(gradient))
@@ -78,7 +84,7 @@ def measure_hessian(
         sizes *= np.where(point.gradient[which] != 0, steps / first, np.minimum(steps / first, 1.0))
     with np.errstate(all="ignore"):
         matrix = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
-        hessian = DenseHessian(which, (matrix + matrix.T) / 2, sizes, error)
+        hessian = DenseHessian(which, matrix / 2 + matrix.T / 2, sizes, error)
         skew = (matrix - matrix.T) / hessian.roots / hessian.roots[:, None]
     hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
     if objective.differenced:

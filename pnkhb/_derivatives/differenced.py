@@ -96,7 +96,8 @@ class Differenced(Objective):
         self.differences.finest, self.calibration = True, None
         return True
 
-    def is_within_intervals(self, x: Array, trial: Array, count: float = 1) -> bool:
+    def is_within_intervals(self, x: Array, trial: Array, count: float) -> bool:
+        """Whether a move is too short for forward differences to know which way f slopes."""
         differences = self.differences
         return differences.forward and bool(
             (abs(trial - x) <= count * differences.intervals(x)).all()

@@ -45,7 +45,6 @@ class Objective:
     """Known once the start has been remembered."""
     differenced = False
     """The gradient comes from values of f. The methods on its errors are then overridden."""
-    calibration: Any = None
     costly_gradient = False
     """A gradient costs many values, so it is not taken where f alone rejects a trial."""
 
@@ -131,10 +130,6 @@ class Objective:
     def leave_forward_differences(self, point: Point) -> Point | None:
         """The same, but only if the gradient is still one from forward differences."""
         return None
-
-    def is_within_intervals(self, x: Array, trial: Array, count: float = 1) -> bool:
-        """Whether a move is too short for forward differences to know which way f slopes."""
-        return False
 
     def hessian_steps(self, x: Array) -> Array:
         """How far to move each variable for a difference of the gradient.

@@ -1,6 +1,7 @@
 """What success means: the gtol test holds, and a second-order look finds little left to gain."""
 
 import math
+from collections.abc import Callable
 
 from pnkhb._curvature.dense import DenseNewton
 from pnkhb._derivatives.differenced import Differenced
@@ -13,7 +14,8 @@ from pnkhb._stopping.kink import is_on_kink
 from pnkhb._stopping.look import Look
 from pnkhb._stopping.noise_floor import NoiseFloor
 from pnkhb._stopping.progress import Progress
-from pnkhb._stopping.second_order import Review, adopt, leave_saddle, newton_goes_on, take_look
+from pnkhb._stopping.review import Review
+from pnkhb._stopping.second_order import adopt, leave_saddle, newton_goes_on, take_look
 
 _POLISH = 10
 """Once success is earned, Newton's method gets this many steps and a tenth of the run's. It needs
@@ -32,6 +34,7 @@ _KINK = (
     "f has a kink here, as from an absolute value or a maximum, and the method needs a smooth f. "
     "Round the kink off, as Huber's loss does."
 )
+_OWN_PARTS = "The run used your own {}, which oracles.audit can check."
 _ARRIVED = "The Newton decrement is negligible, so the point is a minimiser in all but gtol."
 
 
@@ -42,7 +45,7 @@ class Stopping(Progress):
         super().__init__(run)
         objective = run.objective
         self._floor = NoiseFloor(run, objective) if isinstance(objective, Differenced) else None
-        self._review = Review(run)
+        self._review: Callable[[], Outcome | None] = Review(run)
         self._success: Point | None = None
         """A point that has earned success, from which the run has gone on for more digits."""
         self._least, self._last_step = -math.inf, math.inf
@@ -53,7 +56,11 @@ class Stopping(Progress):
         self._refined_at = self._revived_at = -1
 
     def reason_to_stop(self) -> Status | None:
-        while (status := self._apparent_reason()) is not None:
+        while True:
+            if (status := self._apparent_reason()) is None:
+                if self._reviews_with_a_step():
+                    continue
+                return None
             if self._needs_accuracy(status) and self.refine_gradient():
                 continue
             if status is Status.UNBOUNDED or not (status is Status.STALLED or self.passes_gtol()):
@@ -64,8 +71,6 @@ class Stopping(Progress):
             if self._succeeds(look, status):
                 return Status.CONVERGED
             return None if self._goes_on(look, status) else self._failure(look, status)
-        self._review()
-        return None
 
     def passes_gtol(self) -> bool:
         return self.run.stationarity.optimality <= self.run.options.gtol
@@ -96,9 +101,7 @@ class Stopping(Progress):
         if self.passes_gtol() and not (self._floor and self._floor.explanation()):
             run.objective.notes[_UNCONFIRMED] = None
         if parts := " and ".join(run.options.own_parts):
-            run.objective.notes[
-                f"The run used your own {parts}, which oracles.audit can check."
-            ] = None
+            run.objective.notes[_OWN_PARTS.format(parts)] = None
         return status
 
     def refine_gradient(self) -> bool:
@@ -123,6 +126,12 @@ class Stopping(Progress):
         due = self._forecast <= self._wanted and self.steps >= self._next_look
         passes = norm <= options.gtol and (due or not norm) and not newton_goes_on(self.run)
         return Status.CONVERGED if passes else None
+
+    def _reviews_with_a_step(self) -> bool:
+        before, outcome = self.run.point, self._review()
+        if outcome is not None:
+            self.note_step(before, outcome)
+        return outcome is not None
 
     def _needs_accuracy(self, status: Status) -> bool:
         """Whether the run might end otherwise on better differences than it has."""

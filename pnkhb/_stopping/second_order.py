@@ -10,17 +10,12 @@ from pnkhb._projection.line import line_arc
 from pnkhb._run import Run
 from pnkhb._search.trials import Outcome
 from pnkhb._stopping.look import Look, firmly_held, slack, uses_given_hessian
-from pnkhb._stopping.partial import look_in_part, measure_diagonal
+from pnkhb._stopping.partial import look_in_part
 from pnkhb._stopping.whole import judge, look_at_whole
 
-_ALWAYS, _ALWAYS_GIVEN, _SHARE = 10, 30, 0.3
+ALWAYS_WHOLE, _ALWAYS_GIVEN, _SHARE = 10, 30, 0.3
 """The whole Hessian is taken for 10 free variables, or 30 if the user gives it, and for 0.3 more
 with each step of the run. On CUTEst that costs 14% more evaluations than no look at all."""
-_CRAWL_A_VARIABLE, _CRAWL = 2, 20
-"""The pairs crawl if they take this many steps for each free variable, and this many more."""
-_EARLY, _SCATTER = 3, 1.5
-"""After this many steps, the diagonal is measured if the sizes deviate by this many decades.
-Uniform or normal random numbers have 0.4 to 0.5."""
 _UNEVEN = 1e6
 """Curvatures that differ by less than this are left to the diagonal that the pairs learn."""
 _LOOSE = 3e4
@@ -73,35 +68,7 @@ def adopt(run: Run, look: Look) -> bool:
     if look.hessian is not None and run.may_use_newton:
         run.newton().adopt(look.hessian, run.point)
         return True
-    return _rescale(run, look.curvatures)
-
-
-class Review:
-    """Looks at a slow run, once for its variables' units and once for a valley."""
-
-    def __init__(self, run: Run) -> None:
-        self._run, self._count = run, int(run.reducer.sum(len(run.point.x)))
-        # A run that has the Hessian as a matrix factorises that when it is slow.
-        self._done = not run.may_rescale or run.objective.has_matrix
-
-    def __call__(self) -> None:
-        run = self._run
-        if self._done or isinstance(run.curvature, DenseNewton):
-            return
-        count = self._count - run.stationarity.held_count
-        self._done = 0 < count <= FEW and run.age > _CRAWL_A_VARIABLE * count + _CRAWL
-        if self._done or (run.age == _EARLY and self._has_unlike_sizes()):
-            if (refined := run.objective.leave_forward_differences(run.point)) is not None:
-                run.move_to(refined)
-            if self._done or count <= _ALWAYS:
-                adopt(run, take_look(run, 0.0, thorough=True))
-            else:
-                _rescale(run, measure_diagonal(run, ~firmly_held(run))[0])
-
-    def _has_unlike_sizes(self) -> bool:
-        decades = np.log10(self._run.objective.sizes.at(self._run.point.x))
-        total, squares = self._run.reducer.sum((decades.sum(), decades @ decades))
-        return bool(squares / self._count - (total / self._count) ** 2 > _SCATTER**2)
+    return rescale(run, look.curvatures)
 
 
 def _affords_whole(run: Run, count: int, thorough: bool) -> bool:
@@ -114,12 +81,14 @@ def _affords_whole(run: Run, count: int, thorough: bool) -> bool:
     calls = count * (count + 3) / 2 if objective.differenced else count
     fits = 2 * calls <= (run.options.maxfev or math.inf)
     return fits and (
-        thorough or isinstance(run.curvature, DenseNewton) or count <= _ALWAYS + _SHARE * run.age
+        thorough
+        or isinstance(run.curvature, DenseNewton)
+        or count <= ALWAYS_WHOLE + _SHARE * run.age
     )
 
 
 @np.errstate(all="ignore")
-def _rescale(run: Run, curvatures: Array) -> bool:
+def rescale(run: Run, curvatures: Array) -> bool:
     """Start the pairs afresh on a measured diagonal, if that is far from their present one."""
     if not run.may_rescale:
         return False

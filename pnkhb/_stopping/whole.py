@@ -92,7 +92,7 @@ def _descents(run: Run, hessian: DenseHessian) -> list[Descent]:
         return []
     which, roots, size = hessian.which, hessian.roots, len(run.point.x)
     inward = inward_signs(run, run.objective.sizes.cautious(run.point.x))[which]
-    scaled, kept = hessian.matrix / roots / roots[:, None], np.ones(len(which), bool)
+    scaled, kept = hessian.scaled, np.ones(len(which), bool)
     while kept.any():
         values, vectors = np.linalg.eigh(scaled[np.ix_(kept, kept)])
         if not values[0] < -hessian.error:
