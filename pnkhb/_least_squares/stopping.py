@@ -14,7 +14,7 @@ from pnkhb._stopping.reasons import Stopping
 _SETTLED = 1e-13
 """The look waits until Gauss-Newton's step promises this share of f, since that step, from J
 itself, sees further into a valley than any Hessian does."""
-_SLOW, _NEAR = 0.1, 1e-8
+_SLOW, _NEAR = 0.1, 1e-10
 """It comes at the second share if a step leaves the first share of the last one's promise, as
 large residuals make it do. Newton's steps then finish sooner."""
 _EXACT = 1e-28
