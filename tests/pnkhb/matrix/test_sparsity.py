@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
+from pnkhb._curvature.policy import Policy
 from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
 from pnkhb._derivatives.sparsity.source import SparseHessian
 from pnkhb._parallel.reducer import SERIAL
@@ -251,6 +252,17 @@ def test_the_colouring_recovers_any_symmetric_matrix(seed):
     source = SparseHessian(objective, box, read_pattern(matrix, 40))
     np.testing.assert_allclose(source.at(point, box.fixed).toarray(), matrix, atol=1e-9)
     assert source.verified
+
+
+@pytest.mark.parametrize(
+    ("pattern", "whole"), [(BAND, True), (without_one_entry(), False), (None, False)]
+)
+def test_the_closing_test_is_given_only_a_matrix_whose_every_row_passed(pattern, whole):
+    box, options = read_bounds(SMOOTHER.bounds, SIZE), Options(hess_sparsity=pattern)
+    objective = Objective(smooth, (), True, None, None, box, options, SERIAL)
+    objective.remember(point := objective.point_at(SMOOTHER.x0))
+    matrix = Policy(objective, box, options, SERIAL).known_hessian(point, box.fixed)
+    assert abs(matrix - BAND).max() < 1e-6 if whole else matrix is None
 
 
 def test_the_audit_confirms_the_found_matrices():
