@@ -17,8 +17,8 @@ _CLEARLY_LOWER = 1e4
 """A point is lower beyond doubt if it gains this many times the noise in f."""
 _IN_EARNEST = 10
 """A search has tried in earnest though it stopped short of `maxls`, if μ shrank this much."""
-_FAR_FROM_SUCCESS = 1e6
-"""A run may put off ftol and xtol to finish its job, but not from this many times gtol."""
+_FAR_FROM_SUCCESS = 1e5
+"""A run may put off ftol to finish its job, but not from this many times gtol."""
 
 
 class EndingAudit:
@@ -34,8 +34,9 @@ class EndingAudit:
 
     def check(self, result: Any, seconds: float) -> Iterator[Finding]:
         for search, following in pairwise(self._searches):
-            far = following.optimality > _FAR_FROM_SUCCESS * self._settings["gtol"]
-            if far and not search.escape and (self._is_flat(search) or self._is_short(search)):
+            left, gtol = following.optimality, self._settings["gtol"]
+            flat = left > _FAR_FROM_SUCCESS * gtol and self._is_flat(search)
+            if not search.escape and (flat or (left > gtol and self._is_short(search))):
                 yield require("status", False, "the run went on after ftol or xtol held")
                 break
         claimed = getattr(result, "status", None)
@@ -118,8 +119,8 @@ class EndingAudit:
             return False
         if last.accepted is not None:
             return last.accepted.fun >= last.fun - last.noise
-        sizes = [attempt.step_size for attempt in last.attempts]
-        spent = len(sizes) >= (settings["maxls"] or 2)
+        sizes = [a.step_size for a in last.attempts if a.length and a.fun < math.inf]
+        spent = bool(sizes) and len(last.attempts) >= (settings["maxls"] or 2)
         # Differences cannot guide a trial that is shorter than their own steps.
         blind = not self._evaluator.objective.has_gradient
         return spent or blind or max(sizes, default=0) > _IN_EARNEST * min(sizes, default=0)

@@ -5,11 +5,13 @@ import inspect
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds
 
 import pnkhb
 from oracles._audit.auditor import Auditor
@@ -35,12 +37,12 @@ if sys.version_info >= (3, 14):
 
 def audit(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: ArrayLike,
     args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Bounds | Iterable[tuple[float | None, float | None]] | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     *,

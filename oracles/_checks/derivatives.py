@@ -1,11 +1,13 @@
 """Tests of a user's gradient and Hessian product, without leaving the box."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds
 
 from oracles._checks.lanczos import krylov_projection, nonlinearity, restricted
 from oracles._finding import VACUOUS, Finding, Verdict, judge
@@ -26,12 +28,12 @@ that last place, and half of its digits."""
 
 def check_derivatives(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: ArrayLike,
     args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Bounds | Iterable[tuple[float | None, float | None]] | None = None,
     *,
     gauss_newton: bool = False,
     seed: int = 0,
@@ -40,9 +42,29 @@ def check_derivatives(
 
     Along a random direction v into the box, f(x + hv) − f − h·gᵀv and g(x + hv) − g − h·Gv must
     be O(h²): their terms of order h are found by extrapolation, and must vanish. G must also be
-    symmetric. With `gauss_newton`, G is not the true Hessian, and must only be symmetric and
-    positive semidefinite. No function is called outside the box, and a derivative only at the
-    point that `fun` last saw.
+    symmetric. No function is called outside the box, and a derivative only at the point that `fun`
+    last saw.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds
+        As for `pnkhb.minimize`. `jac` must be a function or True.
+    gauss_newton : bool
+        G is not the true Hessian, and must only be symmetric and positive semidefinite.
+    seed : int
+        Another seed picks other directions.
+
+    Returns
+    -------
+    Report
+        It is true if every check passed.
+
+    Examples
+    --------
+    >>> oracles.check_derivatives(lambda x: x @ x, [1.0, 2.0], jac=lambda x: 2 * x).ok
+    True
+    >>> oracles.check_derivatives(lambda x: x @ x, [1.0, 2.0], jac=lambda x: x).ok
+    False
     """
     objective = Objective(fun, args, jac, hess, hessp)
     for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):
@@ -50,9 +72,9 @@ def check_derivatives(
             raise ValueError(f"{name} must be callable, not {type(function).__name__}")
     if not objective.has_gradient:
         raise ValueError("jac must be callable or True: there is no derivative to check")
-    x0 = vector(np.atleast_1d(real(x0, "x0")), "x0")
-    box = scipy_box(bounds, x0.size)
-    return check_near(objective, np.clip(x0, *box), box, gauss_newton=gauss_newton, seed=seed)
+    x = vector(np.atleast_1d(real(x0, "x0")), "x0")
+    box = scipy_box(bounds, x.size)
+    return check_near(objective, np.clip(x, *box), box, gauss_newton=gauss_newton, seed=seed)
 
 
 def check_near(

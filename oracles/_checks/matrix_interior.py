@@ -13,6 +13,8 @@ from oracles._inputs.reductions import Array, norm
 
 _BACKWARD_ERROR = 1e-9
 """Of a factorisation, with ample room for the growth of rounding in a large one."""
+_LONG_RUN = 20
+"""A warm start may raise the gap for a few steps, but this many must have halved it."""
 
 
 def check_matrix_run(
@@ -63,4 +65,7 @@ def check_matrix_run(
             reached = getattr(step, name) + step.length * getattr(step, "d" + name)
             follows &= np.allclose(getattr(later, name), reached, 1e-10, 0)
         path.append(require("interior_path", follows, "the next iterate"))
+    if len(steps) >= _LONG_RUN:
+        gaps = [step.slack @ step.multipliers for step in steps]
+        path.append(judge("interior_path", gaps[-1] / max(gaps), 0.5, detail="the fall of the gap"))
     return [worst(equations), worst(path)]

@@ -180,6 +180,15 @@ def test_a_false_status_is_noticed(status):
     assert failed(reporting(lambda _: {"status": status}, maxiter=3)) == {"status"}
 
 
+def test_a_search_that_evaluates_nothing_is_no_stall():
+    def blind(step):
+        trial = replace(step.trials[0], fun=np.inf, gradient=None)
+        return replace(step, trials=(trial, trial, trial))
+
+    solver = reporting(lambda result: {"history": None}, maxls=1, shift=1e-3)
+    assert failed(recording(blind, solver), hessp=None) == {"status"}
+
+
 def test_giving_up_after_one_trial_is_no_stall():
     solver = reporting(dict, maxls=1, shift=1e-3)
     assert solver(rosen, PROBLEM["x0"], jac=rosen_der).status is Status.STALLED
