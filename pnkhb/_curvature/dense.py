@@ -22,7 +22,8 @@ from pnkhb._projection.arc import Arc
 FEW = 400
 """The most free variables whose whole Hessian is taken. Its spectrum then costs about 20 ms."""
 _LIFETIME = 4
-"""The Hessian is measured again after this many steps for each gradient that it costs."""
+"""The Hessian is measured again after this many steps for each gradient that it costs. With
+updates alone, NIST's MGH10 takes a third more evaluations, and MGH17 six times as many."""
 _NEAR = 1e-3
 """The share of its least eigenvalue by which a Hessian may have changed since it was measured."""
 

@@ -96,13 +96,6 @@ class Differenced(Objective):
         self.differences.finest, self.calibration = True, None
         return True
 
-    def is_within_intervals(self, x: Array, trial: Array, count: float) -> bool:
-        """Whether a move is too short for forward differences to know which way f slopes."""
-        differences = self.differences
-        return differences.forward and bool(
-            (abs(trial - x) <= count * differences.intervals(x)).all()
-        )
-
     def hessian_steps(self, x: Array) -> Array:
         """The fitted intervals, over which each slope changes by far more than its error."""
         room = np.maximum(self.box.upper - x, x - self.box.lower)

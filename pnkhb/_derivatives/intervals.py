@@ -24,7 +24,8 @@ shrinks comes from a feature of f that the interval spans."""
 _BRACKET = 5.0
 """Within this factor of the best interval, the error is within a few times the least."""
 _WORTH_HIGHER_ORDER = 1e5
-"""Order 4 is tried if order 2 misses the target by at most this factor. It seldom gains more."""
+"""Order 4 is tried if order 2 misses the target by at most this factor. It seldom gains more.
+Without it, two more CUTEst problems fail."""
 _ROUNDING = 2.0
 """f is off by at least this many times its precision."""
 LEAST_ULPS = 8

@@ -13,12 +13,10 @@ from pnkhb._stopping.look import DISTANCE, Look, relative_length, slack
 _CERTAIN = 50
 """A differenced gradient, with its error bound added, must pass this many times gtol. That leaves
 a factor of 2 in hand for the promise that the true gradient passes 100 times gtol."""
-_ROUGH_STEP = 30
-"""Forward differences misplace the minimum by an interval or more, so they are given up once a step
-is this many intervals long."""
 _PATIENCE, _NEAR = 4, 10
 """A run gets this many steps that f cannot measure, if its errors rule out success. If they do
-not, it gets as many without progress once its gradient is within this factor of its error."""
+not, it gets as many without progress once its gradient is within this factor of its error.
+That saves 4% of the evaluations on NIST's regressions."""
 
 
 class NoiseFloor:
@@ -28,12 +26,11 @@ class NoiseFloor:
         self._run, self._objective, self._gtol = run, objective, run.options.gtol
         self._level_steps = 0
 
-    def is_reached(self, before: Point, step: Attempt, idle: int) -> bool:
+    def is_reached(self, step: Attempt, idle: int) -> bool:
         """After a step, whether the differences in use can lead no further."""
-        objective, point, stationarity = self._objective, self._run.point, self._run.stationarity
+        objective, stationarity = self._objective, self._run.stationarity
         if objective.calibration is None:
-            level = step.by_slope and not objective.differences.complex
-            return level or objective.is_within_intervals(before.x, point.x, _ROUGH_STEP)
+            return step.by_slope and not objective.differences.complex
         self._level_steps = self._level_steps + 1 if step.by_slope else 0
         errors = np.where(stationarity.held, 0.0, objective.calibration.error)
         if self._level_steps >= _PATIENCE and not self._passes(0 * errors, errors):

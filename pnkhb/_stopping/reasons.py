@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from pnkhb._curvature.dense import DenseNewton
 from pnkhb._derivatives.differenced import Differenced
-from pnkhb._parallel.reducer import largest
 from pnkhb._problem.objective import Point
 from pnkhb._run import Run, gain
 from pnkhb._search.trials import Outcome
@@ -23,8 +22,6 @@ two or three at a regular minimum, and gains little with each at a singular one.
 _UNDERSTATED = 4
 """Near a minimum of any order, the decrement is at least half of what is left. If f falls by this
 many decrements, the point was in a curved valley instead."""
-_MISLED = 1e-2
-"""An error of this share of the first gradient spoils the secant pairs of the whole run."""
 
 _UNCONFIRMED = (
     "The gtol test holds, but the run could not confirm that little is left to gain, as happens "
@@ -87,7 +84,7 @@ class Stopping(Progress):
             self._success, self._least, self._last_step = None, -math.inf, math.inf
         if self._floor is not None and self.pending is None:
             assert outcome.accepted is not None
-            if self._floor.is_reached(before, outcome.accepted, self.steps - self.progress_step):
+            if self._floor.is_reached(outcome.accepted, self.steps - self.progress_step):
                 self.pending = Status.STALLED
 
     def final_status(self, status: Status) -> Status:
@@ -105,14 +102,10 @@ class Stopping(Progress):
         return status
 
     def refine_gradient(self) -> bool:
-        run, rough = self.run, self.run.point
         if not super().refine_gradient():
             return False
         self._refined_at = self.steps
         self.pending = None if self.pending is Status.STALLED else self.pending
-        inside = (run.box.lower < rough.x) & (rough.x < run.box.upper)
-        if largest((run.point.gradient - rough.gradient)[inside]) > _MISLED * self.first_norm:
-            run.policy.rescale(None)
         return True
 
     def _apparent_reason(self) -> Status | None:

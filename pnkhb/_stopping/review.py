@@ -13,9 +13,12 @@ from pnkhb._stopping.valley import Valley
 
 _EARLY, _SCATTER = 3, 1.5
 """After this many steps, a run is looked at if its variables' sizes deviate by this many decades.
-Uniform or normal random numbers have 0.4 to 0.5."""
-_CRAWL_A_VARIABLE, _CRAWL = 2, 20
-"""The pairs crawl if they take this many steps for each free variable, and this many more."""
+Uniform or normal random numbers have 0.4 to 0.5. It saves a sixth of the evaluations on the
+problems of tests/pnkhb/test_any_units.py."""
+_CRAWL_A_VARIABLE, _CRAWL = 2, 45
+"""The pairs crawl if they take this many steps for each free variable, and this many more. Set on
+NIST's regressions: 20 more save a sixth of the evaluations, but Newton's steps then begin so far out
+that up to three more runs end in another minimum."""
 _VALLEY = 20
 """Any method crawls if it takes this many steps for each free variable, and twice as many more."""
 
