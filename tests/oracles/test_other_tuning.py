@@ -17,7 +17,7 @@ CHANGES = [
     ("_projection.interior._CENTRING", 0.2, "paper, boundary index"),
     ("_projection.interior._TO_BOUNDARY", 0.99, "paper, boundary index"),
     ("_projection.interior._FIRST_GAP", 1e-4, "paper, boundary index"),
-    ("_projection.dual._STARVED_STEPS", 3, "paper, few free variables"),
+    ("_projection.dual._DEGENERATE_STEPS", 3, "paper, few free variables"),
     ("_projection.problem.STIFF", 1e4, "paper"),
     ("_projection.compact._AMPLIFICATION", 10.0, "pairs, upper bounds only"),
     ("_projection.matrix.interior._CAUTIOUS", 0.6, "matrix, loose projections"),
@@ -29,7 +29,7 @@ CHANGES = [
     ("_search.interpolating._STEEP", 0.7, "matrix, indefinite"),
     ("_search.interpolating._FIRST_CUT", 0.2, "ends at a wrong gradient"),
     ("_search.interpolating._DEEPEST_CUT", 0.03, "pairs, tiny shift"),
-    ("_search.interpolating._longer", ("4.0**", "2.0**"), "pairs, far minimum"),
+    ("_search.interpolating._GROWTH", 2.0, "pairs, far minimum"),
     ("_search.margins._MARGIN", 1e-10, "pairs, infinite slopes"),
     ("_search.margins._MISSES", 1, "pairs, domain"),
     ("_search.trials._ROUNDING", 10_000, "pairs, large constant"),
@@ -41,22 +41,20 @@ CHANGES = [
     ("_curvature.pairs._RECENT", 1, "pairs, margin"),
     ("_curvature.pairs._LEAST_COSINE", 0.7, "pairs, valley"),
     ("_curvature.secant._FIRST_PAIRS", 3, "ends by ftol"),
-    ("_curvature.secant._MOST_PAIRS", 6, "ends by ftol"),
     ("_curvature.secant._SHORT_RUN", 5, "ends by ftol"),
     ("_curvature.krylov._FORCING", 0.01, "Lanczos, many blocks"),
     ("_curvature.krylov._COMPLETE_FORCING", 1e-2, "Lanczos"),
-    ("_curvature.policy._SPARE_STEPS", 6, "pairs, then Lanczos"),
     ("_curvature.hessian._TIGHT", 0.05, "matrix, loose projections"),
-    ("_curvature.ledger._CALL", 200_000, "matrix, by choice"),
-    ("_curvature.ledger._FACTORISATIONS", 5, "matrix, after pairs"),
+    ("_curvature.switching._CALL", 200_000, "matrix, after pairs"),
     ("_curvature.shift._FIRST", 0.03, "matrix, valley"),
     ("_curvature.shift._FINE", 3.0, "matrix, indefinite"),
     ("_curvature.shift._MARGIN", 2.0, "matrix, indefinite"),
-    ("_stopping.aim._DECREASE", 1e-14, "ends at a loose gtol"),
-    ("_stopping.reasons._PATIENCE", 3, "pairs, few digits"),
-    ("_stopping.reasons._IN_REACH", 1e5, "ends by ftol"),
-    ("_problem.intervals._SHARE", 1e-2, "no gradient"),
-    ("_problem.noise._DEVIATIONS", 10.0, "no gradient"),
+    ("_stopping.look._DECREMENT", 1e-16, "ends at a loose gtol"),
+    ("_stopping.partial._GIVEN", 4, "matrix, sparse"),
+    ("_stopping.review._CRAWL", 5, "no gradient"),
+    ("_stopping.second_order.ALWAYS_WHOLE", 2, "Lanczos, differenced products"),
+    ("_derivatives.differences._TARGET", 1e-4, "no gradient"),
+    ("_derivatives.dense._RESOLVED", 3e4, "ends by maxls"),
 ]
 
 
@@ -72,7 +70,7 @@ def usual(run):
             **RUNS[run].arguments() | {"record_interior": True},
             observer=lambda step: path.append(path_of(step)),
         )
-    return path, result.nfev
+    return path, result.nfev, result.nhev
 
 
 def change(patch, name, value):
@@ -100,7 +98,7 @@ def test_the_audit_passes_other_tuning():
                 observer=lambda step, path=path: path.append(path_of(step)),
             )
         alarms += [f"{name}: {f}" for f in report.problems if f.check != "gradient"]
-        idle += [name] * ((path, report.result.nfev) == before)
+        idle += [name] * ((path, report.result.nfev, report.result.nhev) == before)
     assert alarms == []
     print("These are gone, or move nothing:", *idle)
     assert len(CHANGES) - len(idle) >= 30
