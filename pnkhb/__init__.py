@@ -10,7 +10,7 @@ from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._minimize import minimize
 from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.project import project
-from pnkhb._records import InteriorStep, Lanczos, Projection, Step, Trial
+from pnkhb._records import InteriorStep, Lanczos, Projection, Secant, Step, Trial
 from pnkhb._status import Status
 
 __version__ = "0.2.0"
@@ -22,6 +22,7 @@ __all__ = [
     "LowRankMetric",
     "MatrixMetric",
     "Projection",
+    "Secant",
     "Status",
     "Step",
     "Trial",

@@ -126,6 +126,7 @@ def test_the_public_names_of_the_core():
         "LowRankMetric",
         "MatrixMetric",
         "Projection",
+        "Secant",
         "Status",
         "Step",
         "Trial",

@@ -57,6 +57,7 @@ class NoiseFloor:
         if hessian is None or self._objective.calibration is None:
             return False
         errors = self._objective.calibration.error[hessian.which]
+        errors = errors * (errors <= self._gtol)  # The others are as small as they can be.
         seen = hessian.values > hessian.error
         directions = np.abs(hessian.directions[:, seen])
         with np.errstate(all="ignore"):

@@ -17,8 +17,8 @@ Uniform or normal random numbers have 0.4 to 0.5. It saves a sixth of the evalua
 problems of tests/pnkhb/test_any_units.py."""
 _CRAWL_A_VARIABLE, _CRAWL = 2, 45
 """The pairs crawl if they take this many steps for each free variable, and this many more. Set on
-NIST's regressions: 20 more save a sixth of the evaluations, but Newton's steps then begin so far out
-that up to three more runs end in another minimum."""
+NIST's regressions, where 20 in place of 45 saves a sixth of the evaluations, but Newton's steps
+then begin so far out that up to three more runs end in another minimum."""
 _VALLEY = 20
 """Any method crawls if it takes this many steps for each free variable, and twice as many more."""
 
