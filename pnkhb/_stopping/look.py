@@ -19,7 +19,7 @@ _USUAL_GTOL = 1e-6
 _DECREMENT, DISTANCE = 1e-9, 1e-5
 """Negligible: a decrement of the first share of f, or a step of the second share of each size. A
 well-scaled problem has met both when it passes gtol."""
-_GAIN, _LEAST_GAIN, _LEAST_DISTANCE = 1e-13, 1e-20, 1e-10
+_GAIN, _LEAST_GAIN, _LEAST_DISTANCE = 1e-13, 1e-28, 1e-10
 """Where f is 0 at the answer, the decrement is all of f however near the point is. It is then
 negligible at the first share of what the run has gained. Newton's steps go on to the second, or to
 the third share of each size, which gives NIST's Lanczos1 its digits."""

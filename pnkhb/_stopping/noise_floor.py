@@ -37,13 +37,13 @@ class NoiseFloor:
             return True
         near = stationarity.free_gradient_norm < _NEAR * largest(errors)
         return (idle > _PATIENCE and near) or (
-            self.hides_gradient() and largest(errors) > self._gtol
+            self.hides_gradient(self._gtol) and largest(errors) > self._gtol
         )
 
-    def hides_gradient(self) -> bool:
-        """Whether every slope above gtol is well within its error."""
+    def hides_gradient(self, least: float) -> bool:
+        """Whether every slope above `least` is well within its error."""
         error = self._objective.gradient_error(self._run.point)
-        hidden = np.abs(self._run.point.gradient) <= np.maximum(error / 2, self._gtol)
+        hidden = np.abs(self._run.point.gradient) <= np.maximum(error / 2, least)
         return bool((hidden | self._run.stationarity.held).all())
 
     def is_provisional(self) -> bool:
@@ -57,7 +57,8 @@ class NoiseFloor:
         if hessian is None or self._objective.calibration is None:
             return False
         errors = self._objective.calibration.error[hessian.which]
-        errors = errors * (errors <= self._gtol)  # The others are as small as they can be.
+        if largest(errors) > self._gtol:
+            return False  # They are as small as they can be.
         seen = hessian.values > hessian.error
         directions = np.abs(hessian.directions[:, seen])
         with np.errstate(all="ignore"):

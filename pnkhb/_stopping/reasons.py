@@ -117,8 +117,10 @@ class Stopping(Progress):
         if self.steps >= min(options.maxiter, self._last_step):
             return Status.MAXITER
         due = self._forecast <= self._wanted and self.steps >= self._next_look
-        passes = norm <= options.gtol and (due or not norm) and not newton_goes_on(self.run)
-        return Status.CONVERGED if passes else None
+        if not norm <= options.gtol or (norm and not due):
+            return None
+        converging = self._forecast / 10 if self._success is None else math.inf
+        return None if newton_goes_on(self.run, converging) else Status.CONVERGED
 
     def _reviews_with_a_step(self) -> bool:
         before, outcome = self.run.point, self._review()
@@ -163,7 +165,8 @@ class Stopping(Progress):
             self._least = run.point.fun - _UNDERSTATED * look.decrement - noise
             self._last_step = self.steps + _POLISH + run.age // 10
         self._success = run.point
-        return look.decrement <= look.exhausted or run.options.preset == "paper"
+        blind = floor is not None and floor.hides_gradient(0.0)
+        return look.decrement <= look.exhausted or blind or run.options.preset == "paper"
 
     def _goes_on(self, look: Look, status: Status) -> bool:
         """A stalled run needs a new metric, and gets only one until it has made progress."""
@@ -171,7 +174,7 @@ class Stopping(Progress):
         if status not in (Status.CONVERGED, Status.STALLED) or self.steps >= run.options.maxiter:
             return False
         arrived = look.decrement <= look.negligible and self._success is not run.point
-        if arrived and self._floor is not None and self._floor.hides_gradient():
+        if arrived and self._floor is not None and self._floor.hides_gradient(run.options.gtol):
             return False
         if status is Status.STALLED:
             if self._revived_at >= self.progress_step or not adopt(run, look):

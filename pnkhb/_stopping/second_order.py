@@ -41,14 +41,17 @@ def take_look(run: Run, forecast: float, *, thorough: bool) -> Look:
     return look_in_part(run, free, 0.0 if thorough else forecast)
 
 
-def newton_goes_on(run: Run) -> bool:
-    """Whether the updated matrix of Newton's steps promises more. It is no proof if it does not."""
+def newton_goes_on(run: Run, converging: float) -> bool:
+    """Whether the updated matrix of Newton's steps promises more. It is no proof if it does not.
+
+    A decrement that is negligible counts only below `converging`.
+    """
     newton = run.curvature
-    if not isinstance(newton, DenseNewton):
+    hessian = newton.updated(~run.stationarity.held) if isinstance(newton, DenseNewton) else None
+    if hessian is None:
         return False
-    hessian = newton.updated(~run.stationarity.held)
-    look = None if hessian is None else judge(run, hessian)
-    return look is not None and look.decrement > look.exhausted
+    look = judge(run, hessian)
+    return look.decrement > look.negligible or look.exhausted < look.decrement < converging
 
 
 def leave_saddle(run: Run, look: Look) -> Outcome | None:

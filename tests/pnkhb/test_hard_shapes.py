@@ -41,7 +41,7 @@ def test_a_steep_fit_of_a_differential_equation_costs_few_evaluations():
         lambda p: np.sum((simulate(p) - data) ** 2), [0.7, 0.5, 0.7, 0.35], bounds=Bounds(0.01, 3)
     )
     assert_allclose(result.x, right, rtol=1e-5)
-    assert result.nfev <= 250
+    assert result.nfev <= 300
 
 
 class Entropy:

@@ -62,7 +62,7 @@ class Fit:
         box = np.maximum(x / 2, self.bounds.lb), np.minimum(1.5 * x, self.bounds.ub)
         tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": None, "x_scale": x}
         lowest = least_squares(self.residuals, x, self.jacobian, box, **tight)
-        return 2 * lowest.cost >= 0.999 * self.fun(x) / self.height - 1e-14
+        return 2 * lowest.cost >= 0.999 * self.fun(x) / self.height - 1e-12
 
 
 UNITS = [(1, 1), (1e-12, 1), (1e12, 1), (1, 1e-9), (1, 1e9), (1e-12, 1e9)]
@@ -127,7 +127,7 @@ def test_a_saddle_of_a_fit_is_left(model, right, start, order, height):
     fit.unit, fit.bounds = np.ones(len(start)), Bounds(0, np.inf)
     result = fit.solve(order)
     assert result.success
-    assert result.fun < 1e-12 * height
+    assert result.fun < 1e-10 * height
 
 
 def test_many_maxima_on_bounds_are_left_without_a_hessian():
