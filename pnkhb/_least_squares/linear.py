@@ -14,7 +14,6 @@ from pnkhb._least_squares.door import check_choice, read_box, read_settings, rea
 from pnkhb._least_squares.fit import Derivative, Fit, Linearisation
 from pnkhb._least_squares.jacobian import read_jacobian
 from pnkhb._least_squares.loss import Loss, Terms
-from pnkhb._records import Step
 
 _FEW = 400
 """An operator with no more columns is read into a matrix, for the cost of 200 secant steps."""
@@ -35,7 +34,6 @@ def lsq_linear(
     x0: ArrayLike | None = None,
     max_time: float | None = None,
     precond: Callable[[Array], Any] | None = None,
-    observer: Callable[[Step], object] | None = None,
 ) -> OptimizeResult:
     """Minimise ‖Ax − b‖²/2 subject to bounds, with the arguments of `scipy.optimize.lsq_linear`.
 
@@ -55,7 +53,7 @@ def lsq_linear(
     x0 : array_like, shape (n,), optional
         The start, such as the answer to a similar problem. It is clipped to the bounds, as is the
         default, 0.
-    max_time, precond, observer : optional
+    max_time, precond : optional
         As in `minimize`.
     method, lsq_solver, lsmr_tol, lsmr_maxiter : optional
         These choose among SciPy's methods, and have no effect.
@@ -75,9 +73,7 @@ def lsq_linear(
     """
     check_choice("method", method, ("trf", "bvls"))
     check_choice("lsq_solver", lsq_solver, (None, "exact", "lsmr"))
-    options = read_settings(
-        verbose, tol=tol, max_iter=max_iter, max_time=max_time, precond=precond, observer=observer
-    )
+    options = read_settings(verbose, tol=tol, max_iter=max_iter, max_time=max_time, precond=precond)
     fit = _Linear(A, b)
     box = read_box(bounds, fit.size)
     x = np.zeros(fit.size) if x0 is None else read_start(x0)

@@ -62,7 +62,7 @@ def least_squares(
         Success needs each entry of the projected gradient to be within `gtol`, apart from its own
         rounding or differencing error, and that little is left to gain. The default is 1e-6.
     x_scale : array_like or "jac", optional
-        The size of each variable, which shapes the steps. The default is "jac".
+        The size of each variable, which shapes the steps. By default the columns of J give it.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable, optional
         ρ in the cost Σ s²ρ(rᵢ²/s²)/2. A callable maps z to the rows ρ(z), ρ′(z) and ρ″(z).
     f_scale : float, optional

@@ -1,7 +1,7 @@
 """SciPy's own tests of `least_squares` and `lsq_linear`, run against ours.
 
 They change with SciPy, and some compare to the last bit, so pytest collects this file only when it
-is named. docs/least-squares.md lists the differences.
+is named, with `-o addopts=` for the sake of SciPy's markers. docs/least-squares.md has the counts.
 """
 
 import pytest

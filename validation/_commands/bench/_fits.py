@@ -168,9 +168,12 @@ class _Watch:
 
 def _ours_linear(problem: Linear, cap: float) -> Record:
     watch = _Watch(float(problem.target @ problem.target) / 2)
-    result = pnkhb.lsq_linear(*problem, bounds=(0, np.inf), max_time=cap)
-    watch.see(problem.matrix @ result.x - problem.target)
-    return watch.record(watch.cost * result.success, cap, claimed=result.success)
+    claimed = False
+    with _time_limit(cap):
+        result = pnkhb.lsq_linear(*problem, bounds=(0, np.inf))
+        watch.see(problem.matrix @ result.x - problem.target)
+        claimed = result.success
+    return watch.record(watch.cost * claimed, cap, claimed=claimed)
 
 
 def _peer_linear(problem: Linear, solver: str, optimum: float, cap: float) -> Record:
@@ -198,15 +201,14 @@ def _start(problem: Nonlinear) -> _Watch:
 
 
 def _ours_nonlinear(problem: Nonlinear, cap: float) -> Record:
-    watch = _start(problem)
-    result = pnkhb.least_squares(
-        lambda x: watch.see(problem.residuals(x)),
-        problem.x0,
-        problem.jacobian,
-        problem.bounds,
-        max_time=cap,
-    )
-    return watch.record(watch.cost + GAP * (watch.start - watch.cost), cap, claimed=result.success)
+    watch, claimed = _start(problem), False
+    with _time_limit(cap):
+        claimed = pnkhb.least_squares(
+            lambda x: watch.see(problem.residuals(x)), problem.x0, problem.jacobian, problem.bounds
+        ).success
+    # Only a run that has ended in success knows f*.
+    goal = watch.cost + GAP * (watch.start - watch.cost)
+    return watch.record(goal * claimed, cap, claimed=claimed)
 
 
 def _peer_nonlinear(problem: Nonlinear, solver: str, optimum: float, cap: float) -> Record:
