@@ -16,6 +16,7 @@ import pnkhb
 from validation._commands.bench import _fit_problems as build
 from validation._commands.bench import _results
 from validation._commands.bench._comparison import capped, mean_ratio, ratio, solved
+from validation._commands.bench._conditions import warmed
 from validation._commands.bench._fit_problems import Linear, Nonlinear
 from validation._commands.bench._report import MISSING, Part, Table, number
 from validation._commands.bench._results import Record, Results
@@ -37,11 +38,15 @@ _PROBLEMS: dict[str, tuple[Callable[[int], Linear | Nonlinear], int, int, str]] 
 }
 """Each problem's builder, its full and its small size, and the peers that apply."""
 _SMALL_DENSE = ("peaks", "decays")
+_BRIEF = 25.0
+"""A run of fewer seconds is made again, since it may have compiled kernels or loaded modules."""
 
 
 class Fits(Suite):
     summary = "least_squares and lsq_linear against SciPy's, in time to the same gap"
     solvers = ("pnkhb", "trf", "dogbox", "bvls", "nnls")
+    in_process = False
+    """The suite sees to its own warm-up, so that no run of minutes is made twice."""
     fields = ("cost", "whole_time")
     shapes: ClassVar[dict[str, Any]] = {"trace": [[float]], "claimed": bool}
 
@@ -58,22 +63,22 @@ class Fits(Suite):
     def applies(self, problem: str, solver: str) -> bool:
         return solver in ("pnkhb", *_PROBLEMS[problem][3].split())
 
-    def warm(self, solver: str) -> None:
-        if solver == "pnkhb":
-            for problem in build.splines(1500), build.random_sparse(1500):
-                _ours_linear(problem, math.inf)
-
     def prepare(self, problem: str) -> Callable[[str], Record]:
         builder, full, small, _ = _PROBLEMS[problem]
         built: Any = builder(small if self.small else full)
         linear = isinstance(built, Linear)
         ours, peer = (_ours_linear, _peer_linear) if linear else (_ours_nonlinear, _peer_nonlinear)
 
-        def measure(solver: str) -> Record:
+        def once(solver: str) -> Record:
             if solver == "pnkhb":
                 return ours(built, self.cap(solver))
             known = _results.load(self.folder, "pnkhb").get(problem)
-            return peer(built, solver, (known or measure("pnkhb"))["cost"], self.cap(solver))
+            return peer(built, solver, (known or once("pnkhb"))["cost"], self.cap(solver))
+
+        def measure(solver: str) -> Record:
+            record = once(solver)
+            brief = record["whole_time"] < _BRIEF and not capped(record)
+            return warmed(partial(once, solver)) if brief else record
 
         return measure
 
