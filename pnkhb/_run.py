@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pnkhb._curvature.dense import DenseNewton
 from pnkhb._curvature.given import choose_curvature
 from pnkhb._curvature.model import Curvature
@@ -38,6 +40,8 @@ class Run:
         self.search = choose_search(objective, options)
         self.gained, self.age = 0.0, 0
         """How far f has fallen, and in how many steps, in this run and those that it resumes."""
+        self.succeeded = False
+        """This point has ended a run in success, this one or the one that it resumes."""
         self.move_to(point)
 
     def accept(self, arc: Arc, outcome: Outcome) -> bool:
@@ -47,6 +51,7 @@ class Run:
         if step is None or point is None:
             return False
         self.move_to(point)
+        self.succeeded = False
         self.gained, self.age = self.gained + gain(before, outcome), self.age + 1
         self.reporter.reached(point, self.stationarity, arc, step.step_size)
         if not arc.escape:
@@ -94,11 +99,13 @@ class Run:
     def state(self, *, final: bool = False) -> dict[str, Any]:
         """What another run needs to go on from here. After a `final` state, this one cannot."""
         own = {"step_size": self.search.step_size, "gained": self.gained, "age": self.age}
+        own["succeeded"] = int(self.succeeded)
         return own | self.objective.state() | self.curvature.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
         self.gained, self.age = float(state.get("gained", 0.0)), state.get("age", 0)
+        self.succeeded = bool(np.all(state.get("succeeded", 0)))
         (self.newton() if "dense" in state and self.may_use_newton else self.curvature).restore(
             state
         )

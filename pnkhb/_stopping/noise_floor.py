@@ -32,13 +32,16 @@ class NoiseFloor:
         if objective.calibration is None:
             return step.by_slope and not objective.differences.complex
         self._level_steps = self._level_steps + 1 if step.by_slope else 0
-        errors = np.where(stationarity.held, 0.0, objective.calibration.error)
-        if self._level_steps >= _PATIENCE and not self._passes(0 * errors, errors):
+        if self._level_steps >= _PATIENCE and self.rules_out_success():
             return True
-        near = stationarity.free_gradient_norm < _NEAR * largest(errors)
-        return (idle > _PATIENCE and near) or (
-            self.hides_gradient(self._gtol) and largest(errors) > self._gtol
-        )
+        error = largest(objective.calibration.error[~stationarity.held])
+        near = idle > _PATIENCE and stationarity.free_gradient_norm < _NEAR * error
+        return near or (error > self._gtol and self.hides_gradient(self._gtol))
+
+    def rules_out_success(self) -> bool:
+        """Whether even a gradient of 0 would be too uncertain."""
+        errors = self._objective.gradient_error(self._run.point) * ~self._run.stationarity.held
+        return not self._passes(0 * errors, errors)
 
     def hides_gradient(self, least: float) -> bool:
         """Whether every slope above `least` is well within its error."""

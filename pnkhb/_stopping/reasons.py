@@ -90,10 +90,12 @@ class Stopping(Progress):
     def final_status(self, status: Status) -> Status:
         """A run that has earned success keeps it, whatever ends its last steps."""
         run = self.run
-        if status in (Status.CONVERGED, Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED):
+        if status in (Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED):
             return status
         if self._success is not None:
-            run.move_to(self._success)
+            if self._success is not run.point:
+                run.move_to(self._success)
+            run.succeeded = True
             return Status.CONVERGED
         if self.passes_gtol() and not (self._floor and self._floor.explanation()):
             run.objective.notes[_UNCONFIRMED] = None
@@ -166,7 +168,8 @@ class Stopping(Progress):
             self._last_step = self.steps + _POLISH + run.age // 10
         self._success = run.point
         blind = floor is not None and floor.hides_gradient(0.0)
-        return look.decrement <= look.exhausted or blind or run.options.preset == "paper"
+        final = blind or run.succeeded or run.options.preset == "paper"
+        return final or look.decrement <= look.exhausted
 
     def _goes_on(self, look: Look, status: Status) -> bool:
         """A stalled run needs a new metric, and gets only one until it has made progress."""
@@ -174,7 +177,8 @@ class Stopping(Progress):
         if status not in (Status.CONVERGED, Status.STALLED) or self.steps >= run.options.maxiter:
             return False
         arrived = look.decrement <= look.negligible and self._success is not run.point
-        if arrived and self._floor is not None and self._floor.hides_gradient(run.options.gtol):
+        floor, gtol = self._floor, run.options.gtol
+        if arrived and floor and (floor.hides_gradient(gtol) or floor.rules_out_success()):
             return False
         if status is Status.STALLED:
             if self._revived_at >= self.progress_step or not adopt(run, look):
