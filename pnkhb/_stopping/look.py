@@ -25,7 +25,8 @@ negligible at the first share of what the run has gained. Newton's steps go on t
 the third share of each size, which gives NIST's Lanczos1 its digits."""
 _NOISIEST = 1e-4
 """A decrement within f's noise is negligible, unless that noise is above this share of f or
-of the gain. What is known of the noise is an upper bound, which truncation can inflate."""
+of the gain. What is known of the noise is an upper bound, which truncation can inflate.
+Steps go on to this share of it, since slopes over long intervals know more than two values do."""
 _SHORT_PATH = 1e-3
 """The share of the sizes below which a run's whole path takes their place."""
 
@@ -87,13 +88,12 @@ def thresholds(
 
     by_value = min(negligible_gain(run, variation), _DECREMENT * factor * factor * size)
     by_distance, gained = at_distance(DISTANCE), factor * factor * min(run.gained, 1.0)
-    noise = min(
-        run.objective.value_error(run.point), _NOISIEST * factor * factor * min(run.gained, size)
-    )
+    error = run.objective.value_error(run.point)
+    noise = min(error, _NOISIEST * factor * factor * min(run.gained, size))
     both = min(by_value, max(by_distance, EPS * size))
     return (
         max(by_value, by_distance, (_GAIN if last else _LEAST_GAIN) * gained, noise),
-        max(both, at_distance(_LEAST_DISTANCE), _LEAST_GAIN * gained, noise / 100),
+        max(both, at_distance(_LEAST_DISTANCE), _LEAST_GAIN * gained, _NOISIEST * error),
     )
 
 

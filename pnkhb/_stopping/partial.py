@@ -25,8 +25,8 @@ from pnkhb._stopping.look import (
     uses_given_hessian,
 )
 
-_SHARE = 50
-"""Each of the two runs gets a product for this many of the solver's steps."""
+_SHARE = 100
+"""Each of the two runs gets a product for this many of the solver's steps, 2% of its work in all."""
 _GIVEN = 12
 """With the user's Hessian, the search for negative curvature gets this many more."""
 _UNLIKE = 1e3
@@ -89,9 +89,8 @@ def measure_diagonal(run: Run, free: Mask, product: Operator | None = None) -> t
         if not reducer.max(float(unlike.any())):
             break
     curvatures[~unlike] = typical
-    return curvatures, _geometric_mean(
-        objective.sizes.cautious(point.x) * free, reducer
-    ) ** 2 * typical
+    size = _geometric_mean(objective.sizes.cautious(point.x) * free, reducer)
+    return curvatures, typical * size * size
 
 
 def _products(run: Run, free: Mask, matrix: sparse.csr_array | None) -> Operator:
