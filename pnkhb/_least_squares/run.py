@@ -30,6 +30,8 @@ differ by this factor. The first estimates alone scatter by a factor of 100."""
 
 class FitRun(Run):
     objective: FitObjective
+    _due: float
+    """The step at which Marquardt's metric takes over, or infinity."""
     _scaled = False
 
     def __init__(self, point: Point, *others: Any, x_scale: Array | None) -> None:

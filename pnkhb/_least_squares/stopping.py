@@ -49,6 +49,8 @@ class FitStopping(Stopping):
 
     def final_status(self, status: Status) -> Status:
         objective = self.run.objective
+        if status is Status.BAD_GRADIENT and objective.fit.differenced:
+            status = Status.STALLED  # The user gave no Jacobian that could be wrong.
         if (local := objective.fit.kept(self.run.point.x)) is None:
             return status
         status = super().final_status(status)
@@ -60,23 +62,20 @@ class FitStopping(Stopping):
     def look(self, status: Status) -> Look:
         run, model = self.run, self.run.curvature
         value, error = run.point.fun, run.objective.value_error(run.point)
-        loosening = slack(run) ** 2
-        most = max(loosening * max(_LEFT * value, _GAINED * run.gained), error)
-        if not isinstance(model, Marquardt):
-            look = super().look(status)
-            return look._replace(
-                negligible=min(look.negligible, most), exhausted=min(look.exhausted, most)
-            )
-        promise, enough = model.promise(run.point, run.stationarity), max(_SETTLED * value, error)
-        if run.objective.fit.linear or value <= error:
-            # The model is f itself, or else f is as low as any sum of squares can be.
-            enough = max(enough, _LEFT * value)
-            return Look(promise, enough, enough, [], np.zeros(len(run.point.x)))
+        most = max(slack(run) ** 2 * max(_LEFT * value, _GAINED * run.gained), error)
+        promise, settled = math.inf, False
+        if isinstance(model, Marquardt):
+            promise = model.promise(run.point, run.stationarity)
+            if run.objective.fit.linear or value <= error:
+                # The model is f itself, or else f is as low as any sum of squares can be.
+                enough = max(_LEFT * value, error)
+                return Look(promise, enough, enough, [], np.zeros(len(run.point.x)))
+            settled = promise <= max(_SETTLED * value, error) and not model.damping
         look = super().look(status)
-        if promise <= enough and not model.damping:
-            # The look is then needed only for its directions of negative curvature.
-            return look._replace(decrement=min(promise, look.exhausted))
-        return look
+        negligible, exhausted = min(look.negligible, most), min(look.exhausted, most)
+        # Once the full step has settled, the look is needed only for negative curvature.
+        decrement = min(promise, exhausted) if settled else look.decrement
+        return look._replace(decrement=decrement, negligible=negligible, exhausted=exhausted)
 
     def _is_under_way(self) -> bool:
         """Whether Gauss-Newton's steps still do better than a look would."""
