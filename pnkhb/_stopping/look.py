@@ -69,9 +69,7 @@ def negligible_gain(run: Run, variation: float) -> float:
     return _DECREMENT * slack(run) * slack(run) * min(max(run.gained, variation), 1.0)
 
 
-def thresholds(
-    run: Run, decrement: float, distance: float, variation: float = 0.0, *, last: bool
-) -> tuple[float, float]:
+def thresholds(run: Run, decrement: float, distance: float, *, last: bool) -> tuple[float, float]:
     """`Look.negligible` and `Look.exhausted`, for a Newton step of `distance` times the sizes.
 
     The first needs the decrement or the step to be negligible, and the second both. The `last`
@@ -86,7 +84,7 @@ def thresholds(
         ratio = min(share * factor, 1e-2) / distance if distance else math.inf
         return decrement * ratio * ratio if decrement else 0.0
 
-    by_value = min(negligible_gain(run, variation), _DECREMENT * factor * factor * size)
+    by_value = min(negligible_gain(run, 0.0), _DECREMENT * factor * factor * size)
     by_distance, gained = at_distance(DISTANCE), factor * factor * min(run.gained, 1.0)
     error = run.objective.value_error(run.point)
     noise = min(error, _NOISIEST * factor * factor * min(run.gained, size))

@@ -21,6 +21,7 @@ from pnkhb._stopping.look import (
     inward_signs,
     negligible_gain,
     relative_length,
+    slack,
     thresholds,
     uses_given_hessian,
 )
@@ -29,6 +30,8 @@ _SHARE = 100
 """Each of the two runs gets a product for this many of the solver's steps, 2% of its work in all."""
 _GIVEN = 12
 """With the user's Hessian, the search for negative curvature gets this many more."""
+_OF_F = 1e-6
+"""However many variables there are, a negligible decrement is within this share of f."""
 _UNLIKE = 1e3
 """One product gives each row's length only roughly, so a row is taken to be typical unless it is
 further than this factor from their geometric mean."""
@@ -57,7 +60,8 @@ def look_in_part(run: Run, free: Mask, forecast: float) -> Look:
         decrement = min(decrement, reducer.dot(np.abs(point.gradient), np.abs(room)))
     distance = float(reducer.max(relative_length(room, point.x, sizes)))
     del step, room, sizes
-    negligible = thresholds(run, decrement, distance, variation, last=True)[0]
+    negligible = thresholds(run, decrement, distance, last=True)[0]
+    negligible = max(negligible, min(slight, _OF_F * slack(run) * slack(run) * abs(point.fun)))
     count += _GIVEN * (uses_given_hessian(run) or matrix is not None)
     # A metric from `hess` is positive definite by construction.
     wanted = decrement <= negligible and not objective.has_metric and run.options.preset != "paper"

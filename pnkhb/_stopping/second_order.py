@@ -78,16 +78,13 @@ def _affords_whole(run: Run, count: int, thorough: bool) -> bool:
     objective = run.objective
     if count > FEW or run.reducer.distributed:
         return False
-    if uses_given_hessian(run):
-        return thorough or count <= _ALWAYS_GIVEN + run.age
+    given = uses_given_hessian(run)
     # A run that is resumed in pieces must get through its look in one of them.
-    calls = count * (count + 3) / 2 if objective.differenced else count
-    fits = 2 * calls <= (run.options.maxfev or math.inf)
-    return fits and (
-        thorough
-        or isinstance(run.curvature, DenseNewton)
-        or count <= ALWAYS_WHOLE + _SHARE * run.age
-    )
+    calls = 0 if given else count * (count + 3) / 2 if objective.differenced else count
+    if 2 * calls > (run.options.maxfev or math.inf):
+        return False
+    in_proportion = count <= (_ALWAYS_GIVEN if given else ALWAYS_WHOLE) + _SHARE * run.age
+    return thorough or in_proportion or isinstance(run.curvature, DenseNewton)
 
 
 @np.errstate(all="ignore")
