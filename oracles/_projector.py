@@ -39,22 +39,32 @@ def check_projector(
 
     Parameters
     ----------
-    function : `function(metric, y, lower, upper)` gives the projection of y, or a `Projection`.
-    metrics : which of `LowRankMetric`, `FactorMetric` and `MatrixMetric` it is given.
-    examples : how many problems are tried for each kind of metric.
-    max_size, max_condition : the most variables, and the largest condition number.
-    max_scale : the metric and the variables are in units from 1/max_scale to max_scale.
-    tolerance : the error allowed, as a fraction of the distance from y to the answer.
-    referee : as for `check_projection`.
+    function : callable
+        ``function(metric, y, lower, upper)`` returns the projection of y, or a `Projection`.
+    metrics : {"low-rank", "factor", "matrix"} or a sequence of them
+        Which of `LowRankMetric`, `FactorMetric` and `MatrixMetric` it is given.
+    examples : int
+        How many problems are tried for each kind of metric.
+    max_size : int
+        The most variables.
+    max_condition : float
+        The largest condition number.
+    max_scale : float
+        The metric and the variables are in units from 1/max_scale to max_scale.
+    tolerance : float
+        The error allowed, as a fraction of the distance from y to the answer.
+    referee : str
+        As for `check_projection`.
 
     Returns
     -------
-    None if every answer is right. Otherwise the smallest `Case` found on which the function raises,
-    leaves the box or is wrong. It holds the function's `answer`, and its `note` says what failed.
+    Case or None
+        None if every answer is right. Otherwise the smallest case found on which the function
+        raises, leaves the box or is wrong. It holds the `answer`, and its `note` says what failed.
 
     Examples
     --------
-    >>> case = check_projector(lambda metric, y, lower, upper: np.clip(y, lower, upper))
+    >>> case = oracles.check_projector(lambda metric, y, lower, upper: np.clip(y, lower, upper))
     >>> case.y.size
     2
     """

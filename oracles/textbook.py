@@ -81,11 +81,16 @@ def project(
 
     Parameters
     ----------
-    metric : the matrix H.
-    y, lower, upper : vectors of one length. Bounds may be infinite, or equal.
-    centring, to_boundary : the paper's σ and τ, each between 0 and 1.
-    tol : the relative size of the residuals at which to stop.
-    observer : a function that is given each Newton step.
+    metric
+        The matrix H.
+    y, lower, upper
+        Vectors of one length. Bounds may be infinite, or equal.
+    centring, to_boundary
+        The paper's σ and τ, each between 0 and 1.
+    tol
+        The relative size of the residuals at which to stop.
+    observer
+        A function that is given each Newton step.
 
     Examples
     --------
@@ -182,20 +187,28 @@ def minimize(
 
     Parameters
     ----------
-    fun, x0, args, jac, hess, hessp, bounds, tol, callback : as in `scipy.optimize.minimize`.
+    fun, x0, args, jac, hess, hessp, bounds, tol, callback
+        As in `scipy.optimize.minimize`.
         It needs the gradient, and `hess` or `hessp`.
-    rank, shift, active_set, margin, armijo : the paper's l, c, index set, ε and α.
-    backtrack, growth : the factors on μ after a trial fails, and after a first trial passes.
-    centring, to_boundary : σ and τ, for `project`.
-    gtol, xtol : the projected gradient and the relative step at which to stop. Only the first is
+    rank, shift, active_set, margin, armijo
+        The paper's l, c, index set, ε and α.
+    backtrack, growth
+        The factors on μ after a trial fails, and after a first trial passes.
+    centring, to_boundary
+        σ and τ, for `project`.
+    gtol, xtol
+        The projected gradient and the relative step at which to stop. Only the first is
         a success, and it may be at a saddle.
-    maxiter, maxls : the most steps, and the most trials in each.
-    observer : a function that is given the record of each step.
+    maxiter, maxls
+        The most steps, and the most trials in each.
+    observer
+        A function that is given the record of each step.
 
     Examples
     --------
     >>> from scipy.optimize import rosen, rosen_der, rosen_hess
-    >>> minimize(rosen, [0, 0], jac=rosen_der, hess=rosen_hess, bounds=Bounds(0, 0.5)).x.round(6)
+    >>> problem = {"jac": rosen_der, "hess": rosen_hess, "bounds": [(0, 0.5)] * 2}
+    >>> oracles.textbook.minimize(rosen, [0, 0], **problem).x.round(6)
     array([0.5 , 0.25])
     """
     value, gradient, hessian = _functions(fun, args, jac, hess, hessp)

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Callable
 from copy import copy
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from pnkhb._autodiff.flat import Leaf, read_pair, solve, working_type
+from pnkhb._problem.options import GivenOptions
+from pnkhb._problem.signatures import Callback
 
 try:
     import jax
@@ -22,30 +24,47 @@ __all__ = ["minimize"]
 
 
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: Callable[..., jax.Array],
+    x0: object,
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    callback: Any = None,
+    bounds: tuple[object, object] | Bounds | None = None,
+    callback: Callback = None,
     jit: bool = True,
-    **options: Any,
+    **options: Unpack[GivenOptions],
 ) -> OptimizeResult:
-    """Minimise the scalar fun(x, *args), with derivatives from JAX.
+    """Minimise a JAX loss subject to bounds, with derivatives from JAX.
 
     Parameters
     ----------
-    x0 : a pytree of float32 or float64 arrays, or of Python floats.
-    args : arrays in them are passed to the compiled loss; all else is a constant of it.
-    bounds : a pair (lower, upper). Each is x0's pytree or a prefix of it, whose leaves are None,
-        numbers or arrays that broadcast. A dict may leave keys out.
-    jit : False runs the loss uncompiled, so that it may branch on values.
-    callback, options : as for `pnkhb.minimize`.
+    fun : callable
+        ``fun(x, *args)`` returns a scalar. x has the form of `x0`.
+    x0 : pytree
+        Its leaves are float32 or float64 arrays, or Python floats.
+    args : tuple, optional
+        The arrays in it are inputs of the compiled loss, and all else is a constant of it.
+    bounds : (lower, upper) or Bounds, optional
+        Each side is the pytree of `x0` or a prefix of it, whose leaves are None, numbers or
+        arrays that broadcast. A dict may leave keys out.
+    callback : callable, optional
+        As for `pnkhb.minimize`, with x in the structure of `x0`.
+    jit : bool, default True
+        False runs the loss uncompiled, so that it may branch on values.
+    **options
+        Those of `pnkhb.minimize`, except `comm`. `hess_sparsity` is one matrix over the arrays of
+        `x0` in order, each flattened by rows. JAX orders a dict by its sorted keys.
 
     Returns
     -------
-    `pnkhb.minimize`'s result, with `x`, `jac`, `active` and the multipliers as pytrees like x0, on
-    its devices.
+    OptimizeResult
+        That of `pnkhb.minimize`, with `x`, `jac`, `active` and the multipliers as pytrees like
+        `x0`, on its devices.
+
+    Examples
+    --------
+    >>> result = pnkhb.jax.minimize(lambda p: (p["a"] + 1) ** 2, {"a": 1.0}, bounds=(0, None))
+    >>> float(result.x["a"])
+    0.0
     """
     args = args if isinstance(args, tuple) else (args,)
     for name, tree in (("x0", x0), ("args", args), ("bounds", bounds), *options.items()):
@@ -65,7 +84,7 @@ def minimize(
             Leaf(name, np.asarray(array), working_type(array.dtype.name, name), lower, upper)
         )
     _report_narrowing({"x0": x0, "args": args})
-    return solve(_Transforms(fun, args, structure, arrays, jit), leaves, callback, options)
+    return solve(_Transforms(fun, args, structure, arrays, jit), leaves, callback, dict(options))
 
 
 def _refuse_traced(tree: Any, name: str) -> None:

@@ -1,14 +1,16 @@
 """Minimise a PyTorch loss subject to bounds."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
 from pnkhb._autodiff.flat import Leaf, read_pair, solve, working_type
 from pnkhb._autodiff.storage import Layout, overlaps
+from pnkhb._problem.options import GivenOptions
+from pnkhb._problem.signatures import Callback
 
 try:
     import torch
@@ -23,37 +25,56 @@ __all__ = ["minimize"]
 
 
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: Callable[..., torch.Tensor],
+    x0: "torch.Tensor | torch.nn.Module | Iterable[object]",
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    callback: Any = None,
-    **options: Any,
+    bounds: tuple[object, object] | Bounds | None = None,
+    callback: Callback = None,
+    **options: Unpack[GivenOptions],
 ) -> OptimizeResult:
-    """Minimise the scalar tensor fun(x, *args), with derivatives from autograd.
+    """Minimise a PyTorch loss subject to bounds, with derivatives from autograd.
 
     Parameters
     ----------
-    x0 : a float32 or float64 tensor, or lists, tuples and dicts of them; it is not changed.
-        Or a module, or `Parameter`s alone: those that require a gradient are then optimised in
-        place and hold `result.x` afterwards, and `fun` gets the module or the parameters.
-    bounds : a pair (lower, upper). Each is None, a number, an array that broadcasts, or a structure
-        like x0's in which one of those may stand for a whole branch. A dict may leave keys out.
-        For a module, its keys name parameters or submodules, and the longest match counts.
-    callback, options : as for `pnkhb.minimize`.
+    fun : callable
+        ``fun(x, *args)`` returns a scalar tensor. x has the form of `x0`.
+    x0 : tensor, structure of tensors, or module
+        A float32 or float64 tensor, or nested lists, tuples and dicts of them, is not changed.
+        A module, or a structure of `Parameter` objects alone, is optimised in place and holds
+        `result.x` afterwards, even after Ctrl-C. Frozen parameters and `.grad` are not touched.
+    args : tuple, optional
+        Further arguments for `fun`.
+    bounds : (lower, upper) or Bounds, optional
+        Each side is None, a number, an array that broadcasts, or a structure like `x0` in which
+        one of those may stand for a whole branch. A dict may leave keys out. For a module, its
+        keys name parameters or submodules, and the longest match counts. A tied parameter keeps
+        the bounds of all its names.
+    callback : callable, optional
+        As for `pnkhb.minimize`, with x in the structure of `x0`.
+    **options
+        Those of `pnkhb.minimize`, except `comm`. `hess_sparsity` is one matrix over the arrays of
+        `x0` in order, each flattened by rows.
 
     Returns
     -------
-    `pnkhb.minimize`'s result, with `x`, `jac`, `active` and the multipliers in the structure and on
-    the devices of x0. For a module that is a dict by parameter name.
+    OptimizeResult
+        That of `pnkhb.minimize`, with `x`, `jac`, `active` and the multipliers in the structure
+        and on the devices of `x0`. For a module, each is a dict by parameter name.
+
+    Examples
+    --------
+    >>> import torch
+    >>> start = torch.ones(2, dtype=torch.float64)
+    >>> pnkhb.torch.minimize(lambda x: ((x + 1) ** 2).sum(), start, bounds=(0, None)).x.tolist()
+    [0.0, 0.0]
     """
     if getattr(torch._C, "_are_functorch_transforms_active", bool)():
         raise ValueError("minimize cannot run under torch.func's vmap or grad; call it in a loop")
     # Unlike no_grad, inference mode is not lifted by enable_grad.
     with torch.inference_mode(False):
         args = tuple(map(_trackable, args if isinstance(args, tuple) else (args,)))
-        return solve(*_prepare(fun, x0, args, bounds), callback, options)
+        return solve(*_prepare(fun, x0, args, bounds), callback, dict(options))
 
 
 def _prepare(

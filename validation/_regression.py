@@ -21,10 +21,21 @@ def assert_no_regression(
 
     Parameters
     ----------
-    problems : one problem file or several, as for `python -m validation audit`.
-    baseline : the JSON file that holds their runs. It may hold those of other files too.
-    update : record these runs in the baseline instead of failing.
-    argv : what the files find in `sys.argv[1:]`.
+    problems : path or iterable of paths
+        Problem files, as for `pnkhb audit`.
+    baseline : path
+        The JSON file that holds their runs. It may hold those of other files too.
+    update : bool, default False
+        Record these runs in the baseline instead of failing.
+    argv : sequence of str, optional
+        What the files find in `sys.argv[1:]`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("bowl.py").write_text("fun, x0 = lambda x: x @ x, [1.0, 2.0]")
+    >>> validation.assert_no_regression("bowl.py", "baseline.json", update=True)
+    >>> validation.assert_no_regression("bowl.py", "baseline.json")
     """
     __tracebackhide__ = True  # pytest then shows the caller's line.
     # Imported here so that `import validation` stays quick.

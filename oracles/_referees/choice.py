@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import sparray
 
+import pnkhb
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import box, vector
 from oracles._inputs.factor import FactorOperator
@@ -48,14 +51,34 @@ class Reference:
     """Seconds in OSQP or HiGHS, without building the model or certifying the answer."""
 
 
-def project(metric: Any, y: Any, lower: Any, upper: Any, *, referee: str = "osqp") -> Reference:
+def project(
+    metric: pnkhb.LowRankMetric | pnkhb.FactorMetric | sparray | ArrayLike,
+    y: ArrayLike,
+    lower: ArrayLike | None,
+    upper: ArrayLike | None,
+    *,
+    referee: str = "osqp",
+) -> Reference:
     """Minimise (z − y)ᵀH(z − y) over lower ≤ z ≤ upper with none of the solver's code.
 
-    `metric` is H: a `pnkhb.LowRankMetric` or `FactorMetric`, or a symmetric matrix, dense or in any
-    SciPy sparse format. A matrix that is not positive definite gives an inconclusive answer.
-    `referee` is "osqp" (through CVXPY), "highs" (through Pyomo) or "exact" (rational arithmetic,
-    for at most 60 variables). The point from OSQP or HiGHS is polished on the face that it found,
-    then certified by the duality gap.
+    Parameters
+    ----------
+    metric : LowRankMetric, FactorMetric, array_like or sparse matrix
+        H. A matrix that is not positive definite gives an inconclusive answer.
+    y, lower, upper : array_like
+        The point to project, and the bounds.
+    referee : {"osqp", "highs", "exact"}
+        OSQP through CVXPY, HiGHS through Pyomo, or rational arithmetic for at most 60 variables.
+        A point from OSQP or HiGHS is polished on its face, then certified by the duality gap.
+
+    Returns
+    -------
+    Reference
+
+    Examples
+    --------
+    >>> oracles.project([[2.0, 1.0], [1.0, 2.0]], [-2.0, 3.0], 0.0, np.inf, referee="exact").x
+    array([0., 2.])
     """
     operator = read_metric(metric)
     require_referee(referee, SOLVERS, operator.team.comm)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -12,11 +12,27 @@ _LABELS = {"iteration": "iteration", "work": "evaluations + Hessian products", "
 _MOST_MARKERS = 60
 
 
-def plot_history(result: Any, *, against: str = "iteration") -> Figure:
-    """Plot f, optimality, step size and the held count of a result of `pnkhb.minimize`.
+def plot_history(
+    result: Mapping[str, Any], *, against: Literal["iteration", "work", "time"] = "iteration"
+) -> Figure:
+    """Plot f, optimality, the step size and the number of held variables along a run.
 
-    `against` is "iteration", "work" (evaluations plus Hessian products) or "time". The figure is
-    pyplot's: `plt.show()` shows it, and `figure.savefig(path)` saves it.
+    Parameters
+    ----------
+    result : OptimizeResult
+        A result of `pnkhb.minimize`.
+    against : {"iteration", "work", "time"}
+        The horizontal axis. Work is evaluations plus Hessian products.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is pyplot's, so `plt.show()` shows it.
+
+    Examples
+    --------
+    >>> result = pnkhb.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], jac=True)
+    >>> validation.plot_history(result, against="work").savefig("history.png")
     """
     if not isinstance(result, Mapping) or "history" not in result:
         raise ValueError("result must come from pnkhb.minimize, but it has no history")

@@ -1,11 +1,13 @@
 """`check_solution`: the arguments in, and the judgement out."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, HessianUpdateStrategy, OptimizeResult
 
 from oracles._checks.derivatives import check_near
 from oracles._checks.solution.examination import Tolerances, examine
@@ -24,20 +26,25 @@ _WORK, _FEWEST_CALLS, _MOST_CALLS = 2e9, 2000, 1_000_000
 """The default budget is calls times variables: about a minute for a cheap f."""
 
 
+class _HasX(Protocol):
+    @property
+    def x(self) -> ArrayLike: ...
+
+
 def check_solution(
-    fun: Callable[..., Any],
-    x: Any,
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
+    fun: Callable[..., object],
+    x: ArrayLike | OptimizeResult | tuple[object, ...] | _HasX,
+    args: tuple[object, ...] = (),
+    jac: Callable[..., object] | bool | str | None = None,
+    hess: Callable[..., object] | HessianUpdateStrategy | str | None = None,
+    hessp: Callable[..., object] | None = None,
+    bounds: Bounds | Sequence[Sequence[float | None]] | ArrayLike | None = None,
     *,
     convex: bool = False,
     xtol: float = 1e-4,
     ftol: float = 1e-6,
     gtol: float | None = None,
-    scale: Any = None,
+    scale: ArrayLike | None = None,
     maxfun: int | None = None,
     residuals: bool = False,
     loss: str | Callable[[Array], Array] = "linear",
@@ -45,29 +52,47 @@ def check_solution(
 ) -> Judgement:
     """Judge whether x, from any solver, is a local minimiser of a smooth f on the box.
 
-    `x` is a point or a solver's result; the derivatives and bounds are as for `pnkhb.minimize`.
     A small gradient is not enough, so Newton's method is followed from x to the minimiser. No
     function is called outside the box, and derivatives only at the point that `fun` last saw.
 
     Parameters
     ----------
-    convex : f is convex on the box. The report then bounds f(x) − min f, where the box allows.
-    xtol : each variable may be this fraction of its size from the minimiser.
-    ftol : f may be able to fall by this fraction of max(min(|f|, s), 1), or by xtol²·s if that is
-        more. s is the change in f from moving every variable by its own magnitude.
-    gtol : if given, ‖x − clip(x − g)‖∞ must be at most this too.
-    scale : a variable's size is the larger of |x| and this, a number or one for each. The default
-        is 1, or the width of the box if that is less, unless f shows the units to be far from 1.
-    maxfun : about how many values, gradients and products may be used. The default is 2e9/n,
-        within 2,000 to 1,000,000.
-    residuals, loss, f_scale : with `residuals=True`, `fun` gives a fit's residuals and `jac` their
-        Jacobian, and f is the cost of `scipy.optimize.least_squares` with that loss.
+    fun, args, jac, hess, hessp, bounds
+        As for `pnkhb.minimize`. Each derivative is optional.
+    x : array_like or result
+        A point, anything with an attribute `x`, or the tuple that cyipopt's `solve` or
+        `fmin_l_bfgs_b` returns.
+    convex : bool, default False
+        f is convex on the box. The report then bounds f(x) − min f, where the box allows.
+    xtol : float, default 1e-4
+        Each variable may be this fraction of its size from the minimiser.
+    ftol : float, default 1e-6
+        f may be able to fall by this fraction of max(min(|f|, s), 1), or by xtol²·s if that is
+        more. s is the change in f from moving every variable by its own magnitude, so a constant
+        in f widens nothing.
+    gtol : float, optional
+        If it is given, ‖x − clip(x − g)‖∞ must be at most this too.
+    scale : float or array_like, optional
+        A variable's size is the larger of |x| and this. The default is 1, or the width of the box
+        if that is less, unless f shows the units to be far from 1.
+    maxfun : int, optional
+        About how many values, gradients and products may be used. The default is 2e9/n, within
+        2,000 to 1,000,000.
+    residuals : bool, default False
+        `fun` gives a fit's residuals, and `jac` their Jacobian.
+    loss, f_scale : optional
+        With `residuals`, f is the cost of `scipy.optimize.least_squares` with these arguments.
+
+    Returns
+    -------
+    Judgement
+        Its `ok` is true only for a pass. Print it for the evidence.
 
     Examples
     --------
-    >>> check_solution(lambda x: (x[0] - 2e-9) ** 2, [2.1e-9]).ok
+    >>> oracles.check_solution(lambda x: (x[0] - 2e-9) ** 2, [2.1e-9]).ok
     False
-    >>> check_solution(lambda x: [x[0] - 1, x[0] - 3], [2.0], residuals=True).ok
+    >>> oracles.check_solution(lambda x: [x[0] - 1, x[0] - 3], [2.0], residuals=True).ok
     True
     """
     for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ class Trough:
         if dense:
             self._directions = np.linalg.qr(random.standard_normal((count, SIZE)).T)[0]
 
-    def solve(self, projection: str, **options: Any) -> OptimizeResult:
+    def solve(self, projection: Literal["auto", "euclidean"], **options: Any) -> OptimizeResult:
         usual: dict[str, Any] = {"preset": "paper", "rank": RANK, "maxiter": STEPS, "gtol": _GTOL}
         return pnkhb.minimize(
             self._fun_and_jac,

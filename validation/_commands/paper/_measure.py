@@ -125,7 +125,7 @@ def _rehearse(arguments: dict[str, Any]) -> None:
     """Load the method's kernels off the clock, on a small stiff quadratic."""
     size = 500
     curvature, bottom = np.geomspace(1, 1e8, size), 2 * np.sin(np.arange(size))
-    toy = {
+    toy: dict[str, Any] = {
         "fun": lambda x: (x - bottom) @ (curvature * (x - bottom)) / 2,
         "x0": np.zeros(size),
         "jac": lambda x: curvature * (x - bottom),
@@ -135,7 +135,8 @@ def _rehearse(arguments: dict[str, Any]) -> None:
     }
     if "rank" in arguments:
         toy |= {"rank": min(arguments["rank"], 10), "maxiter": 3}
-    pnkhb.minimize(**arguments | {"maxiter": 30} | toy)
+    toy = arguments | {"maxiter": 30} | toy
+    pnkhb.minimize(**toy)
 
 
 def _stop(result: OptimizeResult) -> str:
