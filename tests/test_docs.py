@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import re
+import runpy
 import subprocess
 import sys
 import textwrap
@@ -12,7 +13,7 @@ from urllib.parse import unquote
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 OPTIONAL = {
     *("torch", "jax", "mpi4py", "hypothesis", "pyomo", "highspy"),
@@ -78,6 +79,14 @@ def test_the_examples_run(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_relative_links_resolve(page):
     assert list(broken_links(page)) == []
+
+
+def test_the_benchmark_tables_are_those_of_the_stored_results():
+    measured = runpy.run_path(ROOT / "docs/_site/measured.py")
+    for page in measured["PAGES"]:
+        text = page.read_text(encoding="utf-8")
+        assert measured["BLOCK"].search(text)
+        assert measured["filled"](text) == text, "run docs/_site/redraw.py benchmarks"
 
 
 def test_a_broken_example_and_a_broken_link_are_caught(tmp_path):

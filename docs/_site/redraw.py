@@ -1,0 +1,54 @@
+"""Make the manual's committed pictures and benchmark tables again.
+
+    python docs/_site/redraw.py gallery
+    python docs/_site/redraw.py benchmarks [FOLDER]
+
+FOLDER is an `--output` of `pnkhb bench`. Its results replace those in docs/results.
+"""
+
+import argparse
+import io
+import runpy
+from pathlib import Path
+from unittest import mock
+
+import matplotlib.pyplot as plt
+import measured
+from PIL import Image
+
+DOCS = Path(__file__).parents[1]
+
+
+def save(figure, name):
+    """Write a PNG with a palette, which takes under half the space."""
+    figure.savefig(buffer := io.BytesIO(), dpi=130)
+    picture = Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE)
+    picture.save(DOCS / "images" / f"{name}.png", optimize=True)
+
+
+def gallery():
+    for script in sorted(DOCS.parent.glob("examples/gallery/*.py")):
+        with mock.patch.object(plt, "show"):
+            save(runpy.run_path(script)["figure"], script.stem)
+
+
+def benchmarks(folder):
+    if folder is not None:
+        measured.keep(folder)
+    for name, figure in measured.plots():
+        save(figure, f"bench-{name}")
+    for page in measured.PAGES:
+        page.write_text(measured.filled(page.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("what", choices=["gallery", "benchmarks"])
+    parser.add_argument("folder", nargs="?", type=Path)
+    arguments = parser.parse_args()
+    if arguments.folder is not None and not arguments.folder.is_dir():
+        parser.error(f"{arguments.folder} is not a folder")
+    plt.switch_backend("agg")
+    gallery() if arguments.what == "gallery" else benchmarks(arguments.folder)
