@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 0.1
 _ROUGHEST = 1e-6
 """However rough one differenced column is, columns that differ by more than this are distinct."""
 _MARGIN = 4.0
-"""The errors are estimates. Without this factor, rounding stalls NIST's MGH10 at its answer."""
+"""The errors are estimates, which the slopes of NIST's MGH10 exceed by a third at its answer."""
 _NOISIEST, _FORGIVEN = 1e-7, 1e-5
 """A success allows for noise up to the first share of the residuals' terms, as single precision
 has, and for an error of the second share of a column. Rougher fits stall, and say so."""
@@ -79,8 +79,8 @@ class Linearisation:
         self.x, self.residuals, self.terms, self.derivative = x, residuals, terms, derivative
         self._precision = precision
         self.measured_noise = 0.0
-        self.fitted: float | None = None
-        """About ‖Jx‖, where that is known without a product."""
+        self.data_norm = 0.0
+        """Known for a linear problem, whose terms may add up to more than their norm."""
         with np.errstate(all="ignore"):
             self.gradient = forms.transposed_product(derivative.matrix, terms.slopes)
             broken = ~np.isfinite(derivative.norms)
@@ -115,10 +115,9 @@ class Linearisation:
     @cached_property
     def noise(self) -> float:
         """The norm of the residuals' error: at least what rounding them and x would cause."""
-        derivative, fitted = self.derivative, self.fitted or 0.0
-        if self.fitted is None and not forms.is_operator(derivative.matrix):
-            fitted = float(norm(derivative.matrix @ self.x))
-        size = math.hypot(fitted, norm(self.residuals), norm(derivative.norms * self.x))
+        size = math.hypot(
+            self.data_norm, norm(self.residuals), norm(self.derivative.norms * self.x)
+        )
         return max(self._precision * size, min(self.measured_noise, _NOISIEST * size))
 
     @property

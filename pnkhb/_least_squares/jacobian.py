@@ -100,7 +100,9 @@ def column_norms(jacobian: Jacobian, count: int = _PROBES) -> Array:
         return np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
     if isinstance(jacobian, LinearOperator):
         rng = np.random.default_rng(0)
-        images = (transposed_product(jacobian, rng.standard_normal(int(rows))) for _ in range(count))
+        images = (
+            transposed_product(jacobian, rng.standard_normal(int(rows))) for _ in range(count)
+        )
         return np.sqrt(sum(image**2 for image in images) / count)
     return np.sqrt(np.bincount(jacobian.indices, jacobian.data**2, columns))
 

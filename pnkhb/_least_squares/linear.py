@@ -108,5 +108,5 @@ class _Linear(Fit):
 
     def _linearise(self, x: Array, residuals: Array, terms: Terms) -> Linearisation:
         local = super()._linearise(x, residuals, terms)
-        local.fitted = self._target_norm
+        local.data_norm = self._target_norm
         return local

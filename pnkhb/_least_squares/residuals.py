@@ -73,7 +73,8 @@ class Residuals(Fit):
                 found = differences.pattern.shape
                 raise ValueError(f"jac_sparsity must have shape {shape}, not {found}")
             if self.differenced and not self._jacobians:
-                # Far from the answer, the rounding of large residuals says nothing of it there.
+                # Noise that is taken for curvature shrinks the steps, and can cost six times the
+                # calls. The mere rounding of large residuals says nothing of it near the answer.
                 noise = self._noise_at(x, residuals)
                 differences.noise = noise * (
                     noise > 1e3 * self.precision * np.linalg.norm(residuals)
