@@ -3,6 +3,7 @@
 import numpy as np
 
 from pnkhb._arrays import Array
+from pnkhb._parallel.reducer import largest
 from pnkhb._problem.box import Box
 
 _MANY = 4096
@@ -26,10 +27,10 @@ class Sizes:
         return np.minimum(sizes, width, out=sizes, where=width > 0)
 
     @np.errstate(over="ignore")
-    def travel(self, x: Array) -> float:
-        """The largest share of its cautious size by which a variable has moved."""
-        moved = np.abs(np.subtract(x, self._start, dtype=self._start.dtype)) / self.cautious(x)
-        return float(moved.max(initial=0.0))
+    def shares(self, x: Array) -> tuple[float, float]:
+        """The largest shares of a cautious size by which a variable has moved, and is not 0."""
+        sizes, moved = self.cautious(x), np.subtract(x, self._start, dtype=self._start.dtype)
+        return largest(moved / sizes), largest(x / sizes)
 
     def cautious(self, x: Array) -> Array:
         """A variable may be large only because its origin is far away. So a size above 1 is

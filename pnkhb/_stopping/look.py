@@ -76,9 +76,10 @@ def thresholds(run: Run, decrement: float, distance: float, *, last: bool) -> tu
     word is that of a look after which no Newton step can be taken.
     """
     factor, size = slack(run), abs(run.point.fun)
-    # A size may reflect only a far origin, so a step must also be short beside the run's own path.
-    travel = float(run.reducer.max(run.objective.sizes.travel(run.point.x)))
-    distance /= min(travel / _SHORT_PATH, 1.0) or 1.0
+    # A size may reflect only a far origin or a start at 0. So a step must also be short beside the
+    # run's own path, or before the first step beside x.
+    path, extent = map(float, run.reducer.max(run.objective.sizes.shares(run.point.x)))
+    distance /= min(max(path or extent, EPS**4) / _SHORT_PATH, 1.0)
 
     def at_distance(share: float) -> float:
         ratio = min(share * factor, 1e-2) / distance if distance else math.inf

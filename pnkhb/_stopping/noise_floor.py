@@ -40,7 +40,9 @@ class NoiseFloor:
 
     def rules_out_success(self) -> bool:
         """Whether even a gradient of 0 would be too uncertain."""
-        errors = self._objective.gradient_error(self._run.point) * ~self._run.stationarity.held
+        errors = np.where(
+            self._run.stationarity.held, 0.0, self._objective.gradient_error(self._run.point)
+        )
         return not self._passes(0 * errors, errors)
 
     def hides_gradient(self, least: float) -> bool:

@@ -13,9 +13,9 @@ from pnkhb._stopping.look import Look, firmly_held, slack, uses_given_hessian
 from pnkhb._stopping.partial import look_in_part
 from pnkhb._stopping.whole import judge, look_at_whole
 
-ALWAYS_WHOLE, _ALWAYS_GIVEN, _SHARE = 10, 30, 0.15
-"""The whole Hessian is taken for 10 free variables, or 30 if the user gives it, and for 0.15 more
-with each step of the run. On CUTEst the look then takes about a seventh of the evaluations."""
+ALWAYS_WHOLE, _ALWAYS_GIVEN, _SHARE = 10, 30, 0.3
+"""The whole Hessian is taken for 10 free variables, or 30 if the user gives it, and for 0.3 more
+with each step of the run. On CUTEst the look then takes about an eighth of the evaluations."""
 _UNEVEN = 1e6
 """Curvatures that differ by less than this are left to the diagonal that the pairs learn."""
 _LOOSE = 3e4

@@ -130,6 +130,17 @@ def test_a_saddle_of_a_fit_is_left(model, right, start, order, height):
     assert result.fun < 1e-10 * height
 
 
+@pytest.mark.parametrize("size", [3, 1000])
+@pytest.mark.parametrize("unit", [1e-9, 1e-14])
+def test_a_start_at_zero_is_not_taken_for_a_tiny_answer(size, unit):
+    weights, best = np.linspace(1, 9, size), unit * np.linspace(1, 2, size)
+    result = pnkhb.minimize(
+        lambda x: (weights @ (x - best) ** 2 / 2, weights * (x - best)), np.zeros(size), jac=True
+    )
+    assert result.success
+    assert_allclose(result.x, best, rtol=1e-2)
+
+
 def test_many_maxima_on_bounds_are_left_without_a_hessian():
     signs = np.where(np.arange(1000) % 7, 1.0, -1.0)
     result = pnkhb.minimize(
