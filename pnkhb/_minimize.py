@@ -97,8 +97,9 @@ def minimize(
         vector, or a symmetric positive definite matrix, `LinearOperator` or function.
     hess_sparsity : array_like or sparse matrix of shape (n, n), or False, optional
         Its entries show where the Hessian may be non-zero, so that the matrix can be found from
-        a few gradients or products. By default a slow run looks for such a pattern, and False
-        turns that off.
+        a few gradients or products. Every stored entry of a sparse matrix counts, and one triangle
+        is enough. By default a slow run looks for such a pattern, and False turns that off. A
+        pattern is refused with `comm`.
     eps : float or array_like, optional
         The absolute step of a finite difference. By default it is fitted to each variable.
     finite_diff_rel_step : float or array_like, optional
@@ -116,7 +117,7 @@ def minimize(
     record_interior : bool, default False
         Put each trial's interior-point steps in the observer's records.
     comm : mpi4py communicator, optional
-        `x0`, the bounds and all other vectors are then this rank's shard.
+        `x0`, the bounds and all other vectors are then this rank's shard. Only rank 0 prints.
     preset : {"auto", "paper"}, default "auto"
         "paper" is the method as published. It stands for ``curvature="lanczos", rank=20,
         shift=1e-3, projection="ipm", search="halving", margin=1e-6, maxls=11``. An option that

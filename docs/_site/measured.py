@@ -64,6 +64,8 @@ def filled(text):
         elif stored(name):
             table = tables(name)[int(index)]
             body = markdown_table(table.header, table.rows)
+        elif index == "plot":
+            return opening + closing
         else:
             body = f"The manual stores no run of this suite. `pnkhb bench {name}` prints its table."
         return f"{opening}\n{body}\n\n{closing}"
