@@ -1,7 +1,7 @@
 """Cholesky factorisations of matrices that share a sparse pattern, by three libraries.
 
 Each takes the entries on and above the diagonal, row by row, of a matrix with a unit diagonal.
-The costs were fitted to grids in one to three dimensions; docs/hessian.md has the times.
+The costs were fitted to grids in one to three dimensions; docs/benchmarks.md has the times.
 """
 
 import weakref
