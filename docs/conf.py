@@ -13,8 +13,8 @@ extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
-    "bars",
     "mathml",
+    "plain_docstrings",
     "scripts",
 ]
 exclude_patterns = ["_site"]
