@@ -7,8 +7,8 @@ from pnkhb._least_squares.linear import lsq_linear
 from pnkhb._least_squares.nonlinear import least_squares
 from pnkhb._metrics.factor import FactorMetric
 from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._minimize import minimize
-from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.project import project
 from pnkhb._records import InteriorStep, Lanczos, Projection, Secant, Step, Trial
 from pnkhb._status import Status

@@ -9,6 +9,7 @@ from scipy.sparse import issparse
 from pnkhb._curvature.model import Curvature, general_arc
 from pnkhb._metrics.factor import FactorMetric
 from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._metrics.metric import InvalidMetric, Metric
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
@@ -16,7 +17,6 @@ from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc, StepMetric
-from pnkhb._projection.matrix.metric import MatrixMetric
 
 
 def choose_curvature(

@@ -9,14 +9,7 @@ import numpy as np
 from pnkhb._arrays import Array, Face, Mask, Operator
 from pnkhb._curvature.model import Model
 from pnkhb._curvature.shift import Shifted, free_the_held, is_within_reach, make_definite
-from pnkhb._parallel.reducer import Reducer
-from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
-from pnkhb._problem.options import Options
-from pnkhb._projection.arc import Arc
-from pnkhb._projection.matrix.arc import LOOSE, MatrixArc
-from pnkhb._projection.matrix.quadratic import Solution
-from pnkhb._projection.matrix.reading import (
+from pnkhb._metrics.matrix.reading import (
     NotAMatrix,
     OutOfMemory,
     Reader,
@@ -24,8 +17,15 @@ from pnkhb._projection.matrix.reading import (
     stored_entries,
     within_memory,
 )
+from pnkhb._metrics.matrix.symmetric import Symmetric
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
+from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.options import Options
+from pnkhb._projection.arc import Arc
+from pnkhb._projection.matrix.arc import LOOSE, MatrixArc
+from pnkhb._projection.matrix.quadratic import Solution
 from pnkhb._projection.matrix.solve import CHEAP
-from pnkhb._projection.matrix.symmetric import Symmetric
 
 _ONWARD = 0.1
 """The error of later projections on a quadratic, where the interior-point method just goes on."""

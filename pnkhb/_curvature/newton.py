@@ -11,12 +11,12 @@ from pnkhb._curvature.hessian import HessianModel
 from pnkhb._curvature.switching import Switch
 from pnkhb._derivatives.sparsity.colouring import read_pattern
 from pnkhb._derivatives.sparsity.source import SparseHessian
+from pnkhb._metrics.matrix.reading import NotAMatrix, OutOfMemory, Unusable
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Objective, Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc
-from pnkhb._projection.matrix.reading import NotAMatrix, OutOfMemory, Unusable
 from pnkhb._status import Stop
 
 _LEAST_SEARCHED = 200

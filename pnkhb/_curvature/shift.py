@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._metrics.matrix.cholesky import Factor
+from pnkhb._metrics.matrix.reading import Unusable
+from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.reducer import largest
 from pnkhb._problem.objective import Point
-from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Definite
-from pnkhb._projection.matrix.reading import Unusable
 from pnkhb._projection.matrix.solve import CHEAP
-from pnkhb._projection.matrix.symmetric import Symmetric
 
 _SINGULAR = 16 * EPS
 """A pivot below this share of its diagonal entry is rounding, whatever its sign."""

@@ -14,11 +14,11 @@ import numpy as np
 from pnkhb._arrays import Mask
 from pnkhb._curvature.hessian import HessianModel
 from pnkhb._derivatives.sparsity.source import SparseHessian
+from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, NotAMatrix, TooLarge, within_memory
 from pnkhb._problem.budget import Budget
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import MatrixArc
-from pnkhb._projection.matrix.reading import ALWAYS_DENSE, NotAMatrix, TooLarge, within_memory
 from pnkhb._projection.matrix.solve import CHEAP
 
 MEMORY_LIMIT = 2 * 2**30

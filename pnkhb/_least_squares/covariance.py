@@ -9,7 +9,7 @@ from pnkhb._arrays import Array, Mask
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.jacobian import Jacobian
 from pnkhb._least_squares.refined import lifted
-from pnkhb._projection.matrix.reading import Reader
+from pnkhb._metrics.matrix.reading import Reader
 
 _SHIFT = 1e-13
 """Of the diagonal of a large JᵀJ, so that a singular one can be factorised."""

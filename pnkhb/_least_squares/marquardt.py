@@ -17,6 +17,9 @@ from pnkhb._least_squares.jacobian import can_be_dense
 from pnkhb._least_squares.objective import FitObjective
 from pnkhb._least_squares.orthogonal import OrthogonalArc, Reduced
 from pnkhb._least_squares.refined import Refined, lifted
+from pnkhb._metrics.matrix.cholesky import Factor
+from pnkhb._metrics.matrix.reading import Reader
+from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
@@ -24,10 +27,7 @@ from pnkhb._problem.options import Options
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.matrix.arc import MatrixArc
-from pnkhb._projection.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Definite
-from pnkhb._projection.matrix.reading import Reader
-from pnkhb._projection.matrix.symmetric import Symmetric
 
 _POOR, _GOOD, _SLACK = 0.25, 0.75, 1.1
 """Moré's: the radius shrinks or grows at these ratios of the gain to the model's, and a step may

@@ -9,12 +9,12 @@ from pnkhb._arrays import EPS, Array, Mask, Operator
 from pnkhb._least_squares.active_set import Move, bounded_least_squares
 from pnkhb._least_squares.fit import Linearisation
 from pnkhb._least_squares.jacobian import dense
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
-from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._records import Projection
 
 

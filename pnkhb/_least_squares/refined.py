@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import Array, Mask
-from pnkhb._projection.matrix.cholesky import Factor
-from pnkhb._projection.matrix.symmetric import Symmetric
+from pnkhb._metrics.matrix.cholesky import Factor
+from pnkhb._metrics.matrix.symmetric import Symmetric
 
 LEAST_SHIFT = 1e-14
 """The share of its diagonal that first lifts a singular JᵀJ clear of its rounding."""

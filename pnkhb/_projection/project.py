@@ -13,12 +13,12 @@ from pnkhb._arrays import Array, finite_array
 from pnkhb._kernels.face import to_caller
 from pnkhb._metrics.factor import FactorMetric
 from pnkhb._metrics.low_rank import LowRankMetric, Spectrum
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face
 from pnkhb._projection.interior import Iterate, Watcher, interior_point
-from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.matrix.nearest import nearest_point
 from pnkhb._projection.problem import Candidate, FaceSums, Problem
 from pnkhb._records import InteriorStep, Projection

@@ -27,7 +27,7 @@ from pnkhb._stopping.look import (
 )
 
 _SHARE = 100
-"""Each of the two runs gets a product for this many of the solver's steps, 2% of its work in all."""
+"""Each of the two runs gets a product for this many of the solver's steps: 2% of its work."""
 _GIVEN = 12
 """With the user's Hessian, the search for negative curvature gets this many more."""
 _OF_F = 1e-6

@@ -4,8 +4,8 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask
 from pnkhb._derivatives.dense import DenseHessian, measure_hessian
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import largest
-from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.project import project
 from pnkhb._run import Run
 from pnkhb._stopping.look import (

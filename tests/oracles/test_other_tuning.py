@@ -22,7 +22,7 @@ CHANGES = [
     ("_projection.compact._AMPLIFICATION", 10.0, "pairs, upper bounds only"),
     ("_projection.matrix.interior._CAUTIOUS", 0.6, "matrix, loose projections"),
     ("_projection.matrix.interior._PUSH", 0.5, "matrix, loose projections"),
-    ("_projection.matrix.reading.ALWAYS_DENSE", 50, "matrix, sparse"),
+    ("_metrics.matrix.reading.ALWAYS_DENSE", 50, "matrix, sparse"),
     ("_search.halving.Halving._halve", ("1.5 *", "2 *"), "paper, valley"),
     ("_search.halving.Halving._halve", ("/ 2**count", "* 0.3**count"), "paper, valley"),
     ("_search.given._STRAIGHT_STEPS", 8, "paper, unbounded"),

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pnkhb._arrays import Array, Face, Mask
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.objective import Point
 from pnkhb._problem.options import Options
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
-from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution
 from pnkhb._projection.matrix.solve import CHEAP, best_left, minimise
 from pnkhb._projection.project import clipped

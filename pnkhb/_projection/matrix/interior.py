@@ -10,7 +10,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Face
 from pnkhb._kernels import matrix as kernels
-from pnkhb._projection.matrix.cholesky import Factor
+from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._projection.matrix.quadratic import Quadratic, Solution
 from pnkhb._records import InteriorStep
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pnkhb._arrays import Array
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._problem.box import Box
-from pnkhb._projection.matrix.metric import MatrixMetric
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic
 from pnkhb._projection.matrix.solve import minimise
 from pnkhb._records import Projection

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pnkhb._arrays import Array, Face, Mask
+from pnkhb._metrics.matrix.cholesky import Factor
+from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.box import Box
-from pnkhb._projection.matrix.cholesky import Factor
-from pnkhb._projection.matrix.symmetric import Symmetric
 from pnkhb._records import Projection
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from pnkhb._projection.matrix import ordering
+from pnkhb._metrics.matrix import ordering
 
 
 @pytest.fixture(params=["cholmod", "superlu"])

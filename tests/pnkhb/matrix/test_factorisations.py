@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pnkhb._projection.matrix import ordering
-from pnkhb._projection.matrix.pattern import Pattern
-from pnkhb._projection.matrix.reading import Reader
+from pnkhb._metrics.matrix import ordering
+from pnkhb._metrics.matrix.pattern import Pattern
+from pnkhb._metrics.matrix.reading import Reader
 from validation.problems._grid import diffusion
 
 

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
+from pnkhb._metrics.matrix.symmetric import Sparse
 from pnkhb._problem.budget import Budget
-from pnkhb._projection.matrix.symmetric import Sparse
 from validation.problems import Composite, MinimalSurface, PhaseField, Plate, Smoother
 
 ROSEN = {"fun": rosen, "x0": np.full(6, -0.5), "jac": rosen_der, "bounds": Bounds(-1, 0.8)}

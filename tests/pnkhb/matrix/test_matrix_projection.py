@@ -6,8 +6,8 @@ from scipy import sparse
 
 import oracles
 import pnkhb
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._projection.matrix import solve
-from pnkhb._projection.matrix.metric import MatrixMetric
 from validation.problems import Composite, Plate
 
 

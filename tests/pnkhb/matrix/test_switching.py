@@ -14,9 +14,9 @@ import oracles
 import pnkhb
 from pnkhb._curvature import switching
 from pnkhb._curvature.newton import newton_for
+from pnkhb._metrics.matrix.pattern import Pattern
+from pnkhb._metrics.matrix.symmetric import Sparse
 from pnkhb._problem.options import Options
-from pnkhb._projection.matrix.pattern import Pattern
-from pnkhb._projection.matrix.symmetric import Sparse
 from validation.problems import Composite, Plate, Smoother
 
 ROSEN = {"fun": rosen, "x0": np.full(6, -0.5), "jac": rosen_der, "bounds": Bounds(-1, 0.8)}

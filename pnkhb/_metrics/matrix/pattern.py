@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import Array, Index
+from pnkhb._metrics.matrix import ordering
+from pnkhb._metrics.matrix.cholesky import Banded, Cholesky, Cholmod, SuperLU
 from pnkhb._parallel.cached import cached_property
-from pnkhb._projection.matrix import ordering
-from pnkhb._projection.matrix.cholesky import Banded, Cholesky, Cholmod, SuperLU
 
 _NARROW = 32
 """No ordering repays its analysis on a band of this width."""

@@ -8,8 +8,8 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from pnkhb._arrays import Array, Mask
 from pnkhb._kernels.matrix import scale_entries
-from pnkhb._projection.matrix.cholesky import Factor
-from pnkhb._projection.matrix.pattern import Pattern
+from pnkhb._metrics.matrix.cholesky import Factor
+from pnkhb._metrics.matrix.pattern import Pattern
 
 
 class Symmetric(ABC):

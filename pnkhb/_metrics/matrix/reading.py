@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pnkhb._arrays import Array, Index, Mask, real_array
-from pnkhb._projection.matrix.pattern import Pattern
-from pnkhb._projection.matrix.symmetric import Dense, Sparse, Symmetric
+from pnkhb._metrics.matrix.pattern import Pattern
+from pnkhb._metrics.matrix.symmetric import Dense, Sparse, Symmetric
 
 ALWAYS_DENSE = 150
 """Up to this size, a dense factorisation costs less than handling a sparse matrix does."""

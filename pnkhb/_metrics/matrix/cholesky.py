@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.linalg import splu
 
 from pnkhb._arrays import Array, Index, Operator
+from pnkhb._metrics.matrix import ordering
 from pnkhb._parallel.cached import cached_property
-from pnkhb._projection.matrix import ordering
 
 
 class Factor(NamedTuple):

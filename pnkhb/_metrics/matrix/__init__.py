@@ -1,0 +1,1 @@
+"""A dense or sparse matrix as a metric: reading it, and its Cholesky factors."""
