@@ -125,8 +125,9 @@ class CurvatureAudit:
         if rule is None and margin is None:
             return
         least = _held_by_rule(rule or "augmented", step, margin or 0.0)
-        half = (step.upper - step.lower) / 2
-        most = _held_by_rule(rule or "boundary", step, half if margin is None else margin)
+        # A margin that the caller did not name may be wider than the box.
+        width = 2 * (step.upper - step.lower)
+        most = _held_by_rule(rule or "boundary", step, width if margin is None else margin)
         # A matrix may be minimised over the whole box.
         wrong = (step.held & ~most) | (~step.held & least & (kind != "hessian"))
         count = self._team.count(wrong & (step.lower < step.upper))

@@ -248,3 +248,9 @@ def test_a_file_that_cannot_be_saved_does_not_lose_the_report(tmp_path):
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         audit(**change)
+
+
+def test_a_margin_wider_than_the_box_raises_no_alarm():
+    call = {"jac": lambda x: x - 1, "bounds": [(0, 1e-8)], "active_set": "augmented", "gtol": 0}
+    report = oracles.audit(lambda x: (x[0] - 1) ** 2 / 2, [0.0], preset="paper", **call)
+    assert report.ok, str(report)

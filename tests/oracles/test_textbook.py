@@ -86,5 +86,5 @@ def test_bad_arguments_are_named(change, named):
 
 
 def test_the_examples_in_its_docstrings_hold():
-    failed, tried = doctest.testmod(textbook)
+    failed, tried = doctest.testmod(textbook, extraglobs={"oracles": oracles})
     assert (failed, tried > 0) == (0, True)

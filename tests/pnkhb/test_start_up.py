@@ -52,7 +52,7 @@ def run(code, folder=None, **variables):
 def test_importing_compiles_nothing_and_a_solve_only_what_it_uses():
     solve = "pnkhb.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], jac=True)"
     found = run(f"{COMPILED}\nassert not compiled()\n{solve}\nprint(*compiled())")
-    assert set(found) == {"points", "pairs", "compact", "probes"}
+    assert set(found) == {"points", "pairs", "compact"}
 
 
 @pytest.fixture
