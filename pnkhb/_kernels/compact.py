@@ -185,6 +185,6 @@ def room_left(
     """
     for k in range(len(where)):
         i = where[k]
-        aim = step_size * direction[i]
-        out[0, k] = lower[i if i < len(lower) else 0] - x[i] - aim
-        out[1, k] = upper[i if i < len(upper) else 0] - x[i] - aim
+        unclipped = step_size * direction[i]
+        out[0, k] = lower[i if i < len(lower) else 0] - x[i] - unclipped
+        out[1, k] = upper[i if i < len(upper) else 0] - x[i] - unclipped

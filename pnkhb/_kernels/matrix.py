@@ -68,8 +68,8 @@ def step_rows(
     fall = 0.0
     for k in range(len(index)):
         dslack[k] = sign[k] * change[index[k]] + excess[k]
-        aim = centre - correction[k] - multipliers[k] * dslack[k]
-        dmultipliers[k] = aim / slack[k] - multipliers[k]
+        target = centre - correction[k] - multipliers[k] * dslack[k]
+        dmultipliers[k] = target / slack[k] - multipliers[k]
         fall = max(fall, -dslack[k] / slack[k], -dmultipliers[k] / multipliers[k])
     return fall
 

@@ -85,12 +85,12 @@ def move(
         low, high = lower[first % len(lower) :], upper[first % len(upper) :]
         for i in range(len(z)):
             step, below, above = step_size * d[i], low[i] - z[i], high[i] - z[i]
-            aim = z[i] + step
-            aim = low[i] if (aim < low[i]) | (step < below) else aim
-            aim = high[i] if (aim > high[i]) | (step > above) else aim
-            landed[i] = aim
+            unclipped = z[i] + step
+            unclipped = low[i] if (unclipped < low[i]) | (step < below) else unclipped
+            unclipped = high[i] if (unclipped > high[i]) | (step > above) else unclipped
+            landed[i] = unclipped
             mark[i] = ((2 * step <= below) | (2 * step >= above)) & (not known[i])
             crossed += ((step < below) | (step > above)) & (not known[i])
-            slope += g[i] * (aim - z[i])
-            length = _larger(length, aim - z[i])
+            slope += g[i] * (unclipped - z[i])
+            length = _larger(length, unclipped - z[i])
     return slope, crossed, np.int64(length).view(np.float64)

@@ -106,8 +106,8 @@ class CompactArc(Arc):
         assert made.scaling is not None
         metric, start = made.metric, self.point.x
         y = start + step_size * np.where(free, direction, -self.point.gradient / self.held_scale)
-        z, aim = x[free] * made.scaling, direction[free] * made.scaling
-        move = (x - start)[free] * made.scaling - step_size * aim
+        z, unclipped = x[free] * made.scaling, direction[free] * made.scaling
+        move = (x - start)[free] * made.scaling - step_size * unclipped
         along = reducer.sum(move @ metric.V)
         push = metric.V @ (metric.T @ along - metric.shift * along) + metric.shift * move
         on_lower, on_upper = (x == self.box.lower)[free], (x == self.box.upper)[free]
@@ -117,7 +117,7 @@ class CompactArc(Arc):
         error = stray / (metric.T.diagonal().min(initial=metric.shift) * moved) if moved else 0.0
         residual = stray / force if force else 0.0
         if not error <= TOLERANCE:
-            arc = self._general_arc(replace(made, direction=aim), False)
+            arc = self._general_arc(replace(made, direction=unclipped), False)
             general = arc.at(step_size).describe().projection
             below, above = (
                 general.lower_multipliers * on_lower,

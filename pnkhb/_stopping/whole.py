@@ -55,8 +55,8 @@ def _newton_step(run: Run, hessian: DenseHessian) -> tuple[Array, float]:
         return step, float(np.nan_to_num(-gradient @ step / 2, nan=np.inf))
     # A flat direction is stiffened until the projection can be computed.
     factor = hessian.vectors * np.sqrt(values := np.maximum(values, _FLATTEST * values.max()))
-    aim = hessian.vectors @ (-(gradient @ hessian.directions) / values)
-    nearest = project(MatrixMetric(factor @ factor.T), aim, lower * roots, upper * roots).x
+    unclipped = hessian.vectors @ (-(gradient @ hessian.directions) / values)
+    nearest = project(MatrixMetric(factor @ factor.T), unclipped, lower * roots, upper * roots).x
     step, image = nearest / roots, nearest @ factor
     return step, max(float(-gradient @ step - image @ image / 2), 0.0)
 

@@ -79,12 +79,14 @@ class MatrixArc(Arc):
     def _project(self, step_size: float) -> ArcPoint:
         point, box, free = self.point, self.box, self.metric.free
         problem = Quadratic(self.metric, step_size * self._gradient, self._lower, self._upper)
-        aim, before = step_size * self.direction, self.metric.factorisations
+        unclipped, before = step_size * self.direction, self.metric.factorisations
         log: list[InteriorStep] | None = [] if self._records else None
-        solution = None if self.euclidean else self._solve(problem, aim, step_size, log)
+        solution = None if self.euclidean else self._solve(problem, unclipped, step_size, log)
         iterations = self.metric.factorisations - before
         self.iterations += iterations
-        x = problem.landed(point.x, problem.clip(aim) if solution is None else solution.move, box)
+        x = problem.landed(
+            point.x, problem.clip(unclipped) if solution is None else solution.move, box
+        )
         if solution is not None:
             self._trials.append((x, step_size, solution))
         if self._moving is not None:
@@ -92,7 +94,7 @@ class MatrixArc(Arc):
             np.copyto(x, descent, where=self._moving)
 
         def describe() -> Description:
-            y = point.x + np.where(free, aim, -(step_size / self.held_scale) * point.gradient)
+            y = point.x + np.where(free, unclipped, -(step_size / self.held_scale) * point.gradient)
             if solution is None:
                 return Description(y, clipped(y[free], box.take(free), "euclidean"))
             interior = tuple(replace(step, z=point.x[free] + step.z) for step in log or ())
@@ -101,7 +103,7 @@ class MatrixArc(Arc):
         return self._point_at(x, describe)
 
     def _solve(
-        self, problem: Quadratic, aim: Array, step_size: float, log: list[InteriorStep] | None
+        self, problem: Quadratic, unclipped: Array, step_size: float, log: list[InteriorStep] | None
     ) -> Solution:
         face, earlier, tolerance = self._face, self._earlier, self._tolerance
         if self._trials:
@@ -111,10 +113,10 @@ class MatrixArc(Arc):
                 # A shortened step cannot land on the answer, so an exact face would gain nothing.
                 tolerance = LOOSE
         try:
-            solution = minimise(problem, tolerance, face, earlier, aim, log)
+            solution = minimise(problem, tolerance, face, earlier, unclipped, log)
         except MemoryError:
             self.out_of_memory = True
-            solution = best_left(problem, problem.loose(aim, *np.zeros((2, len(aim)))))
+            solution = best_left(problem, problem.loose(unclipped, *np.zeros((2, len(unclipped)))))
         self.unconverged += not solution.error <= _LOOSEST
         self.residual = solution.error
         return solution
