@@ -30,7 +30,7 @@ def eliminate(
     """Eliminate the slacks w and multipliers λ from the Newton system, with the force held still:
 
     weights = 1/(1 + Σ λ/w), or 0 for a variable that cannot move,
-    dmove = weights·(Σ sign·(aim − λ·(sign·move − bound − w))/w − (move + spread)),
+    dmove = weights·(Σ sign·(target − correction − λ·(sign·move − bound − w))/w − (move + spread)),
     reached = move + dmove.
     """
     for i in range(len(move)):
@@ -68,7 +68,7 @@ def substitute(
     """Complete the step that `eliminate` began, given dspread = V times the change in force:
 
         dmove −= weights·dspread,   Δw = sign·dmove + (sign·move − bound − w),
-        Δλ = (aim − λ·Δw)/w − λ.
+        Δλ = (target − correction − λ·Δw)/w − λ.
 
     Returns the fastest relative fall, max(0, −Δw/w, −Δλ/λ), which is NaN if any of them is.
     """
