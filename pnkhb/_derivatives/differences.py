@@ -102,6 +102,8 @@ class Differences:
         self._noise = self._noise if noise is None else noise
         target = 0.0 if self.finest else _TARGET * self._gtol
         search = IntervalSearch(self._noise, precision, target, bool(self._steps.given))
+        # Of a slope on a bound only the sign is tested, which a long interval can get wrong.
+        self._steps.fitted[(x == self._box.lower) | (x == self._box.upper)] = 0.0
         intervals = self._steps.at(x, precision, forward=False)
         tasks = [
             search.slope(axis, float(intervals[i]), int(self._orders[i]), float(sizes[i]))

@@ -26,6 +26,9 @@ _BRACKET = 5.0
 _WORTH_HIGHER_ORDER = 1e5
 """Order 4 is tried if order 2 misses the target by at most this factor. It seldom gains more.
 Without it, two more CUTEst problems fail."""
+_SETTLED = 0.03
+"""A sign is believed if the error is this share of the slope. Over an interval that spans a feature
+of f, as on CUTEst's PALMER3 and PALMER4, the estimate of the error is a third of a wrong slope."""
 _ROUNDING = 2.0
 """f is off by at least this many times its precision."""
 LEAST_ULPS = 8
@@ -127,7 +130,7 @@ class IntervalSearch:
         """Of a slope that presses on a bound, only the sign matters."""
         slope = found.estimate.slope
         on_bound = axis.x == (axis.lower if slope > 0 else axis.upper)
-        return on_bound and found.error < abs(slope) / 2
+        return on_bound and found.error < _SETTLED * abs(slope)
 
     def _rounds_far_out(self, axis: Axis, found: Slope, noise: float) -> bool:
         """A parabola has no truncation, but its rounding grows with its values."""

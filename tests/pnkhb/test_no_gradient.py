@@ -231,3 +231,12 @@ def test_workers_never_exceed_maxfev():
     result = pnkhb.minimize(recorded(rosen, points), workers=map, maxfev=18, **VALLEY)
     assert result.status is Status.MAXFEV
     assert 14 < result.nfev == len(points) <= 18
+
+
+@pytest.mark.parametrize("width", [1e-6, 1e-7])
+def test_a_dip_beside_a_bound_is_not_hidden_by_a_step_across_it(width):
+    def fun(x):
+        return (1 / (1 + x[0] / width) - 0.99) ** 2 + (x[1] - 1) ** 2
+
+    result = pnkhb.minimize(fun, [0, 0.5], bounds=Bounds(0, 5), jac="3-point")
+    assert result.fun < 1e-10 or not result.success
