@@ -93,7 +93,7 @@ def _descents(run: Run, hessian: DenseHessian) -> list[Descent]:
     which, roots, size = hessian.which, hessian.roots, len(run.point.x)
     inward = inward_signs(run, run.objective.sizes.cautious(run.point.x))[which]
     scaled, kept = hessian.scaled, np.ones(len(which), bool)
-    while kept.any():
+    for _ in range(len(which)):
         values, vectors = np.linalg.eigh(scaled[np.ix_(kept, kept)])
         if not values[0] < -hessian.error:
             break
@@ -110,4 +110,6 @@ def _descents(run: Run, hessian: DenseHessian) -> list[Descent]:
         if found:
             return found
         kept &= max(sides, key=lambda side: side @ side) != 0
+        if not kept.any():
+            break
     return []
