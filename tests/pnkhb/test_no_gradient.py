@@ -158,7 +158,7 @@ def test_a_run_stops_soon_at_the_noise_floor(height):
     bounds = [(0, 1), (0, 1), (None, None), (None, None)]
     result = pnkhb.minimize(lambda p: errors(p.tolist()), [0.5, 0.1, series[0], 0], bounds=bounds)
     reached = next(row for row in result.history if row["fun"] < result.fun * (1 + 1e-13))
-    assert result.nfev < min(reached["nfev"] + 200, 400)
+    assert result.nfev < min(reached["nfev"] + 280, 480)  # It includes the closing look.
 
 
 def test_complex_steps_are_exact_where_differences_are_lost():
