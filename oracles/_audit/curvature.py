@@ -125,13 +125,23 @@ class CurvatureAudit:
         if rule is None and margin is None:
             return
         least = _held_by_rule(rule or "augmented", step, margin or 0.0)
-        # A margin that the caller did not name may be wider than the box.
-        width = 2 * (step.upper - step.lower)
-        most = _held_by_rule(rule or "boundary", step, width if margin is None else margin)
+        widest = self._widest_margin(rule, step) if margin is None else margin
+        most = _held_by_rule(rule or "boundary", step, widest)
         # A matrix may be minimised over the whole box.
         wrong = (step.held & ~most) | (~step.held & least & (kind != "hessian"))
         count = self._team.count(wrong & (step.lower < step.upper))
         yield judge("held", count, 0, detail="variables held or free wrongly")
+
+    def _widest_margin(self, rule: str | None, step: pnkhb.Step) -> Array:
+        """A margin that the caller did not name reaches the middle of a range. It may span a narrow
+        range, if every variable that a margin so wide would hold is held."""
+        width = step.upper - step.lower
+        half, beyond = width / 2, step.held & ~_held_by_rule(rule or "boundary", step, width / 2)
+        needed = self._team.max(np.where(beyond, width, 0.0))
+        if not 0 < needed < np.inf:
+            return half
+        missed = _held_by_rule(rule or "augmented", step, needed / 2) & ~step.held
+        return half if self._team.count(missed & (width > 0)) else np.where(beyond, 2 * width, half)
 
     def _preconditioner(self, step: pnkhb.Step) -> tuple[Preconditioner | None, Finding]:
         fine, call = require("model", True, ""), self._evaluator.log.made.get("precond")
