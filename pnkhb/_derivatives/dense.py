@@ -176,7 +176,7 @@ def _measure_again(
     """Difference the gradient to both sides along some eigenvectors, and correct the matrix by
     the least symmetric change. The two sides' disagreement is the new error."""
     x, box, which, roots = point.x, objective.box, hessian.which, hessian.roots
-    limits = np.minimum(steps, np.maximum(box.upper - x, x - box.lower)[which] / 2)
+    limits = np.minimum(steps, box.room(x)[which] / 2)
     vectors, direction = hessian.vectors[:, doubtful], np.zeros(len(x))
     images = np.empty((2, *vectors.shape))
     for k, part in enumerate(hessian.directions.T[doubtful]):

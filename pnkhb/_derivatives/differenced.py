@@ -98,5 +98,4 @@ class Differenced(Objective):
 
     def hessian_steps(self, x: Array) -> Array:
         """The fitted intervals, over which each slope changes by far more than its error."""
-        room = np.maximum(self.box.upper - x, x - self.box.lower)
-        return np.minimum(self.differences.intervals(x), room / 2)
+        return np.minimum(self.differences.intervals(x), self.box.room(x) / 2)

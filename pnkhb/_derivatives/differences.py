@@ -61,7 +61,7 @@ class Differences:
         noise = self._adopt(x, value, slopes)
         gradient, calibration = tabulate(x, value, self._movable, slopes)
         error = calibration.error
-        pressing = (x == np.where(gradient > 0, box.lower, box.upper)) & (error < np.abs(gradient))
+        pressing = box.downhill_end(x, gradient) & (error < np.abs(gradient))
         if self.complex and (exact := self._by_complex_steps(x)) is not None:
             # abs, conj and comparisons spoil a complex step in silence.
             agrees = (np.abs(exact - gradient) <= 10 * error) | (pressing & (exact * gradient > 0))

@@ -43,6 +43,14 @@ class Box:
         """The bounds of some of the variables."""
         return Box(self.lower[which], self.upper[which])
 
+    def room(self, x: Array) -> Array:
+        """The distance from each variable to the further of its bounds."""
+        return np.maximum(self.upper - x, x - self.lower)
+
+    def downhill_end(self, x: Array, gradient: Array) -> Mask:
+        """The variables on the lower bound where the slope is positive, and else on the upper."""
+        return np.where(gradient > 0, x == self.lower, x == self.upper)
+
     def residual(self, x: Array, gradient: Array) -> Array:
         """x − clip(x − g), in a form that cannot lose a small g to rounding."""
         return np.minimum(np.maximum(gradient, x - self.upper), x - self.lower)

@@ -138,7 +138,7 @@ class Objective:
         """
         sizes = self.sizes.cautious(x)
         steps = _HESSIAN_STEP * np.sqrt(self.gradient_precision * sizes * np.maximum(sizes, abs(x)))
-        return np.minimum(steps, np.maximum(self.box.upper - x, x - self.box.lower) / 2, out=steps)
+        return np.minimum(steps, self.box.room(x) / 2, out=steps)
 
     def product_over(self, point: Point, vector: Array, step: float) -> Array:
         """The Hessian times a vector, from the change in the gradient over step·vector."""

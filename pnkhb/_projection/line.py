@@ -13,7 +13,7 @@ from pnkhb._projection.arc import MetricArc, StepMetric
 def line_arc(point: Point, direction: Array, box: Box, reducer: Reducer) -> MetricArc:
     """x + μ·direction, clipped to the box."""
     # A held variable follows its gradient, so only those are held that it presses on a bound.
-    pressed = np.where(point.gradient > 0, point.x == box.lower, point.x == box.upper)
+    pressed = box.downhill_end(point.x, point.gradient)
     held = (direction == 0) & (pressed | box.fixed)
     direction = direction[~held]
     count = int(reducer.sum(len(direction)))

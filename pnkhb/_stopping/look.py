@@ -108,7 +108,7 @@ def firmly_held(run: Run) -> Mask:
     """The variables that are fixed, or press on a bound by more than rounding could explain."""
     point, box, objective = run.point, run.step_box, run.objective
     x, gradient = point.x, point.gradient
-    held = np.where(gradient > 0, x == box.lower, x == box.upper)
+    held = box.downhill_end(x, gradient)
     if held.any():
         rounding = 1e3 * EPS * min(run.gained, 1.0) / objective.sizes.at(x)
         held &= np.abs(gradient) > np.maximum(objective.gradient_error(point), rounding)
