@@ -9,6 +9,7 @@ from pnkhb._metrics.factor import FactorMetric
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._minimize import minimize
+from pnkhb._output.inverse import _InverseHessian  # noqa: F401  # Pickles name it here.
 from pnkhb._projection.project import project
 from pnkhb._records import InteriorStep, Lanczos, Projection, Secant, Step, Trial
 from pnkhb._status import Status

@@ -28,7 +28,10 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def finite_array(value: Any, name: str) -> Array:
-    """Return `value` as float64, refusing NaN and infinity."""
+    """Return `value` as float64, refusing NaN, infinity and masked entries."""
+    if np.ma.is_masked(value):
+        where = np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0]
+        raise ValueError(f"{name}{where.tolist()} is masked: leave such entries out, or fill them")
     array = real_array(value, name)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]

@@ -1,23 +1,67 @@
-"""The outer loop: the paper's Algorithm 2."""
+"""The outer loop: the paper's Algorithm 2, and all the control flow of a run.
 
+Only this loop moves the point, takes a look or changes the model. The judge tells it which.
+"""
+
+from collections.abc import Callable
+
+from pnkhb._problem.point import Point
+from pnkhb._projection.line import line_arc
 from pnkhb._run import Run
-from pnkhb._status import Status
+from pnkhb._stopping.evidence import Look
+from pnkhb._stopping.judge import Ending, Next
 from pnkhb._stopping.progress import Progress
 
+Judge = Callable[[Point, Look | None, Progress], Next | Ending]
 
-def iterate(run: Run, stopping: Progress) -> Status:
-    """Take steps until there is a reason to stop. `run` then holds the point that was reached."""
+
+def iterate(run: Run, judge: Judge) -> Ending:
+    """Go on until the judge ends the run. `run` then holds the point that was reached."""
+    progress, search, look = run.progress, run.search, None
     run.reporter.reached(run.point, run.stationarity)
-    while (status := stopping.reason_to_stop()) is None:
-        # Hold the variables of the estimated active set, build the metric H on the others, and
-        # with it the arc of x − μH⁻¹g projected onto the box in H.
-        arc = run.curvature.arc(run.point, run.stationarity)
-        # Look along the arc for a step size μ that passes Armijo's test.
-        outcome = run.search.along(arc)
-        # Move there, learn from the step, and estimate the active set anew.
-        if run.accept(arc, outcome):
-            stopping.note_step(arc.point, outcome)
+    while True:
+        match judge(run.point, look, progress):
+            case Next.STEP:
+                # Hold the variables of the estimated active set, build the metric H on the others,
+                # and with it the arc of x − μH⁻¹g projected onto the box in H.
+                arc = run.chooser.arc(run.point, run.stationarity)
+                # Look along the arc for a step size μ that passes Armijo's test.
+                outcome = search.along(arc)
+                if outcome.detour is not None:
+                    run.reporter.searched(arc, outcome)
+                    arc = line_arc(run.point, outcome.detour, run.step_box, run.reducer)
+                    outcome = search.lower_along(arc)
+            case Next.ESCAPE if look is not None and look.way is not None:
+                arc = line_arc(run.point, look.way, run.step_box, run.reducer)
+                outcome = search.lower_along(arc)
+            case Next.LOOK:
+                look = run.look()
+                continue
+            case Next.ADOPT if look is not None:
+                run.adopt(look)
+                continue
+            case Next.REFINE:
+                if (refined := run.evaluator.refine(run.point)) is not None:
+                    run.move_to(refined)
+                    look = None
+                progress.note_refinement(refined, run.stationarity)
+                continue
+            case Next.RECOVER:
+                progress.note_recovery(run.chooser.recover())
+                continue
+            case Ending() as ending:
+                return ending
+
+        run.reporter.searched(arc, outcome)
+        if outcome.point is not None:
+            # Move there, learn from the step, and estimate the active set anew.
+            run.accept(arc, outcome)
+        elif outcome.box is not None:
+            run.narrow(outcome.box)
+        elif arc.escape and look is not None and look.way is not None:
+            look = look._replace(way=None, most=float("inf"), reach=float("inf"))
+            continue  # f was lower there once only, so it is noisy, and nothing has been shown.
         else:
-            stopping.note_failure(outcome)
+            progress.note_failure(outcome)
+        look = None
         del arc, outcome  # They hold three vectors, and building the next arc needs the room.
-    return status

@@ -1,23 +1,19 @@
 """The public entry point: from the user's arguments to the result."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from pnkhb._arrays import Array, finite_array
+from pnkhb._arrays import finite_array
 from pnkhb._derivatives.differenced import Differenced
-from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
-from pnkhb._output.result import attach_state, make_result
 from pnkhb._output.state import read_state
-from pnkhb._parallel.reducer import Reducer, reducer_for
+from pnkhb._parallel.reducer import reducer_for
 from pnkhb._problem.box import read_bounds
-from pnkhb._problem.objective import Objective, Point, given_gradient
-from pnkhb._problem.options import GivenOptions, Options, read_options
+from pnkhb._problem.evaluator import Evaluator, given_gradient
+from pnkhb._problem.options import GivenOptions, read_options
 from pnkhb._problem.signatures import (
     Callback,
     Function,
@@ -26,11 +22,7 @@ from pnkhb._problem.signatures import (
     Hessian,
     HessianProduct,
 )
-from pnkhb._problem.stationarity import measure_stationarity
-from pnkhb._run import Run
-from pnkhb._status import Status, Stop
-from pnkhb._stopping.progress import Progress
-from pnkhb._stopping.reasons import Stopping
+from pnkhb._solve import solve
 
 
 def minimize(
@@ -188,87 +180,9 @@ def minimize(
                 raise ValueError(f"x0 must have one dimension, but has shape {x.shape}")
             box = read_bounds(bounds, len(x))
             state = read_state(settings.resume, len(x))
-            kind = Differenced if given_gradient(jac) is None else Objective
-            objective = kind(fun, args, jac, hess, hessp, box, settings, reducer)
-            reporter = Reporter(objective, settings, callback, reducer)
+            kind = Differenced if given_gradient(jac) is None else Evaluator
+            evaluator = kind(fun, args, jac, hess, hessp, box, settings, reducer)
+            reporter = Reporter(evaluator, settings, callback, reducer)
         if reducer.distributed:
-            reducer.require_same(settings.shared() | objective.kinds() | {"resume": state is None})
-        return solve(box.clip(x), objective, settings, reporter, reducer, state)
-
-
-def solve(
-    x: Array,
-    objective: Objective,
-    options: Options,
-    reporter: Reporter,
-    reducer: Reducer,
-    state: dict[str, Any] | None = None,
-    *,
-    make_run: Callable[..., Run] = Run,
-    make_stopping: Callable[[Run], Progress] = Stopping,
-) -> OptimizeResult:
-    """One run from a point of the box to its result, however it ends."""
-    stopping = None
-
-    def conclude(status: Status) -> OptimizeResult:
-        if stopping is not None:
-            return _conclude(stopping, status)
-        # The run ended while its first gradient was being taken.
-        assert objective.best is not None
-        return make_result(objective.best, np.nan, status, objective.box, objective, reporter)
-
-    try:
-        if state is not None:
-            objective.restore(state)
-        run = make_run(evaluate_start(x, objective, reducer), objective, options, reporter, reducer)
-        if state is not None:
-            run.restore(state)
-        stopping = make_stopping(run)
-        status = iterate(run, stopping)
-        reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
-    except Stop as stop:
-        status = stop.status
-    except BaseException as error:
-        with contextlib.suppress(Exception):
-            result = conclude(Status.INTERRUPTED)
-            reporter.ended(None, result.get("state"))
-            if not hasattr(error, "result"):
-                error.result = result  # type: ignore[attr-defined]
-        raise
-    finally:
-        objective.close()
-    result = conclude(status)
-    reporter.ended(result.message, result.get("state"))
-    return result
-
-
-def evaluate_start(x: Array, objective: Objective, reducer: Reducer) -> Point:
-    value = objective.value(x)
-    if value == np.inf:
-        raise ValueError("fun is NaN or infinite at x0 (after clipping x0 to the bounds)")
-    objective.remember(Point(x, value, np.full(len(x), np.nan)))
-    gradient = objective.gradient(x, value)
-    objective.replace_infinite_slopes(x, gradient)
-    if reducer.max(len(x) - np.count_nonzero(np.isfinite(gradient))):
-        raise ValueError(
-            "the gradient (jac) is NaN or infinite at x0 (after clipping x0 to the bounds)"
-        )
-    point = Point(x, value, gradient)
-    objective.remember(point)
-    return point
-
-
-def _conclude(stopping: Progress, status: Status) -> OptimizeResult:
-    """The result at the point that passed the test, or else at the lowest one."""
-    status, run = stopping.final_status(status), stopping.run
-    objective, point, stationarity = run.objective, run.point, run.stationarity
-    # After an exception the other shards may be gone, so nothing more is asked of them.
-    alone = status is Status.INTERRUPTED and run.reducer.distributed
-    if status is not Status.CONVERGED and not alone and objective.best not in (None, point):
-        assert objective.best is not None
-        point = objective.best
-        stationarity = measure_stationarity(point, run.box, run.options, run.reducer)
-    objective.best = point  # Frees a probe's point before the result's arrays are made.
-    result = make_result(point, stationarity.optimality, status, run.box, objective, run.reporter)
-    attach_state(result, run.state(final=True), sharded=run.reducer.distributed)
-    return result
+            reducer.require_same(settings.shared() | evaluator.kinds() | {"resume": state is None})
+        return solve(box.clip(x), evaluator, settings, reporter, state)

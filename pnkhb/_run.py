@@ -1,65 +1,66 @@
-"""One run: its parts, and the point that it has reached."""
+"""One run: its parts, the point that it has reached, and each thing that the loop can do."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pnkhb._curvature.dense import DenseNewton
-from pnkhb._curvature.given import choose_curvature
-from pnkhb._curvature.model import Curvature
-from pnkhb._curvature.policy import Policy
+from pnkhb._curvature.chooser import Chooser
+from pnkhb._curvature.model import Taken
+from pnkhb._curvature.sources import Source
+from pnkhb._derivatives.dense import DenseHessian
 from pnkhb._output.reporter import Reporter
-from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._problem.stationarity import measure_stationarity
 from pnkhb._projection.arc import Arc
 from pnkhb._search.choice import choose_search
 from pnkhb._search.trials import Outcome
+from pnkhb._status import Status
+from pnkhb._stopping.evidence import Look
+from pnkhb._stopping.judge import limits_for
+from pnkhb._stopping.look import Budget, take_look
+from pnkhb._stopping.progress import Progress
+from pnkhb._stopping.site import Site
+from pnkhb._stopping.tolerances import Tolerances
 
 
 class Run:
-    """Whatever ends the run, `point` is an accepted point, as a rule the latest."""
-
-    curvature: Curvature
+    """Whatever ends the run, `point` is the latest accepted one. `jacobian` is a fit's matrix."""
 
     def __init__(
         self,
         point: Point,
-        objective: Objective,
+        evaluator: Evaluator,
         options: Options,
         reporter: Reporter,
-        reducer: Reducer,
+        jacobian: Source | None = None,
+        watcher: Callable[..., Progress] = Progress,
     ) -> None:
-        self.objective, self.options = objective, options
-        self.reporter, self.reducer = reporter, reducer
-        self.box = self.step_box = objective.box
+        self.evaluator, self.options, self.reporter = evaluator, options, reporter
+        self.reducer, self._jacobian = evaluator.reducer, jacobian
+        self.box = self.step_box = evaluator.box
         """The second is the user's box, less a margin at each bound on which f is singular."""
-        self._make_curvature()
-        self.search = choose_search(objective, options)
-        self.gained, self.age = 0.0, 0
-        """How far f has fallen, and in how many steps, in this run and those that it resumes."""
-        self.succeeded = False
-        """This point has ended a run in success, this one or the one that it resumes."""
+        self.chooser = Chooser(evaluator, self.box, options, self.reducer, jacobian)
+        self.search = choose_search(evaluator, options)
+        self.hessian: DenseHessian | None = None
+        """The latest that a look has measured."""
         self.move_to(point)
-
-    def accept(self, arc: Arc, outcome: Outcome) -> bool:
-        """Report a search, and move to its point if it found one."""
-        self.reporter.searched(arc, outcome)
-        step, point, before = outcome.accepted, outcome.point, self.point
-        if step is None or point is None:
-            return False
-        self.move_to(point)
-        self.succeeded = False
-        self.gained, self.age = self.gained + gain(before, outcome), self.age + 1
-        self.reporter.reached(point, self.stationarity, arc, step.step_size)
-        if not arc.escape:
-            self.curvature.learn(before, point, step.end_slope - step.slope)
-        elif isinstance(self.curvature, DenseNewton):
-            self.curvature.forget()
-        self.reporter.call_back(point, self.state)
-        return True
+        traits = {"inexact": evaluator.inexact, "bounded": evaluator.squares}
+        self.progress = watcher(point, self.stationarity, options, self.reducer, **traits)
+        self.tolerances = Tolerances(
+            gtol=options.gtol,
+            named=options.gtol_named,
+            maxiter=options.maxiter,
+            box=self.box,
+            size=self.chooser.size,
+            precision=evaluator.precision,
+            newton=self.chooser.may_measure,
+            escapes=options.escapes,
+        )
 
     def move_to(self, point: Point) -> None:
         options, reducer = self.options, self.reducer
@@ -69,56 +70,90 @@ class Run:
             stationarity.optimality = promised.optimality
         self.stationarity, self.point = stationarity, point
 
+    def accept(self, arc: Arc, outcome: Outcome) -> None:
+        step, point, before = outcome.accepted, outcome.point, self.point
+        assert step is not None
+        assert point is not None
+        self.move_to(point)
+        self.progress.note_step(before, outcome, self.stationarity)
+        self.reporter.reached(point, self.stationarity, arc, step.step_size)
+        if arc.escape:
+            self.chooser.forget()
+        else:
+            walled = any(each.evaluated and each.fun == math.inf for each in outcome.attempts)
+            rise = step.end_slope - step.slope
+            self.chooser.learn(Taken(before, point, rise, step.step_size, walled))
+        self.reporter.call_back(point, self.state)
+
     def narrow(self, box: Box) -> None:
         """Go on in a narrower box, with all that has been learnt."""
-        learnt, self.step_box = self.curvature.state(final=True), box
-        self._make_curvature()
-        self.curvature.restore(learnt)
+        learnt, self.step_box = self.state(final=True), box
+        self.chooser = Chooser(self.evaluator, box, self.options, self.reducer, self._jacobian)
+        self.chooser.restore(learnt)
 
-    @property
-    def may_rescale(self) -> bool:
-        """Whether the metric is ours, and no option forbids it a diagonal."""
-        options = self.options
-        chosen = options.preset == "paper" or options.precond or options.shift
-        return options.diagonal and not (chosen or "curvature" in options.own_parts)
+    def look(self) -> Look:
+        """A run that has stalled, or that measures its Hessian anyway, gets it whole at any cost."""
+        evaluator, point, progress, options = (
+            self.evaluator,
+            self.point,
+            self.progress,
+            self.options,
+        )
+        self.tolerances = self.tolerances._replace(precision=evaluator.precision)
+        limits, stalled = self.tolerances.limits(point, progress), progress.ending is Status.STALLED
+        products, whole = self.tolerances.budget(progress)
+        whole = math.inf if stalled or (whole and self.chooser.measures) else whole
+        # A run that is resumed in pieces must get through its look in one of them.
+        most = (options.maxfev or math.inf) / 2 / evaluator.gradient_calls
+        budget = Budget(
+            products=min(products, most),
+            whole=min(whole, most),
+            last_resort=most if self.chooser.may_measure else 0.0,
+            given=evaluator.has_hessian and not options.look_by_differences,
+            stalled=stalled,
+            settled=stalled or (progress.steps > 0 and progress.forecast <= limits.decrement),
+        )
+        site = Site(evaluator, point, self.step_box, limits, resumed=progress.age > progress.steps)
+        matrix = self.chooser.matrix(point, site.pressed, products, urgent=stalled)
+        look = take_look(site, budget, matrix, None if stalled else self.hessian)
+        self.hessian = look.hessian
+        progress.note_look(look.products)
+        return look
 
-    @property
-    def may_use_newton(self) -> bool:
-        """Whether the options leave the choice of the metric and its projection wholly to us."""
-        options = self.options
-        free = options.curvature == options.projection == "auto" and not options.rank
-        return self.may_rescale and free and not self.reducer.distributed
-
-    def newton(self) -> DenseNewton:
-        """Newton's method on the whole Hessian, which makes the steps from now on."""
-        if not isinstance(self.curvature, DenseNewton):
-            place = self.objective, self.step_box, self.options, self.reducer
-            self.curvature = DenseNewton(self.curvature, *place)
-        return self.curvature
+    def adopt(self, look: Look) -> None:
+        """Go on in what a look has measured, and say when to look again."""
+        point, progress = self.point, self.progress
+        shortfall = limits_for(point, look, progress, self.tolerances).shortfall(look)
+        urgent = progress.ending is Status.STALLED or look.most > 2 * look.decrement
+        changed = self.chooser.adopt(point, look.hessian, look.curvatures, urgent=urgent)
+        wanted = look.decrement / max(shortfall, 1.0)
+        progress.note_refutation(wanted if wanted > 0 else 0.0, changed=changed)
 
     def state(self, *, final: bool = False) -> dict[str, Any]:
         """What another run needs to go on from here. After a `final` state, this one cannot."""
-        own = {"step_size": self.search.step_size, "gained": self.gained, "age": self.age}
-        own["succeeded"] = int(self.succeeded)
-        return own | self.objective.state() | self.curvature.state(final=final)
+        progress = self.progress
+        own = {"step_size": self.search.step_size, "gained": progress.gained, "age": progress.age}
+        return own | self.evaluator.state() | self.chooser.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
-        self.gained, self.age = float(state.get("gained", 0.0)), state.get("age", 0)
-        self.succeeded = bool(np.all(state.get("succeeded", 0)))
-        (self.newton() if "dense" in state and self.may_use_newton else self.curvature).restore(
-            state
+        self.progress.gained, self.progress.age = (
+            float(state.get("gained", 0.0)),
+            state.get("age", 0),
         )
+        self.chooser.restore(state)
 
-    def _make_curvature(self) -> None:
-        place = self.objective, self.step_box, self.options, self.reducer
-        self.policy = Policy(*place)
-        """Our own choice among the models, which a user's metric or Newton's method may replace."""
-        self.curvature = choose_curvature(self.policy, *place)
-
-
-def gain(before: Point, outcome: Outcome) -> float:
-    """How far an accepted step has lowered f. Below f's rounding, the slopes at its ends tell."""
-    step = outcome.accepted
-    assert step is not None
-    return -(step.slope + step.end_slope) / 2 if step.by_slope else before.fun - step.fun
+    def inverse_hessian(self) -> tuple[Any, Any] | None:
+        """Conjugate steps and their changes in gradient, for the inverse of the Hessian that was
+        measured at this point. None unless there is one, and it is definite on the free variables."""
+        hessian, x = self.hessian, self.point.x
+        if hessian is None or not hessian.holds_at(x):
+            return None
+        inside = ((self.box.lower < x) & (x < self.box.upper))[hessian.which]
+        values, vectors = np.linalg.eigh(hessian.scaled[np.ix_(inside, inside)])
+        if not (values > hessian.error).all():
+            return None
+        steps, changes = np.zeros((2, len(values), len(x)))
+        which, roots = hessian.which[inside], hessian.roots[inside]
+        steps[:, which], changes[:, which] = vectors.T / roots, (vectors * values).T * roots
+        return steps, changes

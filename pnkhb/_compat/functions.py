@@ -16,6 +16,8 @@ _DEFAULT_EPS, _CENTRAL_STEP = 1e-8, EPS ** (1 / 3)
 class Functions:
     """`gradient` is called only at the x of the latest `value`. Both may overwrite their x."""
 
+    differenced = False
+
     def __init__(self, fun: Any, args: Any, jac: Any, dtype: Any) -> None:
         self._paired = is_paired(fun, jac)
         self._fun, self._jac = fun.fun if self._paired else fun, jac
@@ -26,6 +28,10 @@ class Functions:
         self.latest: Any = np.nan
         """The latest value, as it came."""
         self.nfev = self.njev = 0
+
+    def make_central(self, x: Array) -> bool:
+        """Change from forward differences to central ones, if that is still to do."""
+        return False
 
     def value(self, x: Array) -> Any:
         value = self._fun(x.astype(self._narrow) if self._narrow else x, *self._args)
@@ -45,6 +51,8 @@ class Functions:
 
 class Differenced(Functions):
     """The gradient by the scheme and the steps that the caller asked of L-BFGS-B."""
+
+    differenced = True
 
     def __init__(
         self,
@@ -66,7 +74,6 @@ class Differenced(Functions):
         self._usual = self._eps is not None and not self._workers and not self._narrow
 
     def make_central(self, x: Array) -> bool:
-        """Change from forward differences to central ones, if that is still to do."""
         if self._scheme != "2-point":
             return False
         # The default step suits forward differences only. Any other is the caller's choice.

@@ -1,7 +1,7 @@
 """One run of our solver, in the place of SciPy's `_minimize_lbfgsb`."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from scipy.optimize._optimize import _call_callback_maybe_halt
 
 from pnkhb._arrays import Array
 from pnkhb._compat.call import DEFAULTS, Call, by_name
-from pnkhb._compat.functions import Differenced
-from pnkhb._compat.stopping import Contract
+from pnkhb._compat.stopping import Gains, judge
 from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
 from pnkhb._parallel.reducer import SERIAL, largest
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._run import Run
 from pnkhb._status import Status, Stop
 
@@ -29,10 +29,12 @@ _MESSAGES = {
     Status.CALLBACK: "STOP: CALLBACK REQUESTED HALT",
 }
 _ABNORMAL = "ABNORMAL: "
-_MORE_PAIRS, _SMALL = 20, 10_000
-"""Up to this size we keep this many pairs, unless `maxcor` asks for fewer than its default. They
-take under 4 MB, and save 5% of the evaluations in the longer runs of scikit-learn's tests. Thirty
-save 1% more, but more often make the compact form too ill conditioned to use."""
+_MORE_PAIRS = 20
+"""We keep this many pairs, unless `maxcor` asks for fewer than its default. They save 5% of the
+evaluations in the longer runs of scikit-learn's tests. Thirty save 1% more, but more often make the
+compact form too ill conditioned to use."""
+_SMALL = 10_000
+"""We do so up to this size, at which they take under 4 MB."""
 _ENDLESS = 2**31
 """Stands for a count that was given as infinity."""
 _DOUBLINGS = 20
@@ -42,27 +44,26 @@ _DOUBLINGS = 20
 def solve(*args: Any, **given: Any) -> OptimizeResult:
     """It takes the arguments of the installed SciPy's `_minimize_lbfgsb`."""
     call = Call(by_name(args, given))
-    functions, box, size = call.functions, call.box, len(call.start)
+    box, size = call.box, len(call.start)
     pairs = int(min(max(call.maxcor, 1), _ENDLESS))
     rank = max(pairs, _MORE_PAIRS) if pairs >= DEFAULTS["maxcor"] and size <= _SMALL else pairs
     options = _options(rank, math.ceil(min(call.maxls, _ENDLESS)))
-    objective = Objective(functions.value, (), functions.gradient, None, None, box, options, SERIAL)
-    objective.costly_gradient = isinstance(functions, Differenced)
-    first = _evaluate(call.start, objective, call)
+    evaluator = _Evaluator(call, options)
+    first = _evaluate(call.start, evaluator, call)
     if (error := call.error()) is not None:
         return _unmoved(call, first, Status.STALLED, f"ERROR: {error}")
-    start = first if _is_finite(first) else _finite_start(first, objective, call)
+    start = first if _is_finite(first) else _finite_start(first, evaluator, call)
     if start is None:
         return _unmoved(call, first, Status.NOT_FINITE, None)
-    objective.remember(start)
+    evaluator.remember(start)
     reporter = _Callback(call.callback)
-    run = Run(start, objective, options, reporter, SERIAL)
+    run = Run(start, evaluator, options, reporter, watcher=partial(Gains, call))
     if np.isfinite(box.packed[0]).any() or np.isfinite(box.packed[1]).any():
         # Our first step is 1 long. With bounds, L-BFGS-B's is no longer than the gradient.
         slopes = start.gradient[~run.stationarity.held]
         run.search.step_size = min(float(norm(slopes, check_finite=False)), 1.0) or 1.0
     try:
-        status = iterate(run, Contract(run, call))
+        status = iterate(run, partial(judge, gtol=call.gtol)).status
     except Stop as stop:
         status = stop.status
     optimality, state = run.stationarity.optimality, run.state(final=True)
@@ -74,8 +75,27 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
 @lru_cache(maxsize=16)
 def _options(rank: int, maxls: int) -> Options:
     # A learnt diagonal would take the steps out of the span of the gradients, and so lose the
-    # answer of least norm. `Contract` holds the tolerances and the limits.
-    return Options(diagonal=False, hess_sparsity=False, rank=rank, maxls=maxls)
+    # answer of least norm. The judge holds the tolerances and the limits.
+    return Options(diagonal=False, hess_sparsity=False, adapts=False, rank=rank, maxls=maxls)
+
+
+class _Evaluator(Evaluator):
+    """The calls and the differences are SciPy's own, since callers count on their points."""
+
+    def __init__(self, call: Call, options: Options) -> None:
+        self._given = given = call.functions
+        super().__init__(given.value, (), given.gradient, None, None, call.box, options, SERIAL)
+        self.costly_gradient = given.differenced
+
+    def remember_value(self, x: Array, value: float) -> None:
+        """L-BFGS-B returns its latest point, and not its lowest."""
+
+    def refine(self, point: Point) -> Point | None:
+        """The bias of forward differences can fail a search. Central ones may save the run."""
+        if not self._given.make_central(point.x) or (again := self.at(point.x)) is None:
+            return None
+        self.replace_infinite_slopes(again.x, again.gradient)
+        return again if np.isfinite(again.gradient).all() else None
 
 
 class _Callback(Reporter):
@@ -98,31 +118,31 @@ class _Callback(Reporter):
                 raise Stop(Status.CALLBACK)
 
 
-def _evaluate(x: Array, objective: Objective, call: Call) -> Point:
-    value = objective.value(x)
+def _evaluate(x: Array, evaluator: Evaluator, call: Call) -> Point:
+    value = evaluator.value(x)
     if value == math.inf:
-        # The result tells NaN from infinity, as the objective does not.
+        # The result tells NaN from infinity, as the evaluator does not.
         value = float(np.real(call.functions.latest))
         value = value if not math.isfinite(value) else math.nan
-        if objective.costly_gradient:
+        if evaluator.costly_gradient:
             return Point(x, value, np.full(len(x), np.nan))
-    gradient = objective.gradient(x, value)
-    objective.replace_infinite_slopes(x, gradient)
-    return Point(x, value, gradient)
+    point = evaluator.point(x, value)
+    evaluator.replace_infinite_slopes(x, point.gradient)
+    return point
 
 
 def _is_finite(point: Point) -> bool:
     return math.isfinite(point.fun + largest(point.gradient) + largest(point.x))
 
 
-def _finite_start(first: Point, objective: Objective, call: Call) -> Point | None:
+def _finite_start(first: Point, evaluator: Evaluator, call: Call) -> Point | None:
     """Where f is not finite but the gradient is, L-BFGS-B follows the gradient until f is."""
     slope = largest(call.box.residual(first.x, first.gradient))
     if not (max(call.gtol, 0.0) < slope < math.inf and np.isfinite(first.gradient).all()):
         return None
     direction = first.gradient / largest(first.gradient)
     for trial in range(_DOUBLINGS):
-        point = _evaluate(call.box.clip(first.x - 2.0**trial * direction), objective, call)
+        point = _evaluate(call.box.clip(first.x - 2.0**trial * direction), evaluator, call)
         if _is_finite(point):
             return point
     return None

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
-from pnkhb._curvature.probe import probe
 from pnkhb._kernels.pairs import estimate_inverse
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._parallel.threads import Spans
+from pnkhb._problem.probe import probe
 
 # The first three were set on the large benchmark suite and smaller versions of its problems.
 MEMORY = 0.8

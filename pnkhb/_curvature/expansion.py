@@ -6,7 +6,7 @@ from pnkhb._arrays import Mask
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.orthonormal import orthonormalise, pivoted_basis
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import StepMetric
 
 _SPREAD = 1e12

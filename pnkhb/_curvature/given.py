@@ -6,46 +6,38 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from pnkhb._curvature.model import Curvature, general_arc
-from pnkhb._metrics.factor import FactorMetric
-from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._arrays import Mask
+from pnkhb._curvature.model import Model, Taken
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._metrics.metric import InvalidMetric, Metric
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
-from pnkhb._problem.stationarity import Stationarity
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, StepMetric
 
 
-def choose_curvature(
-    ours: Curvature, objective: Objective, box: Box, options: Options, reducer: Reducer
-) -> Curvature:
-    """The source of a run's metrics: the user's if there is one, and otherwise `ours`."""
-    if not isinstance(options.curvature, str):
-        return _FromCurvature(ours, objective, box, options, reducer)
+def given_model(
+    evaluator: Evaluator, box: Box, options: Options, reducer: Reducer
+) -> "GivenModel | None":
+    """The model of the user's metrics, if there may be any."""
+    if "curvature" in options.own_parts:
+        return _FromCurvature(evaluator, box, options, reducer)
     low_rank = options.rank or options.shift or options.precond or not options.diagonal
     wanted = options.curvature == "hessian" or (options.curvature == "auto" and not low_rank)
-    if wanted and objective.has_matrix:
-        return _FromHess(ours, objective, box, options, reducer)
-    return ours
+    return _FromHess(evaluator, box, options, reducer) if wanted and evaluator.has_matrix else None
 
 
-class _Given:
-    """A user's metric has no state that a result could hold, so the state is that of `ours`."""
+class GivenModel(Model):
+    """A user's metric has no state that a result could hold."""
 
-    def __init__(
-        self, ours: Curvature, objective: Objective, box: Box, options: Options, reducer: Reducer
-    ) -> None:
-        self._ours, self._objective, self._box = ours, objective, box
-        self._options, self._reducer = options, reducer
+    def offer(self, point: Point, held: Mask) -> Arc | None:
+        """The arc of the user's metric, or None if there is no metric."""
+        raise NotImplementedError
 
-    def state(self, *, final: bool) -> dict[str, Any]:
-        return self._ours.state(final=final)
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._ours.restore(state)
+    def declined(self) -> None:
+        """Take note that another model has made the arc."""
 
     def _call(self, name: str, function: Callable[[], Any]) -> Any:
         def named() -> Any:
@@ -54,52 +46,49 @@ class _Given:
             except InvalidMetric as error:
                 raise ValueError(f"{name} made an invalid metric: {error}") from error
 
-        return self._reducer.call(named, lambda: None)
+        return self.reducer.call(named, lambda: None)
 
     def _arc_in(self, given: Any, name: str, point: Point, held: Any) -> Arc:
         """The arc of the metric's block on the free variables."""
-        reducer, free = self._reducer, np.flatnonzero(~held)
+        reducer, free = self.reducer, np.flatnonzero(~held)
         with reducer.agreeing():
             metric = _read_metric(given, name, len(held), reducer)
         block = self._call(name, lambda: metric._block(free, reducer))
         reducer.max(0.0)  # Brings out a failure of that call.
-        gradient = point.gradient[free]
-        if isinstance(block, FactorMetric):
-            scaled, scaling = block._scaled(reducer)
-            made = StepMetric(
-                scaled, scaling, scaled._step(gradient / scaling, reducer), None, block
-            )
-        else:
-            assert isinstance(block, LowRankMetric)
-            made = StepMetric(block, None, block._step(gradient, reducer))
-        return general_arc(point, held, self._box, reducer, made, self._options)
+        scaled, scaling = block._scaled(reducer)
+        gradient = point.gradient[free] if scaling is None else point.gradient[free] / scaling
+        direction, original = scaled._step(gradient, reducer), None if scaling is None else block
+        return self._general_arc(
+            point, held, StepMetric(scaled, scaling, direction, None, original)
+        )
 
 
-class _FromCurvature(_Given):
+class _FromCurvature(GivenModel):
     """Every step is in the metric of a function, or of one of SciPy's quasi-Newton objects."""
 
     _started = _updated = False
 
-    def arc(self, point: Point, stationarity: Stationarity) -> Arc:
-        part: Any = self._options.curvature
+    def offer(self, point: Point, held: Mask) -> Arc | None:
+        part: Any = self.options.curvature
         if callable(part):
-            self._objective.visit(point.x)
+            self.evaluator.visit(point.x)
             given = self._call("curvature", lambda: part(point.x.copy(), point.gradient.copy()))
         else:
             if not self._started:
                 part.initialize(len(point.x), "hess")
             self._started, given = True, part.get_matrix()
-        arc = self._arc_in(given, "curvature", point, stationarity.held)
+        arc = self._arc_in(given, "curvature", point, held)
         arc.curvature = "user"
         return arc
 
-    def learn(self, before: Point, after: Point, curvature: float) -> None:
-        if (update := getattr(self._options.curvature, "update", None)) is not None:
+    def learn(self, taken: Taken) -> None:
+        if (update := getattr(self.options.curvature, "update", None)) is not None:
+            before, after = taken.before, taken.after
             step, change = after.x - before.x, after.gradient - before.gradient
             self._call("curvature", lambda: update(step, change))
             self._updated = True
 
-    def recover(self) -> bool:
+    def reset(self) -> bool:
         """Only SciPy's objects have a way to start afresh."""
         again = self._started and self._updated
         self._started = self._updated = False
@@ -107,48 +96,40 @@ class _FromCurvature(_Given):
 
     def restore(self, state: dict[str, Any]) -> None:
         """An object that served the earlier run goes on with what it has learnt."""
-        super().restore(state)
-        learnt = getattr(self._options.curvature, "B", ())
-        self._started = self._updated = np.shape(learnt) == (len(self._box.lower),) * 2
+        learnt = getattr(self.options.curvature, "B", ())
+        self._started = self._updated = np.shape(learnt) == (len(self.box.lower),) * 2
 
 
-class _FromHess(_Given):
+class _FromHess(GivenModel):
     """Steps are in the metric that `hess` returns, until it returns none or a search fails."""
 
     _in_use = True
 
-    def arc(self, point: Point, stationarity: Stationarity) -> Arc:
+    def offer(self, point: Point, held: Mask) -> Arc | None:
         if not self._in_use:
-            return self._ours.arc(point, stationarity)
-        objective = self._objective
-        objective.visit(point.x)
-        given = self._call("hess", lambda: objective.hessian_matrix(point))
-        if self._reducer.max(float(not isinstance(given, Metric))):
+            return None
+        evaluator = self.evaluator
+        evaluator.visit(point.x)
+        given = self._call("hess", lambda: evaluator.hessian_matrix(point))
+        if self.reducer.max(float(not isinstance(given, Metric))):
             # The call is not wasted if our own models want the Hessian at this point.
-            self._in_use, objective.unused_hessian = False, (point, given)
-            del given
-            arc = self._ours.arc(point, stationarity)
-            objective.budget.nhev += objective.unused_hessian is not None
-            objective.unused_hessian = None
-            return arc
-        objective.budget.nhev += 1
+            self._in_use, evaluator.unused_hessian = False, (point, given)
+            return None
+        evaluator.budget.nhev += 1
         # With no variable held, one projection minimises a quadratic over the whole box.
-        free_all = (
-            self._options.active_set == "augmented" and self._options.projection != "euclidean"
-        )
-        arc = self._arc_in(given, "hess", point, self._box.fixed if free_all else stationarity.held)
+        free_all = self.options.active_set == "augmented" and self.options.projection != "euclidean"
+        arc = self._arc_in(given, "hess", point, self.box.fixed if free_all else held)
         arc.curvature = "hessian"
         return arc
 
-    def learn(self, before: Point, after: Point, curvature: float) -> None:
-        if not self._in_use:
-            self._ours.learn(before, after, curvature)
+    def declined(self) -> None:
+        evaluator = self.evaluator
+        evaluator.budget.nhev += evaluator.unused_hessian is not None
+        evaluator.unused_hessian = None
 
-    def recover(self) -> bool:
-        if self._in_use and self._options.curvature == "auto":
-            self._in_use = False
-            return True
-        return not self._in_use and self._ours.recover()
+    def reset(self) -> bool:
+        self._in_use = self.options.curvature != "auto"
+        return not self._in_use
 
 
 def _read_metric(given: Any, name: str, size: int, reducer: Reducer) -> Metric:
@@ -158,7 +139,7 @@ def _read_metric(given: Any, name: str, size: int, reducer: Reducer) -> Metric:
             f"{name} must return a LowRankMetric, a FactorMetric, a MatrixMetric or a positive "
             f"definite matrix, not {type(given).__name__}"
         )
-    if reducer.distributed and type(given) not in (LowRankMetric, FactorMetric):
+    if reducer.distributed and not (isinstance(given, Metric) and given._shards):
         raise ValueError(
             f"{name} must return a LowRankMetric or a FactorMetric under comm, with this rank's "
             "rows: a matrix is factorised on one process"

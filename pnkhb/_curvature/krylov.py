@@ -8,7 +8,7 @@ from pnkhb._curvature.model import Model
 from pnkhb._curvature.preconditioned import subspace_metric, typical_stiffness
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._parallel.reducer import Reducer, largest
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, StepMetric
 from pnkhb._records import Lanczos
 
@@ -29,10 +29,10 @@ class KrylovModel(Model):
         count = int(self.reducer.sum(len(free)))
         rank = options.rank or (count if count <= COMPLETE else _STEPS)
         forcing: float | None = _COMPLETE_FORCING if count <= min(rank, COMPLETE) else _FORCING
-        if options.preset == "paper" and options.rank:
+        if options.full_rank and options.rank:
             forcing = None
         step_metric = _lanczos_metric(
-            self.objective.hessian(point),
+            self.evaluator.hessian(point),
             point.gradient,
             free,
             given,

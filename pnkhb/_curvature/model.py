@@ -1,48 +1,41 @@
 """What every curvature model offers. A model knows nothing of the others."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
-from pnkhb._problem.stationarity import Stationarity
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, MetricArc, StepMetric
 from pnkhb._projection.given import GivenArc
 
 
-class Curvature(Protocol):
-    """What a run needs from the source of its metrics."""
+class Taken(NamedTuple):
+    """An accepted step, as a model hears of it."""
 
-    def arc(self, point: Point, stationarity: Stationarity) -> Arc:
-        """The metric at a point, and the arc that it projects."""
-
-    def learn(self, before: Point, after: Point, curvature: float) -> None:
-        """Take note of an accepted step, along which the slope rose by `curvature`."""
-
-    def recover(self) -> bool:
-        """After a failed search, change the metric if there is a way left to try."""
-
-    def state(self, *, final: bool) -> dict[str, Any]:
-        """What `restore` needs. After a `final` state, no more steps can be taken."""
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Go on from the state of an earlier run."""
+    before: Point
+    after: Point
+    curvature: float
+    """The rise in slope along it."""
+    step_size: float
+    walled: bool
+    """A longer trial has met a point at which f has no value."""
 
 
 class Model:
     """A source of metrics. The defaults suit one that keeps nothing between steps."""
 
-    def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
-        self.objective, self.box, self.options, self.reducer = objective, box, options, reducer
+    def __init__(self, evaluator: Evaluator, box: Box, options: Options, reducer: Reducer) -> None:
+        self.evaluator, self.box, self.options, self.reducer = evaluator, box, options, reducer
 
     def arc(self, point: Point, held: Mask, given: Operator | Array | None) -> Arc:
         """The metric at a point, and the arc that it projects. `given` is the preconditioner."""
         raise NotImplementedError
 
-    def learn(self, before: Point, after: Point, curvature: float) -> None:
-        """Take note of an accepted step, along which the slope rose by `curvature`."""
+    def learn(self, taken: Taken) -> None:
+        """Take note of an accepted step."""
 
     def reset(self) -> bool:
         """Forget what earlier steps have taught, and say whether there was anything."""

@@ -12,7 +12,7 @@ from pnkhb._kernels.compact import file_products
 from pnkhb._kernels.compiler import direct
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.compact import GROUP, CompactForm
 from pnkhb._records import Secant
 

@@ -10,10 +10,10 @@ from scipy.linalg import solve_triangular
 from pnkhb._arrays import Array, Index, Operator
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.preconditioner import UnusablePreconditioner
-from pnkhb._curvature.probe import probe
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.orthonormal import orthonormalise
 from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.probe import probe
 from pnkhb._projection.arc import StepMetric
 
 

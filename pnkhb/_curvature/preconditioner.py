@@ -4,7 +4,8 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._parallel.reducer import Reducer, largest
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.point import Point
 
 _LEAST_COSINE = 1e-4
 """A positive definite operator turns a vector this far only if its condition number is over 4e8."""
@@ -24,13 +25,13 @@ class UnusablePreconditioner(Exception):
 
 
 class Preconditioner:
-    def __init__(self, objective: Objective, reducer: Reducer) -> None:
-        self._objective, self._reducer = objective, reducer
+    def __init__(self, evaluator: Evaluator, reducer: Reducer) -> None:
+        self._evaluator, self._reducer = evaluator, reducer
         self._latest: tuple[Operator | Array, Array, Mask] | None = None
 
     def at(self, point: Point, held: Mask) -> Operator | Array:
         """An operator, or a vector that is positive and finite on the free variables."""
-        given = self._objective.preconditioner(point.x)
+        given = self._evaluator.preconditioner(point.x)
         assert given is not None
         if not callable(given):
             # A held variable's entry is never used, and may well be 0, as for x log x at 0.
@@ -55,3 +56,16 @@ class Preconditioner:
     def _unit(self, vector: Array) -> Array:
         vector = vector / self._reducer.max(largest(vector))
         return vector / np.sqrt(self._reducer.dot(vector, vector))
+
+
+class MeasuredScaling(Preconditioner):
+    """The solver's own inverse diagonal, in the place of the user's."""
+
+    def __init__(self, inverse: Array) -> None:
+        self.inverse = inverse
+
+    def at(self, point: Point, held: Mask) -> Array:
+        return self.inverse
+
+    def is_blind(self) -> bool:
+        return False

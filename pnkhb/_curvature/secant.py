@@ -10,14 +10,15 @@ from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._curvature.diagonal import Rows, probe_rows
 from pnkhb._curvature.expansion import expand
 from pnkhb._curvature.lanczos import restricted
-from pnkhb._curvature.model import Model
+from pnkhb._curvature.model import Model, Taken
 from pnkhb._curvature.pairs import Pairs
 from pnkhb._curvature.preconditioned import secant_metric
 from pnkhb._kernels.pairs import SQUARE
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.compact_arc import CompactArc
 
@@ -39,8 +40,8 @@ _EVEN = Rows(uneven=False, dense=False)
 
 
 class SecantModel(Model):
-    def __init__(self, objective: Objective, box: Box, options: Options, reducer: Reducer) -> None:
-        super().__init__(objective, box, options, reducer)
+    def __init__(self, evaluator: Evaluator, box: Box, options: Options, reducer: Reducer) -> None:
+        super().__init__(evaluator, box, options, reducer)
         self._size = int(reducer.sum(len(box.lower)))
         self._held_are_fixed = options.active_set != "boundary" and not options.margin
         self._compact = self._held_are_fixed and options.projection == "auto"
@@ -79,10 +80,10 @@ class SecantModel(Model):
             arc.diagonal_pairs = pairs.diagonal.count
         return arc
 
-    def learn(self, before: Point, after: Point, curvature: float) -> None:
+    def learn(self, taken: Taken) -> None:
         if self._pairs is not None:
             self._steps += 1
-            self._pairs.add(before, after, curvature, self._held_are_fixed)
+            self._pairs.add(taken.before, taken.after, taken.curvature, self._held_are_fixed)
 
     def reset(self) -> bool:
         learnt = self._pairs is not None and self._pairs.count > 0
@@ -91,6 +92,13 @@ class SecantModel(Model):
             self._pairs.forget()
         self._shift = None
         return learnt
+
+    def inverse_diagonal(self) -> Array | float | None:
+        """The inverse of the matrix that the pairs update, once one of them has given it a scale."""
+        pairs, shift = self._pairs, self.options.shift or self._shift
+        if pairs is None or shift is None or not 0 < shift < math.inf:
+            return None
+        return pairs.inverse / shift if pairs.weighted else 1 / shift
 
     def release(self) -> None:
         """Free the pairs' memory while another model makes the steps."""
@@ -139,10 +147,10 @@ class SecantModel(Model):
 
     def _probe(self, point: Point) -> Rows:
         """The Hessian's rows, if they are due to be looked at and worth a product."""
-        if self._size <= _SMALL or self.objective.differenced:
+        if self._size <= _SMALL or self.evaluator.differenced:
             # Beside the n evaluations of a differenced gradient, long memory costs nothing.
-            return Rows(uneven=True, dense=self.objective.differenced)
+            return Rows(uneven=True, dense=self.evaluator.differenced)
         if self._pairs is not None and self._steps < self._next_probe:
             return _EVEN
         self._next_probe = max(_SECOND_PROBE, _PROBE_GROWTH * self._steps)
-        return probe_rows(self.objective.hessian(point), self.box.fixed, self.reducer)
+        return probe_rows(self.evaluator.hessian(point), self.box.fixed, self.reducer)

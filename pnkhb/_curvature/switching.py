@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import Mask
-from pnkhb._curvature.hessian import HessianModel
-from pnkhb._derivatives.sparsity.source import SparseHessian
-from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, NotAMatrix, TooLarge, within_memory
+from pnkhb._curvature.sources import Source
+from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, TooLarge, within_memory
 from pnkhb._problem.budget import Budget
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc
-from pnkhb._projection.matrix.arc import MatrixArc
 from pnkhb._projection.matrix.solve import CHEAP
 
 MEMORY_LIMIT = 2 * 2**30
@@ -87,8 +85,8 @@ _SAVED = {
 class Switch:
     """The operations that the current phase has spent, and what they have gained in f."""
 
-    def __init__(self, hessian: HessianModel, budget: Budget, size: int) -> None:
-        self._hessian, self._budget, self._size = hessian, budget, size
+    def __init__(self, budget: Budget, size: int) -> None:
+        self._budget, self._size = budget, size
         self._evaluation = float(size)
         """An evaluation is taken to cost as much as a product with the Hessian."""
         self._newton_cost, self._cheap = 0.0, False
@@ -106,18 +104,19 @@ class Switch:
         self._secant_rate = self._secant_work = 0.0
         """The pairs' latest gain for each operation, and the operations of their phase."""
 
-    def factorises(self, point: Point, held: Mask, source: SparseHessian | None) -> bool:
+    def factorises(self, source: Source, point: Point, held: Mask) -> bool:
         """Whether the step from this point is Newton's. Raises `Unusable`."""
         if self._due or self._factorising:
-            self._due, self._exact = False, source is None
-            affordable = self._is_still_due(point, held, source)
+            self._due, self._exact = False, not source.differenced
+            affordable = self._is_still_due(source, point, held)
             if affordable and not self._factorising:
                 self._begin_phase(factorising=True)
             self._factorising = affordable
         return self._factorising
 
-    def record(self, gain: float) -> None:
-        """Take note of an accepted step, which lowered f by `gain`."""
+    def record(self, gain: float, *, consistent: bool) -> None:
+        """Take note of an accepted step, which lowered f by `gain`. The latest matrix was
+        `consistent` if it agreed with the gradients."""
         arc, self.arc = self.arc, None
         if arc is None:
             return
@@ -125,6 +124,7 @@ class Switch:
         self._work += (calls - self._calls) * (_CALL + self._evaluation) + self._step_work(arc)
         self._calls, self._steps, self._gain = calls, self._steps + 1, self._gain + max(gain, 0.0)
         if self._factorising:
+            self._consistent += consistent
             self._review_newton(gain)
         elif self._work >= _WINDOW * self._window_start:
             self._review_pairs()
@@ -134,6 +134,10 @@ class Switch:
         """Return to the pairs, for as long as this phase took and twice as long as last time."""
         self._delay = max(self._work, 2 * self._delay, self._newton_cost)
         self._begin_phase(factorising=False)
+
+    def insist(self) -> None:
+        """Consider Newton's method again at the very next step."""
+        self._due = True
 
     def change_model(self) -> bool:
         """After a failed search, give the other model a try. False if that is out of reach."""
@@ -146,12 +150,18 @@ class Switch:
 
     def state(self) -> dict[str, Any]:
         numbers = {key: float(getattr(self, name)) for key, name in _SAVED.items()}
-        return numbers | {"ledger_factorising": float(self._factorising)}
+        return numbers | {
+            "ledger_factorising": float(self._factorising),
+            "ledger_due": float(self._due),
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        saved = {key: state.get(key, 0.0) for key in (*_SAVED, "ledger_factorising")}
+        saved = {key: state.get(key, 0.0) for key in (*_SAVED, "ledger_factorising", "ledger_due")}
         if all(np.ndim(value) == 0 and 0 <= value < math.inf for value in saved.values()):
-            self._factorising = bool(saved["ledger_factorising"])
+            self._factorising, self._due = (
+                bool(saved["ledger_factorising"]),
+                bool(saved["ledger_due"]),
+            )
             for key, name in _SAVED.items():
                 setattr(self, name, float(saved[key]))
 
@@ -168,7 +178,6 @@ class Switch:
 
     def _review_newton(self, gain: float) -> None:
         """After its full cost, a phase must have beaten the pairs' rate, or be about to end."""
-        self._consistent += self._hessian.consistent
         least = _LEAST_CHEAP_STEPS if self._cheap else _LEAST_STEPS
         too_soon = self._work < self._newton_cost or self._steps < least
         if too_soon or gain < _CONVERGING * self._step_gain:
@@ -201,18 +210,15 @@ class Switch:
         depth = math.log(max(self._earlier_gain / recent, math.e))
         return self._work * max(1.0, _GOAL / (depth + math.log(depth)))
 
-    def _is_still_due(self, point: Point, held: Mask, source: SparseHessian | None) -> bool:
+    def _is_still_due(self, source: Source, point: Point, held: Mask) -> bool:
         """Learn Newton's cost in stages, each of which waits until the pairs have cost as much:
         the number of entries, and then the pattern and its fill."""
         if not self.analysed:
             full = self._size**2
-            entries = source.entries(point) if source else self._hessian.entries(point, held)
-            if source and source.dense:
-                raise NotAMatrix
-            if not entries:
+            if not (entries := source.entries(point)):
                 return False
             self._evaluation = self._size + min(entries, full / _DENSE_SPEED)
-            if source and source.pattern is None:
+            if source.searching:
                 self._set_cost(_PLANE_GRID * self._size**0.25 * entries)
                 self._search_cost = _SEARCH * entries
             if self._size > ALWAYS_DENSE:
@@ -221,7 +227,7 @@ class Switch:
             if not self._is_due():
                 return False
             _require_memory(8.0 * entries * (entries == full))  # Before it is copied.
-        matrix = self._hessian.read(point, held).matrix
+        matrix = source.read(point, held).matrix
         with within_memory():
             _require_memory(matrix.bytes)
         self.analysed, self._search_cost = True, 0.0
@@ -234,12 +240,12 @@ class Switch:
         self._cheap = factorisation < CHEAP
 
     def _step_work(self, arc: Arc) -> float:
-        if not isinstance(arc, MatrixArc):
+        if (work := arc.work) is None:
             passes = _PASSES + _PASSES_A_PAIR * arc.rank
             return self._size * passes * (1 if arc.diagonal_pairs is None else _WITH_DIAGONAL)
-        matrix = arc.metric.symmetric
-        iteration = _CALL + matrix.cost + _INTERIOR_PASSES * self._size
-        setup = _READING * matrix.values.size + (0 if self._exact else _DIFFERENCING)
+        entries, factorisation = work
+        iteration = _CALL + factorisation + _INTERIOR_PASSES * self._size
+        setup = _READING * entries + (0 if self._exact else _DIFFERENCING)
         return setup + arc.iterations * iteration
 
 

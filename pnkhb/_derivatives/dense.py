@@ -8,20 +8,29 @@ direction has an error in proportion to the curvature there.
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Index, Mask
-from pnkhb._derivatives.differenced import Differenced
 from pnkhb._parallel.reducer import largest
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.point import Point
 
+FEW = 400
+"""The most free variables whose whole Hessian is taken. Its spectrum then costs about 20 ms."""
 _RESOLVED = 30.0
 """An eigenvalue is believed if it is this many times its error."""
-_LONGER, _FARTHEST = (10.0, 1e3, 1e5), 1e-2
-"""The steps along doubtful directions, in units of those along the axes, which are about 1e-7 of
-each size, and the share of a size at which they end. The shortest that serves is taken, since
- a long chord leaves a curved valley."""
-_STRIDE, _TRIES = 1e3, 6
-"""An axis step that proves too long or too short changes by this factor, so many times at most."""
-_INTERVALS_A_SIZE = 10.0, 1e6
-"""A variable's size spans between so many of its fitted intervals. It is usually 1.6e5."""
+_LONGER = (10.0, 1e3, 1e5)
+"""The steps along doubtful directions, in units of those along the axes. The shortest that serves
+is taken, since a long chord leaves a curved valley."""
+_FARTHEST = 1e-2
+"""No such step is longer than this share of a size."""
+_STRIDE = 1e3
+"""An axis step that proves too long or too short changes by this factor."""
+_TRIES = 6
+"""The most steps that are tried along one axis."""
+_FEWEST_INTERVALS = 10.0
+"""Without a gradient, a variable's size spans at least this many of its fitted intervals."""
+_MOST_INTERVALS = 1e6
+"""It spans at most this many, and usually 1.6e5."""
+_NEAR = 1e-3
+"""The share of its least eigenvalue by which a Hessian may have changed since it was measured."""
 _HUGE = 1e150
 """Its square is finite."""
 _CUBIC = 1e-4
@@ -33,8 +42,10 @@ _SUSPECT = 1e-10
 class DenseHessian:
     """The Hessian of the variables `which`, and its spectrum once its diagonal is scaled to 1."""
 
-    def __init__(self, which: Index, matrix: Array, sizes: Array, error: float) -> None:
-        self.which, self.matrix, self.sizes = which, matrix, sizes
+    def __init__(
+        self, which: Index, origin: Array, matrix: Array, sizes: Array, error: float
+    ) -> None:
+        self.which, self.origin, self.matrix, self.sizes = which, origin, matrix, sizes
         self.error = max(error, 8 * len(which) * EPS)
         """An eigenvalue below this cannot be told from 0."""
         self.roots = np.fmin(np.fmax(_equilibrate(matrix, sizes), 1 / _HUGE), _HUGE)
@@ -43,6 +54,15 @@ class DenseHessian:
         self.values, self.vectors = np.linalg.eigh(self.scaled)
         self.directions = self.vectors / self.roots[:, None]
         """The eigenvectors in the variables' own units, as columns."""
+        with np.errstate(all="ignore"):
+            self.lengths = np.abs(self.directions / sizes[:, None]).max(axis=0)
+            """The largest share of its size by which each of those moves a variable."""
+
+    def holds_at(self, x: Array) -> bool:
+        """A move changes the scaled matrix by about its share of the sizes, which must be small
+        beside the least eigenvalue."""
+        moved = np.abs(x[self.which] - self.origin) / self.sizes
+        return bool(moved.max() <= _NEAR * max(self.values[0] - self.error, 0.0))
 
     @np.errstate(all="ignore")
     def definite_values(self, gradient: Array) -> Array:
@@ -50,8 +70,7 @@ class DenseHessian:
         model's step ends at the variables' sizes."""
         if self.values[0] > self.error:
             return self.values
-        lengths = np.abs(self.directions / self.sizes[:, None]).max(axis=0)
-        stopping = np.abs(gradient[self.which] @ self.directions) * lengths
+        stopping = np.abs(gradient[self.which] @ self.directions) * self.lengths
         doubtful = np.maximum(np.maximum(np.abs(self.values), self.error), stopping)
         return np.where(self.values > self.error, self.values, doubtful)
 
@@ -63,7 +82,7 @@ class DenseHessian:
 
 
 def measure_hessian(
-    objective: Objective, point: Point, which: Index, *, given: bool
+    evaluator: Evaluator, point: Point, which: Index, *, given: bool
 ) -> DenseHessian:
     """By differences, or from the user's Hessian if `given`.
 
@@ -71,23 +90,23 @@ def measure_hessian(
     singular directions are differenced too.
     """
     x = point.x
-    steps, sizes = objective.hessian_steps(x)[which], objective.sizes.cautious(x)[which]
+    steps, sizes = evaluator.hessian_steps(x)[which], evaluator.sizes.cautious(x)[which]
     if given:
-        matrix, error = _given(objective, point, which), 1e3 * EPS
-    elif isinstance(objective, Differenced) and not objective.differences.complex:
-        sizes = np.clip(sizes, *np.outer(_INTERVALS_A_SIZE, steps))
-        matrix, error = _from_values(objective, point, which, steps)
+        matrix, error = _given(evaluator, point, which), 1e3 * EPS
+    elif (seconds := evaluator.second_differences(point, which)) is not None:
+        sizes = np.clip(sizes, _FEWEST_INTERVALS * steps, _MOST_INTERVALS * steps)
+        matrix, error = seconds
         error = max(error, largest((steps / sizes)[matrix.diagonal() != 0]))
     else:
         first = steps.copy()
-        matrix, error = _from_gradients(objective, point, which, steps, sizes)
+        matrix, error = _from_gradients(evaluator, point, which, steps, sizes)
         sizes *= np.where(point.gradient[which] != 0, steps / first, np.minimum(steps / first, 1.0))
     with np.errstate(all="ignore"):
         matrix = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
-        hessian = DenseHessian(which, matrix / 2 + matrix.T / 2, sizes, error)
+        hessian = DenseHessian(which, x[which], matrix / 2 + matrix.T / 2, sizes, error)
         skew = (matrix - matrix.T) / hessian.roots / hessian.roots[:, None]
     hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
-    if objective.differenced:
+    if evaluator.differenced:
         # A fitted interval suits a slope, and is too long for the chord of a valley.
         steps = EPS**0.5 * _LONGER[0] * sizes
     for factor in _LONGER:
@@ -95,22 +114,22 @@ def measure_hessian(
         if not doubtful.any():
             break
         longer = np.minimum(factor * steps, np.maximum(_FARTHEST * sizes, _LONGER[0] * steps))
-        hessian = _measure_again(objective, point, hessian, doubtful, longer)
+        hessian = _measure_again(evaluator, point, hessian, doubtful, longer)
     return hessian
 
 
-def _given(objective: Objective, point: Point, which: Index) -> Array:
-    product, size = objective.hessian(point), len(point.x)
+def _given(evaluator: Evaluator, point: Point, which: Index) -> Array:
+    product, size = evaluator.hessian(point), len(point.x)
     return np.array([product(np.eye(1, size, i)[0])[which] for i in which.tolist()])
 
 
 def _from_gradients(
-    objective: Objective, point: Point, which: Index, steps: Array, sizes: Array
+    evaluator: Evaluator, point: Point, which: Index, steps: Array, sizes: Array
 ) -> tuple[Array, float]:
     """One gradient a variable, and more where its step, which is overwritten, proves unfit."""
-    x, gradient, box = point.x, point.gradient, objective.box
-    rows, precision = np.zeros((len(which), len(which))), objective.gradient_precision
-    noise = max(_SUSPECT, 1e3 * objective.precision) * abs(point.fun)
+    x, gradient, box = point.x, point.gradient, evaluator.box
+    rows, precision = np.zeros((len(which), len(which))), evaluator.gradient_precision
+    noise = max(_SUSPECT, 1e3 * evaluator.precision) * abs(point.fun)
     for k, i in enumerate(which.tolist()):
         at, slope, step = float(x[i]), float(gradient[i]), float(steps[k])
         above, below = float(box.upper[i]) - at, at - float(box.lower[i])
@@ -119,7 +138,7 @@ def _from_gradients(
             probe, room = x.copy(), (above if side > 0 else below) / 2
             probe[i] = at + side * min(step, room)
             move = float(probe[i]) - at
-            there = objective.point_at(probe) if move else None
+            there = evaluator.at(probe) if move else None
             if there is None or not np.isfinite(there.gradient[which]).all():
                 side, step = (-side, step) if min(above, below) > 2 * step else (side, step / 4)
                 continue
@@ -141,41 +160,12 @@ def _from_gradients(
     return rows, 10 * precision**0.5
 
 
-def _from_values(
-    objective: Differenced, point: Point, which: Index, steps: Array
-) -> tuple[Array, float]:
-    """Second differences to the roomier side, from m(m + 3)/2 values."""
-    x, box = point.x, objective.box
-    moves = np.where((box.upper - x >= x - box.lower)[which], steps, -steps)
-    moves = x[which] + moves - x[which]
-    rows, columns = np.triu_indices(len(which))
-
-    def moved(*places: int) -> Array:
-        probe = x.copy()
-        for k in places:
-            probe[which[k]] += moves[k]
-        return box.clip(probe)
-
-    sample = objective.differences.sampler.values
-    single = np.array(sample(map(moved, range(len(which))))) - point.fun
-    double = np.array(sample(map(moved, rows.tolist(), columns.tolist()))) - point.fun
-    with np.errstate(all="ignore"):
-        seconds = np.zeros((len(which), len(which)))
-        seconds[rows, columns] = seconds[columns, rows] = double - single[rows] - single[columns]
-        noise = (
-            2
-            * objective.value_error(point)
-            / np.abs(seconds.diagonal()).min(where=seconds.diagonal() != 0, initial=np.inf)
-        )
-        return seconds / moves / moves[:, None], float(noise) if noise < 1 else 1.0
-
-
 def _measure_again(
-    objective: Objective, point: Point, hessian: DenseHessian, doubtful: Mask, steps: Array
+    evaluator: Evaluator, point: Point, hessian: DenseHessian, doubtful: Mask, steps: Array
 ) -> DenseHessian:
     """Difference the gradient to both sides along some eigenvectors, and correct the matrix by
     the least symmetric change. The two sides' disagreement is the new error."""
-    x, box, which, roots = point.x, objective.box, hessian.which, hessian.roots
+    x, box, which, roots = point.x, evaluator.box, hessian.which, hessian.roots
     limits = np.minimum(steps, box.room(x)[which] / 2)
     vectors, direction = hessian.vectors[:, doubtful], np.zeros(len(x))
     images = np.empty((2, *vectors.shape))
@@ -183,7 +173,7 @@ def _measure_again(
         direction[which] = part
         step = 1 / largest(part / limits)
         for side, signed in enumerate((step, -step)):
-            images[side, :, k] = objective.product_over(point, direction, signed)[which]
+            images[side, :, k] = evaluator.product_over(point, direction, signed)[which]
     with np.errstate(all="ignore"):
         images /= roots[:, None]
         missing = images.mean(axis=0) - vectors * hessian.values[doubtful]
@@ -191,7 +181,7 @@ def _measure_again(
         matrix = hessian.matrix + (half + half.T) * roots * roots[:, None]
     if not np.isfinite(matrix).all():
         return hessian
-    again = DenseHessian(which, matrix, hessian.sizes, 0.0)
+    again = DenseHessian(which, hessian.origin, matrix, hessian.sizes, 0.0)
     lengths = np.linalg.norm(vectors * (again.roots / roots)[:, None], axis=0)
     again.error = max(
         again.error, largest(vectors.T @ (images[0] - images[1]) / lengths / lengths[:, None])

@@ -1,22 +1,39 @@
-"""An objective whose gradient comes from values of f."""
+"""An evaluator whose gradient comes from values of f."""
 
 from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array
-from pnkhb._derivatives.calibration import Calibration
-from pnkhb._derivatives.differences import Differences
+from pnkhb._arrays import Array, Index
+from pnkhb._derivatives.differences import Calibration, Differences, Steps
+from pnkhb._derivatives.intervals import Weighing
+from pnkhb._derivatives.layout import Layout
+from pnkhb._derivatives.sampler import Sampler
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
+
+_ITSELF = Weighing(np.ones(1), np.ones(1))
+_NOT_ANALYTIC = (
+    'fun does not carry a complex x through to its value, as jac="cs" needs, so real differences '
+    "were used."
+)
 
 
-class Differenced(Objective):
+class _OverGivenSteps(Point):
+    def describe_error(self, error: float) -> str:
+        return (
+            "Differences over the steps in eps or finite_diff_rel_step leave an error of up "
+            f"to {error:.0e} in the gradient. Leave them out, or give a gtol above that error."
+        )
+
+
+class Differenced(Evaluator):
     """Such a run is never sharded."""
 
-    differenced = costly_gradient = True
+    differenced = inexact = costly_gradient = True
 
     def __init__(
         self,
@@ -32,70 +49,123 @@ class Differenced(Objective):
         super().__init__(fun, args, jac, hess, hessp, box, options, reducer)
         if reducer.distributed:
             raise ValueError("jac is needed with comm: differences would cost n global calls")
-        self.differences = Differences(self._functions, box, options, jac, self.notes)
-        self.gradient = self.differences.gradient
-        self.calibration: Calibration | None = None
-        """What is known of the errors of the gradient."""
-        self._unrefined: Point | None = None
+        functions, notes, size = self._functions, self.notes, len(box.lower)
+        self._sampler = Sampler(functions.fun, functions.args, functions, options.workers, notes)
+        self._differences = Differences(
+            self._sampler,
+            lambda f: float(f) if isinstance(f, float) else functions.values.number(f),
+            Layout(size),
+            box,
+            jac,
+            _given_steps(options, size),
+            precision=lambda: functions.values.precision,
+            not_analytic=lambda: notes.setdefault(_NOT_ANALYTIC),
+            notes=notes,
+        )
+        given = options.eps is not None or options.finite_diff_rel_step is not None
+        self._kind = _OverGivenSteps if given else Point
         self._resumed: dict[str, Any] = {}
 
     @property
     def gradient_precision(self) -> float:
         return float(self.precision**0.5)
 
+    @property
+    def gradient_calls(self) -> int:
+        differences = self._differences
+        return 1 + differences.layout.calls * (1 if differences.complex else differences.order)
+
     def close(self) -> None:
         """End any worker processes. They also end when nothing refers to the run any more."""
-        self.differences.sampler.close()
+        self._sampler.close()
 
     def state(self) -> dict[str, Any]:
-        state = self.differences.state()
-        if self.calibration is not None and self.best is not None:
-            state |= self.calibration.state() | {"calibration_check": self.best.fun}
-        return state
+        state, known = self._differences.state(), self._differences.calibration
+        if known is None or self.best is None:
+            return state
+        return state | {
+            "calibration": np.array([known.x, known.errors[:, 0], known.reach]),
+            "calibration_f": np.array([known.fun, self._differences.noise[0]]),
+            "calibration_check": self.best.fun,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.differences.restore(state)
+        self._differences.restore(state)
         self._resumed = state
 
-    def remember(self, point: Point) -> None:
-        """The errors of a resumed run still hold if f at the start is what it was."""
-        state, self._resumed = self._resumed, {}
-        if state.get("calibration_check") == point.fun and not self.differences.forward:
-            self.calibration = Calibration.from_state(state)
-        super().remember(point)
+    def point(self, x: Array, value: float) -> Point:
+        differences, state, self._resumed = self._differences, self._resumed, {}
+        # The errors of a resumed run still hold if f at the start is what it was.
+        if (
+            state.get("calibration_check") == value
+            and "calibration" in state
+            and differences.order > 1
+        ):
+            (place, errors, reach), (fun, noise) = state["calibration"], state["calibration_f"]
+            differences.calibration = Calibration(place, float(fun), errors[:, None], reach)
+            differences.noise = np.array([noise])
+        return self._with_errors(x, value, differences.jacobian(x, np.array([value]), _ITSELF))
 
-    def value_error(self, point: Point) -> float:
-        return 0.0 if self.calibration is None else self.calibration.noise
-
-    def gradient_error(self, point: Point) -> Array | float:
-        return 0.0 if self.calibration is None else self.calibration.error
-
-    def is_calibrated(self, point: Point) -> bool:
-        """Whether `calibration` bounds the errors of this point's gradient."""
-        return self.calibration is not None and self.calibration.holds_at(point.x, point.fun)
-
-    def refine_gradient(self, point: Point) -> Point | None:
-        """The point with a gradient from intervals fitted to it, unless it has one already."""
-        if point is self._unrefined or self.is_calibrated(point):
+    def refine(self, point: Point) -> Point | None:
+        entries = self._differences.refine(point.x, point.fun, np.array([point.fun]), _ITSELF)
+        if entries is None or not np.isfinite(entries).all():
             return None
-        gradient, calibration = self.differences.calibrate(point.x, point.fun)
-        if not np.isfinite(gradient).all():
-            self._unrefined = point
-            return None
-        point, self.calibration = Point(point.x, point.fun, gradient), calibration
-        self.remember(point)
+        self.remember(point := self._with_errors(point.x, point.fun, entries))
         return point
 
-    def leave_forward_differences(self, point: Point) -> Point | None:
-        return self.refine_gradient(point) if self.differences.forward else None
+    def measure_noise(self, point: Point) -> float:
+        """Refinement measures it, and follows any failed search."""
+        return point.noise
 
-    def sharpen(self) -> bool:
-        """From now on, make each slope as accurate as f allows. False if that is so already."""
-        if self.differences.finest or self.differences.complex:
-            return False
-        self.differences.finest, self.calibration = True, None
-        return True
+    def hessian_cost(self, count: int) -> float:
+        return count if self._differences.complex else count * (count + 3) / 2 / self.gradient_calls
 
     def hessian_steps(self, x: Array) -> Array:
-        """The fitted intervals, over which each slope changes by far more than its error."""
-        return np.minimum(self.differences.intervals(x), self.box.room(x) / 2)
+        """The central intervals, over which each slope changes by far more than its error."""
+        return np.minimum(self._differences.intervals(x, 2), self.box.room(x) / 2)
+
+    def second_differences(self, point: Point, which: Index) -> tuple[Array, float] | None:
+        """To the roomier side, from m(m + 3)/2 values."""
+        if self._differences.complex:
+            return None
+        x, box, steps = point.x, self.box, self.hessian_steps(point.x)
+        moves = (x + np.where(box.upper - x >= x - box.lower, steps, -steps) - x)[which]
+        rows, columns = np.triu_indices(len(which))
+
+        def moved(*places: int) -> Array:
+            probe = x.copy()
+            for k in places:
+                probe[which[k]] += moves[k]
+            return box.clip(probe)
+
+        sample = self._differences.sample
+        single = np.array(sample(map(moved, range(len(which)))))
+        double = np.array(sample(map(moved, rows.tolist(), columns.tolist())))
+        with np.errstate(all="ignore"):
+            single -= point.fun
+            seconds = np.zeros((len(which), len(which)))
+            seconds[rows, columns] = double - point.fun - single[rows] - single[columns]
+            seconds[columns, rows] = seconds[rows, columns]
+            least = np.abs(seconds.diagonal()).min(where=seconds.diagonal() != 0, initial=np.inf)
+            noise = 2 * max(point.noise, self.precision * abs(point.fun)) / least
+            return seconds / moves / moves[:, None], float(noise) if noise < 1 else 1.0
+
+    def _with_errors(self, x: Array, value: float, entries: Array) -> Point:
+        self.budget.njev += 1
+        point, errors = self._kind(x, value, entries[:, 0]), self._differences.errors(x, value)
+        point.provisional = errors is None
+        if errors is not None:
+            point.error = errors[:, 0]
+        if self._differences.calibration is not None:
+            point.noise = max(float(self._differences.noise[0]), 2 * self.precision * abs(value))
+        return point
+
+
+def _given_steps(options: Options, size: int) -> Steps | None:
+    given = None
+    for name, relative in (("finite_diff_rel_step", True), ("eps", False)):
+        steps = getattr(options, name)
+        if np.shape(steps) not in ((), (1,), (size,)):
+            raise ValueError(f"{name} must be a scalar or have x0's shape {(size,)}")
+        given = given if steps is None else Steps(name, np.asarray(steps), relative)
+    return given

@@ -1,184 +1,245 @@
-"""The gradient by finite differences, and the choice of their formulas."""
+"""The Jacobian of a vector-valued function by differences. A gradient is that of one value.
 
-from typing import Any
+Forward differences serve while they can. Each refinement then fits the intervals to the function
+and bounds the errors: first for central differences, and at last for those of order 4.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, Index
-from pnkhb._derivatives.calibration import Calibration, tabulate
-from pnkhb._derivatives.complex_step import RELATIVE_STEP, complex_step_gradient
-from pnkhb._derivatives.intervals import SLOPE_SHARE, IntervalSearch, Slope
-from pnkhb._derivatives.noise import measure_noise
+from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._derivatives.intervals import LEAST_ULPS, Fitted, Weighing, fit_intervals
+from pnkhb._derivatives.layout import Layout
 from pnkhb._derivatives.sampler import Sampler
-from pnkhb._derivatives.stencil import Axis, sample_together
-from pnkhb._derivatives.steps import Steps
+from pnkhb._derivatives.stencil import Stencil
 from pnkhb._problem.box import Box
-from pnkhb._problem.functions import Functions
-from pnkhb._problem.options import Options
+from pnkhb._problem.evaluator import STALE
+from pnkhb._problem.noise import measure_noise
+from pnkhb._problem.sizes import Sizes
+from pnkhb._status import Stop
 
-_TARGET = 0.1
-"""Intervals are chosen for an error of this share of gtol."""
+SCHEMES = ("2-point", "3-point", "cs")
+
+_SMALLEST_USUAL = 1e-4
+"""Down to this size, a forward step keeps five digits whether the variable's scale is its size or
+1, if it is halfway between the two on a logarithmic scale."""
+_LARGEST_USUAL = 3e2
+"""The same holds up to this size. Beyond it, a size may be only a place."""
+_IMAGINARY = 1e-20
+"""The complex step over a size. Its square is below rounding even if the size is off by 1e10."""
 _REACH = 1e-3
-"""The errors hold within this share of each size, but for no more than 100 intervals."""
-_NOT_ANALYTIC = (
-    'fun does not carry a complex x through to its value, as jac="cs" needs, so real differences '
-    "were used."
-)
+"""Measured errors hold within this share of each size."""
+_MOST_INTERVALS = 100
+"""They hold for no more than this many intervals."""
+_HIGHER = 10.0
+"""The search at order 4 starts from this many times the interval of order 2."""
 _LOST = "Differences over {} were lost in the noise of f, so longer steps were used from then on."
 
 
+class Steps(NamedTuple):
+    """The steps that the user has set, under the name of that option."""
+
+    name: str
+    lengths: Any
+    relative: bool
+
+
+class Calibration(NamedTuple):
+    """The errors that were measured at one point."""
+
+    x: Array
+    fun: float
+    errors: Array
+    reach: Array
+
+    def holds_at(self, x: Array, fun: float) -> bool:
+        return bool((np.abs(x - self.x) <= self.reach).all()) and abs(fun) >= abs(self.fun) / STALE
+
+
 class Differences:
-    """Forward differences while they serve, then formulas of higher order with a known error."""
+    """`read` turns what the function returns into its values, and `not_analytic` is called if the
+    function spoils a complex step. `precision` gives the machine epsilon of the values."""
+
+    sizes: Sizes
+    """Known once the first Jacobian has been taken."""
 
     def __init__(
-        self, functions: Functions, box: Box, options: Options, scheme: Any, notes: dict[str, None]
+        self,
+        sampler: Sampler,
+        read: Callable[[Any], Any],
+        layout: Layout,
+        box: Box,
+        scheme: Any,
+        given: Steps | None,
+        *,
+        precision: Callable[[], float],
+        not_analytic: Callable[[], None],
+        notes: dict[str, None],
     ) -> None:
-        self._functions, self._box, self._gtol, self._notes = functions, box, options.gtol, notes
-        self._steps = Steps(box, options)
-        self.sampler = Sampler(functions, options.workers, notes)
-        self._movable = np.flatnonzero(box.lower < box.upper)
-        self._orders = np.full(len(box.lower), 2)
-        self.complex, self.forward = scheme == "cs", scheme not in ("3-point", "cs")
-        self.finest = False
-        """Each slope is to be as accurate as it can be, and not only well within gtol."""
-        self._started, self._noise = False, 0.0
+        self._sampler, self.layout, self._box, self._given = sampler, layout, box, given
+        self.sample = partial(sampler.results, read=read)
+        self._precision, self._not_analytic, self._notes = precision, not_analytic, notes
+        self._movable = ~box.fixed
+        self.complex, self.order = scheme == "cs", 2 if scheme in ("3-point", "cs") else 1
+        self._scales: Array | None = None
+        """The length over which the function varies, or its share of the size if that is more."""
+        self._fitted: dict[int, Array] = {}
+        """For each order, the intervals that a search has found."""
+        self.noise = np.zeros(1)
+        """The latest measured noise in each value."""
+        self.calibration: Calibration | None = None
 
-    def gradient(self, x: Array, value: float) -> Array:
-        """The gradient at x, where f is `value`. It is 0 for a fixed variable."""
-        if not self._started:
-            self._start(x, value)
-        gradient = self._by_complex_steps(x) if self.complex else None
-        if gradient is None:
-            gradient = self._forward(x, value) if self.forward else self._central(x, value)
-        self._functions.budget.njev += 1
-        return gradient
+    def jacobian(self, x: Array, values: Array, weighing: Weighing) -> Array:
+        """The entries at x, where the function has `values`. Those of a fixed variable are 0."""
+        if self._scales is None:
+            return self._first(x, values, weighing)
+        if self.complex and (exact := self._by_complex_steps(x, values)) is not None:
+            return exact
+        intervals = self.intervals(x, self.order)
+        return self._stencil(x, values).estimate(intervals, self._movable, self.order).slopes
 
-    def calibrate(self, x: Array, value: float) -> tuple[Array, Calibration]:
-        """Fit each variable's interval to f near x, and return the gradient that they give."""
-        self.forward, box = False, self._box
-        slopes = self._search(x, value, self._movable)
-        self._functions.budget.njev += 1
-        noise = self._adopt(x, value, slopes)
-        gradient, calibration = tabulate(x, value, self._movable, slopes)
-        error = calibration.error
-        pressing = box.downhill_end(x, gradient) & (error < np.abs(gradient))
-        if self.complex and (exact := self._by_complex_steps(x)) is not None:
+    def errors(self, x: Array, fun: float) -> Array | None:
+        """A bound on the error of each entry, if one has been measured near x."""
+        known = self.calibration
+        return known.errors if known is not None and known.holds_at(x, fun) else None
+
+    def refine(self, x: Array, fun: float, values: Array, weighing: Weighing) -> Array | None:
+        """The entries with their errors measured, or if those are known, by a higher order.
+
+        None if there is nothing better.
+        """
+        if self.errors(x, fun) is None:
+            self.order = max(self.order, 2)
+            self.measure_noise(x, values)
+        elif self.order == 4 or self.complex:
+            return None
+        else:
+            self.order, self.calibration = 4, None
+        asked = self.intervals(x, self.order)
+        slopes, errors, intervals = self._fit(x, values, self._movable, self.order, weighing)
+        if self._given is not None:
+            if self.order == 2 and (self.layout.norms(slopes) > 0)[intervals > asked].any():
+                self._notes[_LOST.format(self._given.name)] = None
+            intervals = np.where(intervals > asked, intervals, self._fitted.get(self.order, 0.0))
+        self._fitted[self.order] = intervals
+        if self.complex and (exact := self._by_complex_steps(x, values)) is not None:
             # abs, conj and comparisons spoil a complex step in silence.
-            agrees = (np.abs(exact - gradient) <= 10 * error) | (pressing & (exact * gradient > 0))
-            if agrees.all():
-                gradient, error[:] = exact, 0.0
+            if (self.layout.norms(exact - slopes) <= 10 * self.layout.norms(errors)).all():
+                slopes, errors = exact, 0 * errors
             else:
-                self.complex, self._notes[_NOT_ANALYTIC] = False, None
-        inaccurate, intervals = (error > self._gtol) & ~pressing, self.intervals(x)
-        lax = (inaccurate & (error <= 5 * SLOPE_SHARE * np.abs(gradient))).any()
-        reach = np.clip(_REACH * self._steps.sizes.at(x), intervals, 100 * intervals)
-        return gradient, calibration._replace(reach=None if lax else reach, noise=noise)
+                self._abandon_complex_steps()
+        central = self.intervals(x, 2)
+        reach = np.clip(_REACH * self.sizes.at(x), central, _MOST_INTERVALS * central)
+        self.calibration = Calibration(x, fun, errors, reach)
+        return slopes
 
-    def intervals(self, x: Array) -> Array:
-        return self._steps.at(x, self._functions.values.precision, forward=self.forward)
+    def measure_noise(self, x: Array, values: Array) -> None:
+        found = measure_noise(self.sample, x, values, self._box, self.sizes.at(x))
+        # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
+        self.noise = np.broadcast_to(self.noise if found is None else found, len(values))
+
+    def intervals(self, x: Array, order: int) -> Array:
+        """The spacing of the points that each variable's formula takes around x."""
+        assert self._scales is not None
+        lengths, shares = self._scales
+        usual = np.maximum(lengths, shares * self.sizes.at(x))
+        usual *= self._precision() ** (1 / 2 if order == 1 else 1 / 3)
+        fitted, ulp = self._fitted.get(order), np.spacing(np.abs(x))
+        if self._given is not None:
+            fitted = self._fitted.get(min(order, 2), 0.0) if fitted is None else fitted
+            return np.maximum(np.maximum(self._given_or(x, usual), fitted), ulp)
+        if fitted is None:
+            fitted = _HIGHER * self.intervals(x, 2) if order == 4 else usual
+        return np.maximum(fitted, LEAST_ULPS * ulp)
 
     def state(self) -> dict[str, Any]:
         """The fitted formulas, once there are any."""
-        fitted = self._steps.fitted
-        formulas = {"intervals": fitted.copy(), "orders": self._orders.copy()}
-        return formulas | {"finest": int(self.finest)} if fitted.any() else {}
+        if self.order not in self._fitted:
+            return {}
+        intervals = self._fitted[self.order]
+        state = {"intervals": intervals, "orders": np.full(len(intervals), self.order)}
+        return state | {"central_intervals": self._fitted.get(2, intervals)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        if "intervals" in state and not self._steps.given:
-            self.forward, self._steps.fitted = False, state["intervals"].copy()
-            self._orders = np.where(state["orders"] == 4, 4, 2)
-            self.finest = bool(state.get("finest"))
+        if "intervals" in state and self._given is None:
+            self.order = 4 if (state["orders"] == 4).all() else 2
+            self._fitted = {2: state.get("central_intervals", state["intervals"])}
+            self._fitted[self.order] = state["intervals"]
 
-    def _start(self, x: Array, value: float) -> None:
-        self._started, doubtful = True, self._steps.start(x)
-        if doubtful.any() and not (self._steps.given or self.complex or self._steps.fitted.any()):
-            which = self._movable[doubtful[self._movable]]
-            self._steps.follow_curvature(x, value, which, self._search(x, value, which))
+    def _first(self, x: Array, values: Array, weighing: Weighing) -> Array:
+        """Take the scales from the start. One that is in doubt is measured: 1e-9 or 1e9 may be a
+        variable's scale or only its place, and a difference of 0 may be only too short."""
+        self.sizes = Sizes(x, self._box)
+        sizes = self.sizes.at(x)
+        lengths = np.minimum(sizes / np.sqrt(sizes.clip(_SMALLEST_USUAL, 1.0)), 1.0)
+        self._scales = np.array([lengths, np.ones(len(x))])
+        entries = self.jacobian(x, values, weighing)
+        if self._given is not None or self.complex or self._fitted:
+            return entries
+        unusual = (sizes < _SMALLEST_USUAL) | (sizes > _LARGEST_USUAL)
+        doubtful = self._movable & (unusual | (self.layout.norms(entries) == 0))
+        if not doubtful.any():
+            return entries
+        self.measure_noise(x, values)
+        fitted = self._fit(x, values, doubtful, 2, weighing)
+        lengths = np.minimum(fitted.intervals / self._precision() ** (1 / 3), sizes / EPS**0.5)
+        self._scales[:, doubtful] = np.array([lengths, np.minimum(lengths / sizes, 1)])[:, doubtful]
+        return np.where(self.layout.by_column(doubtful), fitted.slopes, entries)
 
-    def _search(self, x: Array, value: float, which: Index) -> list[Slope | None]:
-        sizes, precision = self._steps.sizes.at(x), self._functions.values.precision
-        noise = measure_noise(self.sampler, x, value, self._box, sizes) if len(which) else None
-        # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
-        self._noise = self._noise if noise is None else noise
-        target = 0.0 if self.finest else _TARGET * self._gtol
-        search = IntervalSearch(self._noise, precision, target, bool(self._steps.given))
-        # Of a slope on a bound only the sign is tested, which a long interval can get wrong.
-        self._steps.fitted[(x == self._box.lower) | (x == self._box.upper)] = 0.0
-        intervals = self._steps.at(x, precision, forward=False)
-        tasks = [
-            search.slope(axis, float(intervals[i]), int(self._orders[i]), float(sizes[i]))
-            for i, axis in zip(which, self._axes(x, value, which), strict=True)
-        ]
-        return sample_together(self.sampler, x, tasks)
+    def _fit(self, x: Array, values: Array, wanted: Mask, order: int, weighing: Weighing) -> Fitted:
+        intervals, sizes = self.intervals(x, order), self.sizes.at(x)
+        if self._given is None:
+            # Of a slope on a bound only the sign is tested, which a long interval can get wrong.
+            on_bound = (x == self._box.lower) | (x == self._box.upper)
+            usual = self._precision() ** (1 / 3) * sizes
+            intervals = np.where(on_bound, np.minimum(intervals, usual), intervals)
+        return fit_intervals(
+            self._stencil(x, values),
+            intervals,
+            wanted,
+            order,
+            weighing,
+            noise=np.broadcast_to(self.noise, len(values)),
+            precision=self._precision(),
+            sizes=sizes,
+            given=self._given is not None,
+        )
 
-    def _adopt(self, x: Array, value: float, slopes: list[Slope | None]) -> float:
-        """Keep the formulas that a search has found, and return the noise that it has seen."""
-        precision, given = self._functions.values.precision, self._steps.given
-        noise, asked = max(self._noise, 2 * precision * abs(value)), self.intervals(x)
-        for i, found in zip(self._movable, slopes, strict=True):
-            if found is None:
-                continue
-            estimate, self._orders[i] = found.estimate, found.order
-            # Noise that was too slight to be measured has shown as truncation.
-            inside = self._box.lower[i] < x[i] < self._box.upper[i]
-            seen = max(found.noise, inside * estimate.truncation / estimate.gain)
-            # The rounding of values far out on a long interval is no part of the noise at x.
-            if seen > 100 * precision * max(map(abs, estimate.rises)):
-                noise = max(noise, seen)
-            if not given or estimate.interval > asked[i]:
-                self._steps.fitted[i] = estimate.interval
-                if given and any(estimate.rises):
-                    self._notes[_LOST.format(given)] = None
-        return float(noise)
+    def _stencil(self, x: Array, values: Array) -> Stencil:
+        return Stencil(self.sample, self.layout, self._box, x, values)
 
-    def _forward(self, x: Array, value: float) -> Array:
-        steps, which = self.intervals(x), self._movable
-        above, below = self._box.upper - x, x - self._box.lower
-        steps = np.where(above >= np.minimum(steps, below), steps, -steps)
-        gradient = np.zeros(len(x))
-        # Where f has no value on one side, the other is tried.
-        for signed in (steps, -steps):
-            ahead = self._box.clip(x + signed)
-            which = which[ahead[which] != x[which]]
-            moves = zip(which.tolist(), ahead[which].tolist(), strict=True)
-            values = np.array(self.sampler.along_axes(x, moves))
-            with np.errstate(over="ignore"):
-                gradient[which] = slopes = (values - value) / (ahead - x)[which]
-            which = which[~np.isfinite(slopes)]
-            if not len(which):
-                break
-            gradient[which] = np.nan
-        return gradient
+    def _given_or(self, x: Array, usual: Array) -> Array:
+        """The user's steps. One that x would absorb gives way to the usual one, as in SciPy."""
+        if self._given is None:
+            return usual
+        steps = self._given.lengths * (np.abs(x) if self._given.relative else 1.0)
+        return np.where(x + steps != x, steps, usual)
 
-    def _central(self, x: Array, value: float) -> Array:
-        """The plain central difference where it fits, which is nearly everywhere, in one sweep."""
-        intervals, gradient = self.intervals(x), np.zeros(len(x))
-        ahead, behind = x + intervals, x - intervals
-        plain = (self._orders == 2) & (self._box.lower <= behind) & (ahead <= self._box.upper)
-        which = plain.nonzero()[0]
-        ends = ahead[which].tolist() + behind[which].tolist()
-        values = self.sampler.along_axes(x, zip(2 * which.tolist(), ends, strict=True))
-        with np.errstate(all="ignore"):
-            high, low = np.reshape(values, (2, -1))
-            gradient[which] = (high - low) / (ahead - behind)[which]
-        others = self._movable[~(plain & np.isfinite(gradient))[self._movable]]
-        if len(others):
-            tasks = [
-                axis.estimate(float(intervals[i]), int(self._orders[i]))
-                for i, axis in zip(others, self._axes(x, value, others), strict=True)
-            ]
-            found = sample_together(self.sampler, x, tasks)
-            gradient[others] = [np.nan if each is None else each.slope for each in found]
-        return gradient
+    def _by_complex_steps(self, x: Array, values: Array) -> Array | None:
+        """Im f(x + i·h·eⱼ)/h, which subtracts nothing. None if the function drops the imaginary
+        part, or refuses it."""
+        steps = _IMAGINARY * self.sizes.at(x)
+        sample = partial(self._sampler.results, read=_complex)
+        try:
+            rises = self.layout.rises(sample, x + 0j, values, (x + 1j * steps)[None], self._movable)
+        except Stop:
+            raise
+        except Exception:
+            # Libraries refuse in many ways. Any other error comes again with real differences.
+            self._abandon_complex_steps()
+            return None
+        return np.where(np.isfinite(rises[0]), rises[0].imag, np.nan) / self.layout.by_column(steps)
 
-    def _by_complex_steps(self, x: Array) -> Array | None:
-        steps = self._steps.given_or(x, RELATIVE_STEP * self._steps.sizes.at(x))
-        gradient = complex_step_gradient(self.sampler, x, steps, self._movable)
-        if gradient is None:
-            self.complex, self._notes[_NOT_ANALYTIC] = False, None
-        return gradient
+    def _abandon_complex_steps(self) -> None:
+        self.complex = False
+        self._not_analytic()
 
-    def _axes(self, x: Array, value: float, which: Index) -> list[Axis]:
-        columns = (which, x[which], self._box.lower[which], self._box.upper[which])
-        rows = zip(*(column.tolist() for column in columns), strict=True)
-        return [Axis(i, at, lower, upper, value) for i, at, lower, upper in rows]
+
+def _complex(returned: Any) -> Any:
+    values = np.array(returned).ravel()
+    if values.dtype.kind != "c":
+        raise TypeError("the imaginary part was dropped")
+    return values

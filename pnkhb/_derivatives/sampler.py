@@ -1,4 +1,4 @@
-"""Values of f at the many points of a difference formula, in turn or through `workers`."""
+"""Values of a function at the many points of a difference, in turn or through `workers`."""
 
 import multiprocessing
 import numbers
@@ -19,24 +19,25 @@ _UNPICKLABLE = (
 
 
 class Sampler:
-    """Hands each point over to f, which may change it, and returns what f returns."""
+    """Hands each point over to `fun`, which may change it. The calls are timed, and if they are
+    `counted` they also go towards `maxfev`."""
 
-    def __init__(self, functions: Functions, workers: Any, notes: dict[str, None]) -> None:
-        self._functions, self._notes = functions, notes
-        self._task = _WithArguments(functions.fun, functions.args)
+    def __init__(
+        self,
+        fun: Any,
+        args: tuple[Any, ...],
+        functions: Functions,
+        workers: Any,
+        notes: dict[str, None],
+        *,
+        counted: bool = True,
+    ) -> None:
+        self._functions, self._notes, self._counted = functions, notes, counted
+        self._task = _WithArguments(fun, args)
         self._map: Callable[..., Iterable[Any]] | None = workers if callable(workers) else None
         self._processes = 1 if workers is None or callable(workers) else _process_count(workers)
         self.close: Callable[[], Any] = lambda: None
         """Ends the processes that `workers`, given as a number, has started."""
-
-    def values(self, points: Iterable[Array]) -> list[float]:
-        """f at each point, or NaN or an infinity where it has no value."""
-        number = self._functions.values.number
-        return self.results(points, lambda f: float(f) if isinstance(f, float) else number(f))
-
-    def along_axes(self, x: Array, moves: Iterable[tuple[int, float]]) -> list[float]:
-        """f at x with one entry replaced, for each pair of an index and a coordinate."""
-        return self.values(moved(x, moves))
 
     def results(self, points: Iterable[Array], read: Callable[[Any], Any]) -> list[Any]:
         """A serial run reads each result at once, since f may return one buffer every time."""
@@ -56,7 +57,8 @@ class Sampler:
 
     def _in_turn(self, points: Iterable[Array], read: Callable[[Any], Any]) -> list[Any]:
         results = []
-        fun, args, charge = self._task.fun, self._task.args, self._functions.budget.charge_value
+        fun, args, budget = self._task.fun, self._task.args, self._functions.budget
+        charge = budget.charge_value if self._counted else budget.check_time
         for point in points:
             charge()
             results.append(read(fun(point, *args)))
@@ -64,7 +66,7 @@ class Sampler:
 
     def _at_once(self, batch: list[Array]) -> list[Any]:
         assert self._map is not None
-        self._functions.budget.charge_values(len(batch))
+        self._functions.budget.charge_values(len(batch) * self._counted)
         try:
             results = list(self._map(self._task, batch))
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -95,14 +97,6 @@ class _WithArguments:
 
     def __call__(self, x: Array) -> Any:
         return self.fun(x, *self.args)
-
-
-def moved(x: Any, moves: Iterable[tuple[int, Any]]) -> Iterable[Array]:
-    """Copies of x, each with one entry replaced."""
-    for index, coordinate in moves:
-        point = x.copy()
-        point[index] = coordinate
-        yield point
 
 
 def _process_count(workers: Any) -> int:

@@ -1,103 +1,103 @@
-"""A slope along one axis from values of f, with what those values say about its error.
+"""Slopes along the axes from values inside the box, with what those values say of their error.
 
 The slopes of the chords from x, as a function of their offset, are interpolated and taken to
 offset 0. With p points that is the usual formula of order p, central or one-sided. The terms that
-two more points would add measure its truncation error.
+further points would add measure its truncation error.
 """
 
-from collections.abc import Generator, Iterable
-from math import hypot, isfinite, prod
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-from pnkhb._arrays import Array
-from pnkhb._derivatives.sampler import Sampler
+import numpy as np
 
-Result = TypeVar("Result")
-Sampling = Generator[list[tuple[int, float]], list[float], Result]
-"""Work on one axis. It yields the moves at which it needs f, and is sent the values."""
+from pnkhb._arrays import Array, Mask
+from pnkhb._derivatives.layout import Layout
+from pnkhb._problem.box import Box
+from pnkhb._problem.noise import Sample
+
+_CENTRAL = np.array([1.0, -1, 2, -2, 3, -3])[:, None]
+"""The offsets of a central formula, in units of the interval."""
+_ONE_SIDED = np.arange(1.0, 7)[:, None]
+"""Those of a one-sided formula."""
+_ONE_SIDED_GAIN = 1.4
+"""A one-sided formula magnifies noise by about this times its order, and a central one by 1."""
 
 
 class Estimate(NamedTuple):
-    slope: float
-    curvature: float
-    truncation: float
-    gain: float
-    """The slope's standard error for each unit of noise in f."""
-    interval: float
+    """The first five are laid out as the Jacobian's entries, and the rest are one a variable."""
+
+    slopes: Array
+    bends: Array
+    """The change of the slope over one interval."""
+    truncation: Array
+    highest: Array
+    lowest: Array
+    """The last two are the extremes of the function's change."""
+    intervals: Array
     """The spacing of the points, which the box may have made shorter than was asked."""
-    rises: list[float]
-    """f at each point, less f at x."""
+    gains: Array
+    """The slope's error for each unit of noise."""
 
 
-class Axis(NamedTuple):
-    """One variable at one point."""
+class Stencil(NamedTuple):
+    """A function about a point x, at which it has `values`."""
 
-    variable: int
-    x: float
-    lower: float
-    upper: float
-    value: float
+    sample: Sample
+    layout: Layout
+    box: Box
+    x: Array
+    values: Array
 
-    def estimate(self, interval: float, order: int, extra: int = 0) -> Sampling[Estimate | None]:
-        """The slope from the first stencil in the box on which f is finite, if there is one."""
-        for spacing, coordinates in self._stencils(interval, order + extra):
-            values = yield [(self.variable, coordinate) for coordinate in coordinates]
-            rises = [value - self.value for value in values]
-            offsets = [(coordinate - self.x) / spacing for coordinate in coordinates]
-            estimate = _extrapolate(offsets, rises, spacing, order)
-            if isfinite(estimate.slope + estimate.truncation):
-                return estimate
-        return None
+    def estimate(self, intervals: Array, wanted: Mask, order: int, extra: int = 0) -> Estimate:
+        """By the first formula that fits the box and meets finite values: central, to the side
+        with room, to the other side, and last a single chord. Unwanted columns are 0."""
+        layout, count = self.layout, order + extra
+        above, below = self.box.upper - self.x, self.x - self.box.lower
+        reach = count * intervals
+        ahead = above >= np.minimum(reach, below)
+        central = np.minimum(above, below) >= reach / 2 if count > 1 else np.zeros_like(ahead)
 
-    def _stencils(self, interval: float, count: int) -> Iterable[tuple[float, list[float]]]:
-        """Central if it fits, then one-sided, first to the side with more room."""
-        x, below, above, half = self.x, self.x - self.lower, self.upper - self.x, count // 2
-        if count > 1 and half * interval <= min(below, above):
-            steps = [sign * k * interval for k in range(1, half + 1) for sign in (1, -1)]
-            yield interval, self._inside([x + step for step in steps])
-        sides = [min(interval, above / count), -min(interval, below / count)]
-        for step in sorted(sides, key=abs, reverse=True):
-            if coordinates := self._inside([x + k * step for k in range(1, count + 1)]):
-                yield abs(step), coordinates
+        def side(upward: Mask, points: int) -> Array:
+            room = np.where(upward, above, below) / points
+            return np.where(upward, 1.0, -1.0) * np.minimum(intervals, room)
 
-    def _inside(self, coordinates: list[float]) -> list[float]:
-        """Rounding may carry a point past its bound, or onto another."""
-        clipped = dict.fromkeys(min(max(each, self.lower), self.upper) for each in coordinates)
-        return [each for each in clipped if each != self.x]
+        found = self._formula(
+            np.where(central, intervals, side(ahead, count)), central, wanted, order, count
+        )
+        if np.isfinite(found.slopes).all() and np.isfinite(found.truncation).all():
+            return found
+        never = np.zeros_like(ahead)
+        for upward, among, points in (
+            (ahead, central, count),
+            (~ahead, True, count),
+            (ahead, count > 1, 1),
+        ):
+            with np.errstate(all="ignore"):
+                failed = ~np.isfinite(layout.sums(found.slopes + found.truncation)) & among
+            steps = side(upward, points)
+            if (failed := failed & (steps != 0)).any():
+                again = self._formula(steps, never, failed, min(order, points), points)
+                masks = 5 * [layout.by_column(failed)] + 2 * [failed]
+                found = Estimate(*map(np.where, masks, again, found))
+        return found
 
-
-def sample_together(sampler: Sampler, x: Array, tasks: list[Sampling[Result]]) -> list[Result]:
-    """Run the work on several axes in step, so that workers get whole rounds of points."""
-    results: dict[int, Result] = {}
-    answers: dict[int, list[float] | None] = dict.fromkeys(range(len(tasks)))
-    while answers:
-        requests = {}
-        for k, answer in answers.items():
-            try:
-                requests[k] = next(tasks[k]) if answer is None else tasks[k].send(answer)
-            except StopIteration as finished:
-                results[k] = finished.value
-        values = iter(sampler.along_axes(x, [move for part in requests.values() for move in part]))
-        answers = {k: [next(values) for _ in part] for k, part in requests.items()}
-    return [results[k] for k in range(len(tasks))]
-
-
-def _extrapolate(offsets: list[float], rises: list[float], spacing: float, order: int) -> Estimate:
-    """Newton's divided differences, with offsets in units of the spacing."""
-    table = [rise / offset for rise, offset in zip(rises, offsets, strict=True)]
-    terms, factor = [table[0]], 1.0
-    for k in range(1, len(table)):
-        for j in range(len(table) - 1, k - 1, -1):
-            table[j] = (table[j] - table[j - 1]) / (offsets[j] - offsets[j - k])
-        factor *= -offsets[k - 1]
-        terms.append(table[k] * factor)
-    used = offsets[:order]
-    weights = [prod(t / (t - own) for t in used if t != own) / own for own in used]
-    return Estimate(
-        slope=sum(terms[:order]) / spacing,
-        curvature=2 * table[1] / spacing / spacing if len(table) > 1 else 0.0,
-        truncation=sum(map(abs, terms[order:])) / spacing,
-        gain=hypot(*weights, sum(weights)) / spacing,
-        interval=spacing,
-        rises=rises,
-    )
+    def _formula(
+        self, steps: Array, central: Mask, wanted: Mask, order: int, count: int
+    ) -> Estimate:
+        """Newton's divided differences, with offsets in units of the step."""
+        x, layout = self.x, self.layout
+        multiples = np.where(central, _CENTRAL[:count], _ONE_SIDED[:count])
+        moved = self.box.clip(x + multiples * steps)
+        rises = layout.rises(self.sample, x, self.values, moved, wanted)
+        with np.errstate(all="ignore"):
+            steps = np.where(wanted, steps, 1.0)
+            offsets = layout.by_column(np.where(wanted, (moved - x) / steps, multiples))
+            table = rises / offsets
+            for k in range(1, count):
+                table[k:] = (table[k:] - table[k - 1 : -1]) / (offsets[k:] - offsets[:-k])
+            spacing = layout.by_column(steps)
+            bends = 2 * table[1] / spacing if count > 1 else 0 * table[0]
+            table[1:] *= np.cumprod(-offsets[:-1], axis=0)
+            table /= spacing
+            gains = np.where(central, 1.0, _ONE_SIDED_GAIN * order) / np.abs(steps)
+            terms = table[:order].sum(axis=0), bends, np.abs(table[order:]).sum(axis=0)
+        return Estimate(*terms, rises.max(axis=0), rises.min(axis=0), np.abs(steps), gains)

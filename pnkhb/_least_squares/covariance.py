@@ -8,8 +8,8 @@ from scipy.linalg import qr, svd
 from pnkhb._arrays import Array, Mask
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.jacobian import Jacobian
-from pnkhb._least_squares.refined import lifted
 from pnkhb._metrics.matrix.reading import Reader
+from pnkhb._metrics.matrix.symmetric import lifted
 
 _SHIFT = 1e-13
 """Of the diagonal of a large JᵀJ, so that a singular one can be factorised."""
@@ -56,7 +56,8 @@ def _by_cholesky(jacobian: Jacobian, free: Mask, *, whole: bool) -> Inverse:
     """One solve for each parameter, so that the diagonal needs no n × n array."""
     gram = Reader(len(free)).read(forms.gram(jacobian), ~free).matrix
     empty = 1.0 * (gram.diagonal == 0)
-    factor, added = lifted(gram, free, empty, _SHIFT)
+    factor, added = lifted(gram.shifted(empty), free, _SHIFT)
+    added += empty
     places = np.flatnonzero(free)
     values = np.empty((len(places),) * (1 + whole))
     identified, nullity = np.empty(len(places), dtype=bool), 0.0

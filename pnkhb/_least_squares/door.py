@@ -8,19 +8,15 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from pnkhb._arrays import Array, finite_array
-from pnkhb._least_squares.fit import Fit
-from pnkhb._least_squares.jacobian import is_operator
-from pnkhb._least_squares.objective import FitObjective
-from pnkhb._least_squares.result import FitResult, fit_result
-from pnkhb._least_squares.run import FitRun
-from pnkhb._least_squares.stopping import FitStopping
-from pnkhb._minimize import solve
-from pnkhb._output.callback import wants_result
+from pnkhb._least_squares.evaluator import Fit
+from pnkhb._least_squares.result import fit_result
+from pnkhb._least_squares.source import JacobianSource
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.table import print_message
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import Box, make_box
 from pnkhb._problem.options import Options, read_options
+from pnkhb._solve import solve
 
 
 def read_start(x0: Any) -> Array:
@@ -64,42 +60,14 @@ def read_settings(verbose: Any, **given: Any) -> Options:
 def solve_fit(
     fit: Fit,
     x: Array,
-    box: Box,
     options: Options,
     *,
     verbose: int,
     callback: Any = None,
     x_scale: Array | None = None,
-) -> FitResult:
-    objective = FitObjective(fit, box, options)
-
-    def tell(intermediate_result: OptimizeResult) -> None:
-        local = fit.kept(intermediate_result.x)
-        assert local is not None
-        fields = dict(intermediate_result) | {"fun": local.residuals.copy()}
-        callback(intermediate_result=OptimizeResult(fields, cost=intermediate_result.fun))
-
-    reporter = Reporter(objective, options, tell if wants_result(callback) else callback, SERIAL)
-    make_run = partial(FitRun, x_scale=x_scale)
-    try:
-        ended = solve(
-            x, objective, options, reporter, SERIAL, make_run=make_run, make_stopping=FitStopping
-        )
-    except BaseException as error:
-        # The result so far is this run's, unless the user's function was itself a run.
-        attached = vars(error).get("result")
-        if isinstance(attached, OptimizeResult) and attached.get("history") is reporter.history:
-            del vars(error)["result"]
-            if (local := fit.kept(attached.x)) is not None:
-                vars(error)["result"] = fit_result(attached, local, box, linear=fit.linear)
-        raise
-    local = fit.kept(ended.x)
-    # An adjoint code's operator holds only at the point of its last forward run.
-    stale = local is not None and is_operator(local.derivative.matrix) and not fit.is_latest(local)
-    if local is None or (stale and not fit.linear and ended.nfev != options.maxfev):
-        fit.cost(ended.x.copy())
-        local, ended.nfev, ended.njev = fit.latest(), ended.nfev + 1, ended.njev + 1
-    result = fit_result(ended, local, box, linear=fit.linear)
+) -> OptimizeResult:
+    reporter, source = Reporter(fit, options, callback, SERIAL), JacobianSource(fit, x_scale)
+    result = solve(x, fit, options, reporter, jacobian=source, restate=partial(fit_result, fit))
     if verbose:
         if verbose == 1:
             print_message(result.message)

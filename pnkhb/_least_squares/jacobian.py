@@ -1,5 +1,6 @@
 """A Jacobian in each of its three forms: a dense array, a sparse matrix or an operator."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,16 +21,13 @@ _PROBES = 3
 """The products from which an operator's column norms are estimated, to a factor of about 2."""
 
 
-def read_jacobian(given: Any, name: str, *, copy: bool, few: int) -> Jacobian:
-    """Whatever has `matvec` is an operator, as PyLops's are, and a vector is one row.
-
-    An operator with at most `few` columns is read into a matrix.
-    """
+def read_jacobian(given: Any, name: str, *, copy: bool) -> Jacobian:
+    """Whatever has `matvec` is an operator, as PyLops's are, and a vector is one row."""
     if hasattr(given, "matvec"):
         operator = aslinearoperator(given)
         if operator.dtype is not None and operator.dtype.kind == "c":
             raise ValueError(f"{name} must hold real numbers: its type is {operator.dtype}")
-        return dense(operator) if operator.shape[1] <= few and is_small(operator) else operator
+        return operator
     if sparse.issparse(given):
         if given.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers: its type is {given.dtype}")
@@ -40,9 +38,15 @@ def read_jacobian(given: Any, name: str, *, copy: bool, few: int) -> Jacobian:
         return matrix
     if given is None:
         raise ValueError(f"{name} must be an array, a sparse matrix or a LinearOperator, not None")
-    filled = given.filled(np.nan) if isinstance(given, np.ma.MaskedArray) else given
+    filled = given.astype(float).filled(np.nan) if np.ma.is_masked(given) else given
     array = np.atleast_2d(real_array(filled, name))
     return array.copy(order="K") if copy else array
+
+
+def read_if_few(jacobian: Jacobian, few: int, check_time: Callable[[], None]) -> Jacobian:
+    """An operator with at most `few` columns, as a matrix."""
+    wanted = is_operator(jacobian) and jacobian.shape[1] <= few and is_small(jacobian)
+    return dense(jacobian, check_time) if wanted else jacobian
 
 
 def is_operator(jacobian: Jacobian) -> bool:
@@ -56,10 +60,13 @@ def transposed_product(jacobian: Jacobian, vector: Array) -> Array:
     return np.array(jacobian.rmatvec(vector.copy()), float).ravel()
 
 
-def dense(jacobian: Jacobian) -> Array:
+def dense(jacobian: Jacobian, check_time: Callable[[], None] = lambda: None) -> Array:
     """An operator is applied to one vector at a time, since few can take a block."""
     if isinstance(jacobian, LinearOperator):
-        columns = [np.array(jacobian.matvec(unit), float) for unit in units(jacobian.shape[1])]
+        columns = []
+        for unit in units(jacobian.shape[1]):
+            check_time()
+            columns.append(np.array(jacobian.matvec(unit), float))
         return np.array(columns).T
     return jacobian if isinstance(jacobian, np.ndarray) else jacobian.toarray()
 

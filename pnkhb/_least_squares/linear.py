@@ -11,9 +11,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from pnkhb._arrays import Array, finite_array
 from pnkhb._least_squares.door import check_choice, read_box, read_settings, read_start, solve_fit
-from pnkhb._least_squares.fit import Derivative, Fit, Linearisation
-from pnkhb._least_squares.jacobian import read_jacobian
+from pnkhb._least_squares.evaluator import Fit
+from pnkhb._least_squares.jacobian import Jacobian, is_operator, read_if_few, read_jacobian
+from pnkhb._least_squares.linearisation import Derivative
 from pnkhb._least_squares.loss import Loss, Terms
+from pnkhb._problem.box import Box
+from pnkhb._problem.options import Options
 
 _FEW = 400
 """An operator with no more columns is read into a matrix, for the cost of 200 secant steps."""
@@ -74,39 +77,42 @@ def lsq_linear(
     check_choice("method", method, ("trf", "bvls"))
     check_choice("lsq_solver", lsq_solver, (None, "exact", "lsmr"))
     options = read_settings(verbose, tol=tol, max_iter=max_iter, max_time=max_time, precond=precond)
-    fit = _Linear(A, b)
-    box = read_box(bounds, fit.size)
-    x = np.zeros(fit.size) if x0 is None else read_start(x0)
-    if len(x) != fit.size:
-        raise ValueError(f"x0 must have one entry for each of A's {fit.size} columns, not {len(x)}")
-    return solve_fit(fit, box.clip(x), box, options, verbose=verbose)
+    matrix = read_jacobian(A, "A", copy=False)
+    if len(matrix.shape) != 2 or not min(matrix.shape):
+        raise ValueError(f"A must be a matrix with entries, but has shape {matrix.shape}")
+    rows, size = matrix.shape
+    target = np.atleast_1d(finite_array(b, "b"))
+    if target.shape != (rows,):
+        raise ValueError(f"b must have shape ({rows},) to match A, not {target.shape}")
+    with np.errstate(over="ignore"):
+        if target @ target == np.inf:
+            raise ValueError("b must be small enough to be squared")
+    box = read_box(bounds, size)
+    x = np.zeros(size) if x0 is None else read_start(x0)
+    if len(x) != size:
+        raise ValueError(f"x0 must have one entry for each of A's {size} columns, not {len(x)}")
+    return solve_fit(_Linear(matrix, target, box, options), box.clip(x), options, verbose=verbose)
 
 
 class _Linear(Fit):
-    linear = True
+    quadratic = True
 
-    def __init__(self, given: Any, target: Any) -> None:
-        super().__init__(Loss())
-        self._derivative = Derivative(matrix := read_jacobian(given, "A", copy=False, few=_FEW))
-        if len(matrix.shape) != 2 or not min(matrix.shape):
-            raise ValueError(f"A must be a matrix with entries, but has shape {matrix.shape}")
-        rows, self.size = matrix.shape
-        self._target = np.atleast_1d(finite_array(target, "b"))
-        if self._target.shape != (rows,):
-            raise ValueError(f"b must have shape ({rows},) to match A, not {self._target.shape}")
-        with np.errstate(over="ignore"):
-            self._target_norm = float(np.linalg.norm(self._target))
-        if self._target_norm == np.inf:
-            raise ValueError("b must be small enough to be squared")
-        self._derivative.require_finite("A")
+    def __init__(self, matrix: Jacobian, target: Array, box: Box, options: Options) -> None:
+        super().__init__(Loss(), box, options)
+        self._matrix, self._target, self._data = matrix, target, np.abs(target)
+        self._derivative: Derivative | None = None
+        if not is_operator(matrix):
+            self._read()
 
     def residuals(self, x: Array) -> Array:
-        return self._derivative.matrix @ x - self._target
+        return self._matrix @ x - self._target
 
-    def derivative(self, x: Array, residuals: Array) -> Derivative:
+    def derivative(self, x: Array, residuals: Array, terms: Terms) -> Derivative:
+        """An operator is read only now, so that a spent budget still has a point to return."""
+        return self._derivative or self._read()
+
+    def _read(self) -> Derivative:
+        self._matrix = read_if_few(self._matrix, _FEW, self.check_time)
+        self._derivative = Derivative(self._matrix)
+        self._derivative.require_finite("A")
         return self._derivative
-
-    def _linearise(self, x: Array, residuals: Array, terms: Terms) -> Linearisation:
-        local = super()._linearise(x, residuals, terms)
-        local.data_norm = self._target_norm
-        return local

@@ -8,6 +8,9 @@ import numpy as np
 
 from pnkhb._arrays import Array, real_array
 
+_LEAST_WEIGHT = 0.1
+"""An outlier has no curvature, or a negative one, and gets this share of its weight ρ′ instead."""
+
 
 def _soft_l1(z: Array) -> tuple[Array, ...]:
     root = np.sqrt(1 + z)
@@ -37,8 +40,8 @@ class Terms(NamedTuple):
     cost: float
     slopes: Array
     curvatures: Array | None
-    weights: Array | None
-    """ρ′, the weights of iteratively reweighted least squares."""
+    roots: Array | None
+    """The weight of each row of the Jacobian in Gauss-Newton's model."""
 
 
 class Loss:
@@ -61,4 +64,6 @@ class Loss:
         if rho.shape != (3, z.size):
             raise ValueError(f"loss must return shape (3, {z.size}), not {rho.shape}")
         cost = self._scale**2 * float(rho[0].sum()) / 2
-        return Terms(cost, rho[1] * residuals, rho[1] + 2 * z * rho[2], rho[1].copy())
+        curvatures = rho[1] + 2 * z * rho[2]
+        roots = np.sqrt(np.fmax(curvatures, _LEAST_WEIGHT * np.abs(rho[1])))
+        return Terms(cost, rho[1] * residuals, curvatures, roots)

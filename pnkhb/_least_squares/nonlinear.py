@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.optimize import Bounds, OptimizeResult
 
 from pnkhb._arrays import Array, real_array
-from pnkhb._least_squares.differences import METHODS
+from pnkhb._derivatives.differences import SCHEMES
 from pnkhb._least_squares.door import check_choice, read_box, read_settings, read_start, solve_fit
 from pnkhb._least_squares.loss import Loss
-from pnkhb._least_squares.residuals import Residuals
+from pnkhb._least_squares.residuals import Residuals, WithDifferences, WithJacobian
 from pnkhb._records import Step
 
 
@@ -104,12 +104,18 @@ def least_squares(
     if not callable(fun):
         raise ValueError(f"fun must be callable, not {type(fun).__name__}")
     jac = "2-point" if jac is None else jac
-    if not (callable(jac) or (isinstance(jac, str) and jac in METHODS)):
-        raise ValueError(f"jac must be callable or one of {METHODS}, not {jac!r}")
+    if not (callable(jac) or (isinstance(jac, str) and jac in SCHEMES)):
+        raise ValueError(f"jac must be callable or one of {SCHEMES}, not {jac!r}")
     check_choice("method", method, ("trf", "dogbox", "lm"))
     check_choice("tr_solver", tr_solver, (None, "exact", "lsmr"))
     options = read_settings(
-        verbose, gtol=gtol, max_nfev=max_nfev, max_time=max_time, precond=precond, observer=observer
+        verbose,
+        gtol=gtol,
+        max_nfev=max_nfev,
+        max_time=max_time,
+        precond=precond,
+        observer=observer,
+        workers=workers,
     )
     x = read_start(x0)
     box = read_box(bounds, len(x))
@@ -123,16 +129,14 @@ def least_squares(
     if not np.iterable(args):
         raise ValueError(f"args must be a tuple, not {type(args).__name__}")
 
-    fit = Residuals(partial(fun, **kwargs or {}), tuple(args), box, Loss(loss, f_scale), workers)
+    fit: Residuals
+    common = partial(fun, **kwargs or {}), tuple(args), Loss(loss, f_scale), box, options
     if callable(jac):
-        fit.use_jacobian(partial(jac, **kwargs or {}))
+        fit = WithJacobian(partial(jac, **kwargs or {}), *common)
     else:
         steps = None if diff_step is None else _positive(diff_step, "diff_step", len(x))
-        fit.use_differences(jac, steps, _pattern(jac_sparsity, len(x)))
-    try:
-        return solve_fit(fit, x, box, options, verbose=verbose, callback=callback, x_scale=scale)
-    finally:
-        fit.close()
+        fit = WithDifferences(jac, steps, _pattern(jac_sparsity, len(x)), *common)
+    return solve_fit(fit, x, options, verbose=verbose, callback=callback, x_scale=scale)
 
 
 def _positive(given: Any, name: str, size: int) -> Array:

@@ -1,6 +1,7 @@
 """A fit's result: SciPy's fields, and others that are computed when they are first read."""
 
 import pickle
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,9 @@ from scipy.sparse.linalg import lsmr
 from pnkhb._arrays import EPS, Array
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.covariance import invert
-from pnkhb._least_squares.fit import Linearisation
+from pnkhb._least_squares.evaluator import Fit
 from pnkhb._parallel.reducer import largest
-from pnkhb._problem.box import Box
-from pnkhb._status import Status
+from pnkhb._status import Status, Stop
 
 _VERSION = 1
 _CODES = {
@@ -80,7 +80,7 @@ class FitResult(OptimizeResult):
         """NaN marks a parameter on a bound, and infinity one that the data cannot identify."""
         free, whole = self["active_mask"] == 0, name == "covariance"
         found = np.full((len(free),) * (1 + whole), np.nan)
-        if not free.any():
+        if not free.any() or np.isnan(self["grad"]).any():
             return found
         inverse = invert(self["jac"], free, self._facts["accuracy"], whole=whole)
         spare, unknown = len(self["fun"]) - inverse.rank, ~inverse.identified
@@ -113,10 +113,21 @@ def restore(version: int, fields: dict[str, Any], facts: dict[str, Any]) -> FitR
     return FitResult(fields, facts)
 
 
-def fit_result(ended: OptimizeResult, local: Linearisation, box: Box, *, linear: bool) -> FitResult:
-    """From the loop's own result, and the linearisation at its point."""
-    status, (_, slopes, curvatures, _) = ended.status, local.terms
-    jacobian, scatter = local.derivative.matrix, float(slopes @ slopes)
+def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
+    """From the loop's own result, and its point. That has no Jacobian if the run ended first."""
+    status, accuracy = ended.status, EPS
+    if point.influence is None:
+        residuals, terms = fit.lowest
+        jacobian = np.broadcast_to(np.nan, (len(residuals), len(point.x)))
+    else:
+        residuals, terms, jacobian = point.residuals, point.terms, point.derivative.matrix
+        accuracy = float(point.derivative.accuracy.max())
+        # An adjoint code's operator holds only at the point of its last forward run.
+        if forms.is_operator(jacobian) and not fit.quadratic and status is not Status.INTERRUPTED:
+            with suppress(Stop):
+                fit.visit(point.x)
+    _, slopes, curvatures, _ = terms
+    scatter = float(slopes @ slopes)
     if curvatures is not None:
         # As in SciPy, JᵀJ is then the Gauss-Newton matrix without negative curvatures. The scatter
         # makes up for those, and gives Huber's covariance for robust regression.
@@ -127,13 +138,13 @@ def fit_result(ended: OptimizeResult, local: Linearisation, box: Box, *, linear:
     fields = {
         "x": ended.x,
         "cost": float(ended.fun),
-        "fun": local.residuals,
+        "fun": residuals,
         "jac": jacobian,
         "grad": ended.jac,
-        "optimality": largest(box.residual(ended.x, ended.jac)),
+        "optimality": largest(fit.box.residual(ended.x, ended.jac)),
         "active_mask": ended.active.astype(int),
         "nit": ended.nit,
-        "nfev": ended.nfev,
+        "nfev": fit.budget.nfev,
         "njev": ended.njev,
         "status": _CODES.get(status, -1),
         "pnkhb_status": status,
@@ -141,5 +152,5 @@ def fit_result(ended: OptimizeResult, local: Linearisation, box: Box, *, linear:
         "message": message.replace("resume=result", "x0=result.x"),
         "history": ended.history,
     }
-    facts = {"linear": linear, "scatter": scatter, "accuracy": local.derivative.accuracy}
+    facts = {"linear": fit.quadratic, "scatter": scatter, "accuracy": accuracy}
     return FitResult(fields, facts)

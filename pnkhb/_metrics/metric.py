@@ -31,6 +31,8 @@ class Metric(ABC):
 
     comm: Any
     """The mpi4py communicator over which the rows are spread, or None."""
+    _shards = True
+    """Its rows can be spread so."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,6 +55,10 @@ class Metric(ABC):
     @abstractmethod
     def _block(self, free: Index, reducer: Reducer) -> Metric:
         """The rows and columns of some variables, on the reducer's communicator."""
+
+    def _scaled(self, reducer: Reducer) -> tuple[Any, Array | None]:
+        """M and s with H = diag(s)·M·diag(s), where M can be projected in. None stands for 1."""
+        return self, None
 
     def _operand(self, value: Any, name: str, dimensions: tuple[int, ...]) -> Array:
         array = finite_array(value, name)

@@ -8,8 +8,9 @@ from pnkhb._output.callback import IntermediateResult, wants_result
 from pnkhb._output.step_record import step_record
 from pnkhb._output.table import print_message, print_row
 from pnkhb._parallel.reducer import Reducer
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc
 from pnkhb._search.trials import Outcome
@@ -18,9 +19,9 @@ from pnkhb._status import Status, Stop
 
 class Reporter:
     def __init__(
-        self, objective: Objective, options: Options, callback: Any, reducer: Reducer
+        self, evaluator: Evaluator, options: Options, callback: Any, reducer: Reducer
     ) -> None:
-        self._budget, self._options, self._reducer = objective.budget, options, reducer
+        self._budget, self._options, self._reducer = evaluator.budget, options, reducer
         self._callback, self._wants_result = callback, wants_result(callback)
         self._prints = bool(options.disp) and reducer.rank == 0
         self._trials = self._iterations = 0
@@ -85,6 +86,7 @@ class Reporter:
         row = self.history[-1]
         shared = {name: row[name] for name in ("fun", "optimality", "nfev", "njev", "nhev")}
         self._latest = IntermediateResult(x=point.x.copy(), nit=self.steps, **shared)
+        self._latest.update(point.fields())
         self._latest.offer(state)
         self._tell(lambda result: self._callback(intermediate_result=result), self._latest)
 

@@ -1,16 +1,19 @@
 """The result of a run."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct, OptimizeResult
+from scipy.optimize import OptimizeResult
 
+from pnkhb._arrays import Array
 from pnkhb._derivatives.sparsity.source import stored_pattern
+from pnkhb._output.inverse import _InverseHessian
 from pnkhb._output.old_pickles import accept_old_inverse_hessians
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.state import versioned
-from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.point import Point
 from pnkhb._status import Status
 
 accept_old_inverse_hessians()
@@ -33,16 +36,16 @@ def make_result(
     point: Point,
     optimality: float,
     status: Status,
-    box: Box,
-    objective: Objective,
+    notes: Iterable[str],
+    evaluator: Evaluator,
     reporter: Reporter,
 ) -> OptimizeResult:
-    x, gradient, budget = point.x, point.gradient, objective.budget
+    x, gradient, budget, box = point.x, point.gradient, evaluator.budget, evaluator.box
     on_lower, on_upper = x == box.lower, x == box.upper
     pressing_upper = on_upper & (gradient < 0)
     # A fixed variable counts as being on the bound that it presses against.
     on_lower &= ~pressing_upper
-    sentences = [status.message, *objective.notes]
+    sentences = [status.message, *notes, *evaluator.notes]
     if count := reporter.unconverged_projections:
         sentences.append(
             f"{count} of the run's projections did not converge, so it may have strayed from the "
@@ -70,8 +73,11 @@ def make_result(
     )
 
 
-def attach_state(result: OptimizeResult, state: dict[str, Any], *, sharded: bool) -> None:
-    """Add `state`, and L-BFGS-B's `hess_inv` on the same arrays."""
+def attach_state(result: OptimizeResult, state: dict[str, Any]) -> None:
     result.state, result.hess_sparsity = versioned(state), stored_pattern(state, len(result.x))
-    if not sharded:
-        result.hess_inv = LbfgsInvHessProduct(state["steps"], state["changes"])
+
+
+def attach_inverse(
+    result: OptimizeResult, pairs: tuple[Array, Array], first: Array | float
+) -> None:
+    result.hess_inv = _InverseHessian(*pairs, first)

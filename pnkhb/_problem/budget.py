@@ -1,5 +1,6 @@
 """The counts of a run's evaluations, and the limits on them and on its time."""
 
+import math
 import time
 
 from pnkhb._parallel.reducer import Reducer
@@ -18,6 +19,11 @@ class Budget:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
+
+    @property
+    def left(self) -> float:
+        """The calls of f that may still be made."""
+        return math.inf if self._maxfev is None else self._maxfev - self.nfev
 
     def charge_value(self) -> None:
         """Count a call of f. The first is always allowed, so that there is a point to return."""

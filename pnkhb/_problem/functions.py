@@ -41,7 +41,7 @@ class Functions:
         self.budget.charge_value()
         return self._call_fun(x)
 
-    def gradient(self, x: Array, value: float = np.nan) -> Array:
+    def gradient(self, x: Array) -> Array:
         """The gradient at x. It may hold NaN."""
         if x is not self._latest:
             self.visit(x)
@@ -87,7 +87,7 @@ class ShardedFunctions(Functions):
         value, self.values.precision = map(float, self._reducer.max((value, self.values.precision)))
         return value
 
-    def gradient(self, x: Array, value: float = np.nan) -> Array:
+    def gradient(self, x: Array) -> Array:
         self.visit(x)
         return self._reducer.call(lambda: Functions.gradient(self, x), lambda: np.zeros(len(x)))
 

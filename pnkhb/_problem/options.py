@@ -60,7 +60,8 @@ class GivenOptions(TypedDict, total=False):
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    preset: str = "auto"
+    """A preset has been expanded into these. The last five have no name at the door."""
+
     rank: int | None = None
     shift: float | None = None
     active_set: str = "augmented"
@@ -86,6 +87,16 @@ class Options:
     observer: Callable[..., Any] | None = None
     record_interior: bool = False
     resume: Any = None
+    gtol_named: bool = False
+    """The user has chosen `gtol`, so no success goes without it."""
+    full_rank: bool = False
+    """Lanczos takes all its `rank` steps, however small the residual."""
+    adapts: bool = True
+    """The solver may measure a scaling, a pattern or a Hessian, and step in that."""
+    escapes: bool = True
+    """A step may follow what the look has found, such as negative curvature."""
+    look_by_differences: bool = False
+    """The look takes none of the user's products, so that the count of them is the method's."""
 
     @property
     def own_parts(self) -> list[str]:
@@ -103,7 +114,7 @@ class Options:
             "workers",
             "hess_sparsity",
         )
-        values = {name: getattr(self, name) for name in _NAMES if name not in local}
+        values = {name: getattr(self, name) for name in _FIELDS if name not in local}
         values |= dict.fromkeys(self.own_parts, "the user's")
         return values | {name: values[name] is None for name in ("precond", "observer")}
 
@@ -118,6 +129,10 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "search": "halving",
         "margin": 1e-6,
         "maxls": 11,
+        "full_rank": True,
+        "adapts": False,
+        "escapes": False,
+        "look_by_differences": True,
     },
 }
 _CHOICES = {
@@ -133,7 +148,8 @@ _PARTS = {
     "search": "a function of the arc",
 }
 _LEAST_COUNT = {"rank": 1, "maxiter": 0, "maxfev": 1, "maxls": 1}
-_NAMES = tuple(field.name for field in fields(Options))
+_FIELDS = tuple(field.name for field in fields(Options))
+_NAMES = ("preset", *(name for name in _FIELDS if name in GivenOptions.__annotations__))
 
 
 def read_options(given: Mapping[str, Any], tol: Any) -> Options:
@@ -166,10 +182,10 @@ def read_options(given: Mapping[str, Any], tol: Any) -> Options:
         values.setdefault("maxfev", max(1, _count("maxfun", given["maxfun"], 0)))
     if given.get("iprint") is not None:
         values.setdefault("disp", given["iprint"] > 0)
-    preset = _PRESETS[values.get("preset", "auto")]
+    preset = _PRESETS[values.pop("preset", "auto")]
     # For these two, None is a choice of its own: the solver's.
     chosen: dict[str, Any] = {name: None for name in ("rank", "shift") if name in given}
-    options = Options(**(preset | chosen | values))
+    options = Options(**(preset | chosen | values), gtol_named="gtol" in values)
     if options.precond is not None and "curvature" in options.own_parts:
         raise ValueError("precond shapes our own metrics, so it cannot go with your own curvature")
     return options

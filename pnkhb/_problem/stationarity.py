@@ -8,8 +8,8 @@ from pnkhb._arrays import Array, Mask
 from pnkhb._kernels.points import measure
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 
 
 @dataclass(eq=False, slots=True)

@@ -12,7 +12,7 @@ from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.metric import Metric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.project import Projector, landed
 from pnkhb._records import InteriorStep, Lanczos, Projection
 
@@ -77,6 +77,11 @@ class Arc:
 
     def __init__(self, point: Point, held: Mask, box: Box, reducer: Reducer) -> None:
         self.point, self.held, self.box, self.reducer = point, held, box, reducer
+
+    @property
+    def work(self) -> tuple[int, float] | None:
+        """In a metric that is factorised, its entries and the operations of a factorisation."""
+        return None
 
     def at(self, step_size: float) -> ArcPoint:
         start = perf_counter()

@@ -9,7 +9,7 @@ import numpy as np
 from pnkhb._arrays import EPS, Array, Mask
 from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, MetricArc, StepMetric
 from pnkhb._projection.compact import CompactForm, FaceSearch
 from pnkhb._projection.problem import TOLERANCE

@@ -8,7 +8,7 @@ import numpy as np
 from pnkhb._arrays import EPS, Array, Mask, finite_array
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Landing, MetricArc, StepMetric
 from pnkhb._projection.project import landed
 from pnkhb._records import Projection

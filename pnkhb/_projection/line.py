@@ -6,7 +6,7 @@ from pnkhb._arrays import Array
 from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import MetricArc, StepMetric
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from pnkhb._arrays import Array
 from pnkhb._parallel.cached import cached_property
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._search.trials import FAR, Attempt, Outcome, Search, diagnose
 
@@ -91,9 +92,9 @@ class GivenSearch(Search):
     _straight_steps = 0
 
     def __init__(
-        self, objective: Objective, options: Options, choose: Callable[[SearchArc], Any]
+        self, evaluator: Evaluator, options: Options, choose: Callable[[SearchArc], Any]
     ) -> None:
-        super().__init__(objective, options)
+        super().__init__(evaluator, options)
         self._choose = choose
 
     def along(self, arc: Arc) -> Outcome:
@@ -151,7 +152,7 @@ class GivenSearch(Search):
         elif math.isfinite(attempt.slope):
             self._evaluate(attempt, x)
             # A lower point may be returned after later trials, when `fun` has moved on from it.
-            if attempt.fun <= arc.point.fun and not self.objective.costly_gradient:
+            if attempt.fun <= arc.point.fun and not self.evaluator.costly_gradient:
                 trial._point = trial._complete()
         return trial
 
@@ -163,7 +164,7 @@ class GivenSearch(Search):
         if self._straight_steps != _STRAIGHT_STEPS:
             return False
         far = arc.box.clip(x + FAR * (x - arc.point.x))
-        change = self.objective.value(far) - attempt.fun
+        change = self.evaluator.value(far) - attempt.fun
         return change < self.options.armijo * FAR * attempt.slope
 
 

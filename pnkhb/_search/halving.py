@@ -1,6 +1,6 @@
 """The paper preset's search."""
 
-from pnkhb._problem.objective import Objective
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
 from pnkhb._search.given import GivenSearch, SearchArc, SearchPoint
 
@@ -8,8 +8,8 @@ from pnkhb._search.given import GivenSearch, SearchArc, SearchPoint
 class Halving(GivenSearch):
     """The search of the paper's authors: halve μ, carry it over, and let it grow back to 1."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        super().__init__(objective, options, self._halve)
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        super().__init__(evaluator, options, self._halve)
 
     def _halve(self, arc: SearchArc) -> float | None:
         for count in range(self.options.maxls):

@@ -6,9 +6,12 @@ way: the 143 quickest problems of the `cutest` benchmark, and the 54 of `nist`, 
 
 import math
 
+import numpy as np
+
 from pnkhb._arrays import Array
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._search.margins import Margins
 from pnkhb._search.trials import Attempt, Outcome, Search, diagnose
@@ -27,10 +30,15 @@ hold every cut to the first. That costs 1% on CUTEst and 3% on NIST."""
 _BRACKET = 3.0
 """A step that is still steep after a cut is lengthened until a failed one is within this factor.
 That saves under 1% with the gradient, and 2% with f alone."""
-_ABOVE_SLOPES, _HEADROOM = 3, 4
-"""Along a short step, a smooth f changes by less than its two end slopes together. A change that is
-the first number of times larger is noise, and one sample of noise is allowed the second factor.
-Measuring noise saves 2% on NIST."""
+_ABOVE_SLOPES = 3
+"""Along a short step, a smooth f changes by less than its two end slopes together. After a change
+that is this many times larger, the noise in f is measured."""
+_VANISHED = 1e-6
+"""A variable has lost its effect if one step leaves it this share of what it had."""
+_SHORT_OF = 0.01
+"""A step that would cause that by reaching a bound stops this share of the way short of it."""
+_NEAREST = 1e-7
+"""From within this share of its size, a variable may reach such a bound, since it belongs there."""
 
 
 class Interpolating(Search):
@@ -39,16 +47,14 @@ class Interpolating(Search):
     Where the change in f sinks into rounding, the slopes at both ends decide instead.
     """
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        super().__init__(objective, options)
-        self._margins = Margins(objective, options.gtol)
-        self._seen_noise = 0.0
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        super().__init__(evaluator, options)
+        self._margins = Margins(evaluator, options.gtol)
         self._largest_fun = 0.0
 
     def along(self, arc: Arc) -> Outcome:
         outcome, start = self._begin(arc), arc.point.fun
         self._largest_fun = max(self._largest_fun, abs(start))
-        outcome.noise = max(outcome.noise, self._seen_noise)
         step_size, self.step_size = self.step_size, 1.0
         too_long, cuts, previous, contradicted = math.inf, 0, None, False
         while len(outcome.attempts) < self.options.maxls:
@@ -75,6 +81,13 @@ class Interpolating(Search):
                 return outcome
             first, previous = previous is None, attempt
             point, passed = self._judge(arc, attempt, x, outcome)
+            if (
+                point is not None
+                and passed
+                and outcome.accepted is None
+                and _strands(arc, point, attempt, outcome, self.evaluator)
+            ):
+                return outcome
             steep = attempt.end_slope < _STEEP * attempt.slope
             if attempt.by_slope and steep and -attempt.end_slope > max(self._largest_fun, 1.0):
                 # No rounding of f hides a fall larger than f itself.
@@ -106,22 +119,20 @@ class Interpolating(Search):
             step_size = math.sqrt(too_long * outcome.accepted.step_size)
         if outcome.accepted is None:
             outcome.failure = Status.BAD_GRADIENT if contradicted else diagnose(outcome, start)
-            self._measure_noise(outcome, start)
         return outcome
 
     def _judge(
         self, arc: Arc, attempt: Attempt, x: Array, outcome: Outcome
     ) -> tuple[Point | None, bool]:
         change = self._evaluate(attempt, x) - arc.point.fun
-        if change == math.inf or (self.objective.costly_gradient and change > outcome.noise):
+        if change == math.inf or (self.evaluator.costly_gradient and change > outcome.noise):
             return None, False
         point = self._complete(arc, attempt, x)
         if point is None:
             return None, False
-        if len(outcome.attempts) == 1 and arc.curvature == "hessian" and change > outcome.noise:
-            # Each shorter trial would cost factorisations, only to draw another rounding error.
-            self._measure_noise(outcome, arc.point.fun)
-            outcome.noise = max(outcome.noise, self._seen_noise)
+        slopes = _ABOVE_SLOPES * (abs(attempt.slope) + abs(attempt.end_slope))
+        if max(slopes, outcome.noise) < change < self.evaluator.precision**0.5 * self._largest_fun:
+            outcome.noise = max(outcome.noise, 2 * self.evaluator.measure_noise(arc.point))
         attempt.by_slope = abs(change) <= outcome.noise
         passed = (
             self._slopes_decrease(attempt) if attempt.by_slope else self._decreases(arc, attempt)
@@ -132,15 +143,24 @@ class Interpolating(Search):
         outcome.box = self._margins.narrowed(arc.point, x, arc.box, arc.reducer)
         return outcome.box is not None
 
-    def _measure_noise(self, outcome: Outcome, start: float) -> None:
-        """Cancellation inside f can make it far noisier than its size suggests. A change that
-        dwarfs both slopes of its trial is such noise, and later searches allow for it."""
-        ceiling = math.sqrt(self.objective.precision) * self._largest_fun
-        for attempt in outcome.attempts:
-            change = abs(attempt.fun - start)
-            if _ABOVE_SLOPES * (abs(attempt.slope) + abs(attempt.end_slope)) < change < ceiling:
-                self._seen_noise = max(self._seen_noise, min(_HEADROOM * change, ceiling))
-        outcome.worth_repeating = self._seen_noise > 2 * outcome.noise
+
+def _strands(
+    arc: Arc, point: Point, attempt: Attempt, outcome: Outcome, evaluator: Evaluator
+) -> bool:
+    """Refuse a trial that has landed on bounds where other variables lose all effect, as when a
+    peak's amplitude reaches 0. The `detour` then stops just inside those bounds."""
+    start, box = arc.point, arc.box
+    if point.influence is None or start.influence is None:
+        return False
+    landed = (point.x != start.x) & ((point.x == box.lower) | (point.x == box.upper))
+    if not (landed.any() and (point.influence < _VANISHED * start.influence)[~landed].any()):
+        return False
+    move = point.x - start.x
+    if (np.abs(move) <= _NEAREST * evaluator.sizes.at(start.x))[landed].all():
+        return False
+    attempt.fun, attempt.gradient = math.inf, None
+    outcome.detour = move * np.where(landed, 1 - _SHORT_OF, 1.0)
+    return True
 
 
 def _deepest_cut(cuts: int) -> float:

@@ -13,7 +13,8 @@ import numpy as np
 from pnkhb._arrays import Array
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.point import Point
 
 _MARGIN, _LEAST_MARGIN = 1e-12, 1e-18
 """The margin as a share of the variable's size, and the least to which a small gtol reduces it. At
@@ -30,8 +31,8 @@ costs two evaluations."""
 
 
 class Margins:
-    def __init__(self, objective: Objective, gtol: float) -> None:
-        self._objective, self._gtol = objective, gtol
+    def __init__(self, evaluator: Evaluator, gtol: float) -> None:
+        self._evaluator, self._gtol = evaluator, gtol
         self._misses = 0
         self._near_zero: bool | None = None
 
@@ -51,24 +52,24 @@ class Margins:
         """The box with a margin at each singular bound on which a trial has landed."""
         if self._misses == _MISSES:
             return None
-        objective, sizes = self._objective, self._objective.sizes.cautious(point.x)
+        evaluator, sizes = self._evaluator, self._evaluator.sizes.cautious(point.x)
         margin = np.clip(self._gtol / _FURTHER, _LEAST_MARGIN * sizes, _MARGIN * sizes)
         margin = np.maximum(margin, 4 * np.spacing(np.abs(trial)))
-        landed = (trial == objective.box.lower) | (trial == objective.box.upper)
+        landed = (trial == evaluator.box.lower) | (trial == evaluator.box.upper)
         landed &= (np.abs(point.x - trial) > margin) & (box.lower + _FURTHER * margin < box.upper)
         if not reducer.max(float(landed.any())):
             return None
         inward = np.sign(point.x - trial) * landed * margin
         self._misses += 1
-        if (near := objective.point_at(trial + inward)) is None:
+        if (near := evaluator.at(trial + inward)) is None:
             return None
-        if (far := objective.point_at(box.clip(trial + _FURTHER * inward))) is None:
+        if (far := evaluator.at(box.clip(trial + _FURTHER * inward))) is None:
             return None
         scale = abs(near.fun - point.fun) + abs(reducer.dot(point.gradient, trial - point.x))
         if not abs(far.fun - near.fun) <= _CONTINUOUS * scale:
             return None
         # Differences reach past both points, and so cannot tell which variables are singular.
-        if not objective.differenced:
+        if not evaluator.differenced:
             landed &= np.abs(far.gradient - near.gradient) > _CONTINUOUS * np.abs(far.gradient)
         if not reducer.max(float(landed.any())):
             return None

@@ -10,16 +10,12 @@ import numpy as np
 from pnkhb._arrays import Array
 from pnkhb._kernels.points import slope_along
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, ArcPoint
 from pnkhb._status import Status
 
-_ROUNDING = 100
-"""f is trusted to this many units in its last place. A sum of n terms is typically off by √n of
-them, so this allows for 10,000 terms."""
-_ESCAPE_TRIALS = 10
-"""They reach μ = 4e-6. Curvature then changes f by 1e-11 of what it does at μ = 1."""
 FAR = 1e30
 """f counts as unbounded if it still falls this many times further out. That is beyond any choice of
 physical units, and a power of it up to the tenth does not overflow."""
@@ -52,8 +48,8 @@ class Outcome:
     point: Point | None = None
     failure: Status = Status.STALLED
     unbounded: bool = False
-    worth_repeating: bool = False
-    """The search failed, but learnt something that may let the next one pass."""
+    detour: Array | None = None
+    """A move to take instead, since the arc leads to where variables lose all effect."""
     box: Box | None = None
     """A narrower box in which to go on, if f is singular on a bound that a trial reached."""
 
@@ -61,32 +57,25 @@ class Outcome:
 class Search(ABC):
     """What the searches share: evaluating a trial, and Armijo's test on it."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        self.objective, self.options = objective, options
+    def __init__(self, evaluator: Evaluator, options: Options) -> None:
+        self.evaluator, self.options = evaluator, options
         self.step_size = 1.0
         """Where the next search starts, for a search that carries μ over."""
 
     @abstractmethod
     def along(self, arc: Arc) -> Outcome: ...
 
-    def lower_along(self, arc: Arc, shortest: float) -> Outcome:
-        """Search a direction of negative curvature for a lower point: μ = 1, 1/4, and so on to the
-        first that is not above `shortest`."""
+    def lower_along(self, arc: Arc) -> Outcome:
+        """Take the full step of a line that no metric has made, provided that f falls."""
         outcome = self._begin(arc)
-        for count in range(min(self.options.maxls, _ESCAPE_TRIALS)):
-            attempt, x = self._try(arc, 0.25**count, outcome)
-            if attempt.length > 0 and self._evaluate(attempt, x) < arc.point.fun - outcome.noise:
-                outcome.point = self._complete(arc, attempt, x)
-            if outcome.point is not None:
-                outcome.accepted = attempt
-            if outcome.point is not None or attempt.step_size <= shortest:
-                break
+        attempt, x = self._try(arc, 1.0, outcome)
+        if attempt.length > 0 and self._evaluate(attempt, x) < arc.point.fun:
+            outcome.point = self._complete(arc, attempt, x)
+            outcome.accepted = None if outcome.point is None else attempt
         return outcome
 
     def _begin(self, arc: Arc) -> Outcome:
-        noise = _ROUNDING * self.objective.precision * abs(arc.point.fun)
-        # Both ends of a step are noisy.
-        return Outcome(max(noise, 2 * self.objective.value_error(arc.point)), [])
+        return Outcome(self.evaluator.resolution(arc.point), [])
 
     def _try(self, arc: Arc, step_size: float, outcome: Outcome) -> tuple[Attempt, Array]:
         """The point of the arc at a step size, not yet evaluated."""
@@ -98,23 +87,25 @@ class Search(ABC):
         return attempt, reached.x
 
     def _evaluate(self, attempt: Attempt, x: Array) -> float:
-        attempt.fun, attempt.evaluated = self.objective.value(x), True
+        attempt.fun, attempt.evaluated = self.evaluator.value(x), True
         return attempt.fun
 
     def _complete(self, arc: Arc, attempt: Attempt, x: Array) -> Point | None:
         """Add the gradient to a trial. One that is not finite disqualifies it."""
-        gradient = self.objective.gradient(x, attempt.fun)
+        if self.evaluator.costly_gradient:
+            self.evaluator.remember_value(x, attempt.fun)
+        point = self.evaluator.point(x, attempt.fun)
+        gradient = point.gradient
         attempt.end_slope = _slope(arc, gradient, x)
         if not math.isfinite(attempt.end_slope):
-            self.objective.replace_infinite_slopes(x, gradient)
+            self.evaluator.replace_infinite_slopes(x, gradient)
             attempt.end_slope = _slope(arc, gradient, x)
             if not math.isfinite(attempt.end_slope):
                 attempt.fun = math.inf
                 return None
         if attempt.reached is not None:
             attempt.gradient = gradient
-        point = Point(x, attempt.fun, gradient)
-        self.objective.remember(point)
+        self.evaluator.remember(point)
         return point
 
     def _decreases(self, arc: Arc, attempt: Attempt) -> bool:

@@ -1,1 +1,4 @@
-"""When a run ends, and whether it may call that a success."""
+"""When a run ends, and whether it may call that a success. Nothing here takes a step.
+
+The look evaluates and decides nothing. The judge decides and evaluates nothing.
+"""

@@ -1,126 +1,133 @@
-"""The second-order look: what the Hessian at a point says is left to gain.
+"""The look: what the Hessian at a point says is left to gain. It evaluates, and decides nothing.
 
-A small gradient says little where f is small, a variable is large or the point lies in a valley.
-The Newton decrement gᵀH⁻¹g/2 is the fall in f that the quadratic model promises, whatever the units
-of x. Where H is indefinite, a direction of negative curvature promises more.
+It is the same at every size. It takes the whole Hessian where that costs no more than its budget,
+and otherwise products with it. A fit's own matrix comes first, since it resolves the most.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask
-from pnkhb._derivatives.dense import DenseHessian
-from pnkhb._run import Run
-
-_USUAL_GTOL = 1e-6
-"""The tolerances below go with this gtol, and are loosened in step with a larger one."""
-_DECREMENT, DISTANCE = 1e-9, 1e-5
-"""Negligible: a decrement of the first share of f, or a step of the second share of each size. A
-well-scaled problem has met both when it passes gtol."""
-_GAIN, _LEAST_GAIN, _LEAST_DISTANCE = 1e-13, 1e-28, 1e-10
-"""Where f is 0 at the answer, the decrement is all of f however near the point is. It is then
-negligible at the first share of what the run has gained. Newton's steps go on to the second, or to
-the third share of each size, which gives NIST's Lanczos1 its digits."""
-_NOISIEST = 1e-4
-"""A decrement within f's noise is negligible, unless that noise is above this share of f or
-of the gain. What is known of the noise is an upper bound, which truncation can inflate.
-Steps go on to this share of it, since slopes over long intervals know more than two values do."""
-_SHORT_PATH = 1e-3
-"""The share of the sizes below which a run's whole path takes their place."""
+from pnkhb._derivatives.dense import FEW, DenseHessian
+from pnkhb._metrics.matrix.symmetric import Symmetric
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic
+from pnkhb._projection.matrix.solve import minimise
+from pnkhb._stopping.evidence import Extent, Look
+from pnkhb._stopping.krylov import look_by_products, with_saddles
+from pnkhb._stopping.site import Site, with_error
+from pnkhb._stopping.whole import look_at_whole
 
 
-class Descent(NamedTuple):
-    """A move that the box allows, as long as the variables' sizes, along which f curves down."""
-
-    direction: Array
-    curvature: float
-
-
-class Look(NamedTuple):
-    """What was seen at one point. A look at the whole Hessian has `hessian`."""
-
-    decrement: float
-    negligible: float
-    """The decrement at which the point is a success, ..."""
-    exhausted: float
-    """... and the smaller one at which even cheap Newton steps are not worth taking."""
-    descents: list[Descent]
-    curvatures: Array
-    """The Hessian's diagonal, or as much of it as shows unlike units. 0 where it is not known."""
-    hessian: DenseHessian | None = None
+class Budget(NamedTuple):
+    products: float
+    """For conjugate gradients."""
+    whole: float
+    """The most gradients that a whole Hessian may cost."""
+    last_resort: float
+    """The same once products have shown a valley that the steps could not follow."""
+    given: bool
+    """The user's Hessian may be used."""
+    stalled: bool
+    """The steps can go no further, so the look is the last resort and also seeks the cause."""
+    settled: bool
+    """The steps have all but stopped gaining."""
 
 
-def uses_given_hessian(run: Run) -> bool:
-    """The paper preset's products stay those of the published method, so that they compare."""
-    return run.objective.has_hessian and run.options.preset != "paper"
-
-
-def slack(run: Run) -> float:
-    """The factor by which the user's gtol loosens a distance, and whose square loosens a fall."""
-    return max(run.options.gtol / _USUAL_GTOL, 1.0)
-
-
-def negligible_gain(run: Run, variation: float) -> float:
-    """A constant may have been added to f, so its scale is what the run has gained, or after a
-    close start its `variation` over a variable's size. That counts for at most 1, since gtol is
-    absolute and a far start says nothing of f near its minimum."""
-    return _DECREMENT * slack(run) * slack(run) * min(max(run.gained, variation), 1.0)
-
-
-def thresholds(run: Run, decrement: float, distance: float, *, last: bool) -> tuple[float, float]:
-    """`Look.negligible` and `Look.exhausted`, for a Newton step of `distance` times the sizes.
-
-    The first needs the decrement or the step to be negligible, and the second both. The `last`
-    word is that of a look after which no Newton step can be taken.
-    """
-    factor, size = slack(run), abs(run.point.fun)
-    # A size may reflect only a far origin or a start at 0. So a step must also be short beside the
-    # run's own path, or before the first step beside x.
-    path, extent = map(float, run.reducer.max(run.objective.sizes.shares(run.point.x)))
-    distance /= min(max(path or extent, EPS**4) / _SHORT_PATH, 1.0)
-
-    def at_distance(share: float) -> float:
-        ratio = min(share * factor, 1e-2) / distance if distance else math.inf
-        return decrement * ratio * ratio if decrement else 0.0
-
-    by_value = min(negligible_gain(run, 0.0), _DECREMENT * factor * factor * size)
-    by_distance, gained = at_distance(DISTANCE), factor * factor * min(run.gained, 1.0)
-    error = run.objective.value_error(run.point)
-    noise = min(error, _NOISIEST * factor * factor * min(run.gained, size))
-    both = min(by_value, max(by_distance, EPS * size))
-    return (
-        max(by_value, by_distance, (_GAIN if last else _LEAST_GAIN) * gained, noise),
-        max(both, at_distance(_LEAST_DISTANCE), _LEAST_GAIN * gained, _NOISIEST * error),
+def take_look(
+    site: Site, budget: Budget, matrix: Symmetric | None, earlier: DenseHessian | None
+) -> Look:
+    """`matrix` is a fit's own at this point, or one in which the run has been stepping. `earlier`
+    is the last Hessian that a look has measured."""
+    evaluator, reducer = site.evaluator, site.reducer
+    count = int(reducer.sum(np.count_nonzero(site.free)))
+    if not count or site.point.excess() == 0:
+        return Look(
+            Extent.WHOLE, plateau=site.name(site.free & evaluator.without_effect(site.point))
+        )
+    if not budget.whole:
+        return Look(Extent.SKIPPED)
+    few = count <= FEW and not reducer.distributed
+    cost, given = (
+        evaluator.hessian_cost(count) if few else np.inf,
+        budget.given and not evaluator.squares,
     )
+    whole = few and cost <= budget.whole
+    if evaluator.squares and matrix is not None:
+        look = _look_at_fit(site, budget, matrix, whole=whole)
+    elif whole:
+        look = look_at_whole(site, earlier, given=given)
+    else:
+        look = look_by_products(site, budget.products, matrix, given=budget.given)
+        deep = look.most > 2 * look.decrement and not site.limits.allow(look)
+        if deep and few and cost <= budget.last_resort and not evaluator.squares:
+            look = look_at_whole(site, None, given=given)
+    doubtful = look.noisy or not (look.conclusive and site.limits.allow(look))
+    if (budget.stalled or look.noisy) and doubtful and site.is_on_kink():
+        return look._replace(kink=True, conclusive=False)
+    return look
 
 
-def relative_length(step: Array, x: Array, sizes: Array) -> float:
-    """The largest share of its size by which a step moves a variable, beyond the rounding of x."""
-    lengths = np.abs(step)
-    lengths -= 2 * EPS * np.abs(x)
-    lengths /= sizes
-    return float(lengths.max(initial=0.0))
+def _look_at_fit(site: Site, budget: Budget, matrix: Symmetric, *, whole: bool) -> Look:
+    """Gauss-Newton's matrix has no negative curvature, and lacks what large residuals add. So
+    differences search for the first, and have the last word on a promise that steps cannot keep."""
+    look = _gauss_newton(site, matrix)
+    if site.evaluator.quadratic:
+        return look
+    if not site.limits.allow(look):
+        if not (whole and budget.settled) or look.noisy:
+            return look
+        true = look_at_whole(site, None, given=False)
+        if true.flat and not look.plateau:
+            return look._replace(way=true.way)
+        return true._replace(flat=true.flat + look.flat, plateau=look.plateau)
+    if whole and (look.plateau or site.inward().any()):
+        return look._replace(way=look_at_whole(site, None, given=False).way)
+    idle = site.evaluator.without_effect(site.point)
+    diagonal = np.where(idle, site.point.fun / site.sizes**2, matrix.diagonal)
+    return with_saddles(look, site, diagonal, matrix, budget.products)
 
 
-def firmly_held(run: Run) -> Mask:
-    """The variables that are fixed, or press on a bound by more than rounding could explain."""
-    point, box, objective = run.point, run.step_box, run.objective
-    x, gradient = point.x, point.gradient
-    held = box.downhill_end(x, gradient)
-    if held.any():
-        rounding = 1e3 * EPS * min(run.gained, 1.0) / objective.sizes.at(x)
-        held &= np.abs(gradient) > np.maximum(objective.gradient_error(point), rounding)
-    return held | box.fixed
-
-
-def inward_signs(run: Run, sizes: Array) -> Array:
-    """1 or −1 for a variable that can only rise or fall, and 0 for the others. Users write 1e-10
-    for a bound of 0, so a variable that is next to its bound counts as on it."""
-    x, box, near = run.point.x, run.step_box, DISTANCE * sizes
-    return (x - box.lower <= near).astype(float) - (box.upper - x <= near)
-
-
-def descent_along(direction: Array, curvature: float, length: float) -> Descent:
-    return Descent(direction / length, curvature / length / length)
+@np.errstate(all="ignore")
+def _gauss_newton(site: Site, matrix: Symmetric) -> Look:
+    """The model is minimised over the whole box, since it is convex."""
+    point, box, x = site.point, site.box, site.point.x
+    idle = site.evaluator.without_effect(point) & ~box.fixed
+    movable = ~(box.fixed | idle)
+    factor = matrix.factorise(movable)
+    assert factor is not None
+    metric = Definite(matrix, movable, factor)
+    metric.check_time = site.evaluator.check_time
+    problem = Quadratic(
+        metric,
+        *(np.where(movable, each, 0.0) for each in (point.gradient, box.lower - x, box.upper - x)),
+    )
+    solution = minimise(
+        problem, 0.0, (-np.sign(point.gradient) * (site.pressed & movable)).astype(np.int8)
+    )
+    # Each of the two is exact at the minimiser, and rounding spoils them in different ways.
+    move = solution.move
+    fall = (
+        max(-problem.value(move), float(move @ (matrix.matrix @ move)) / 2)
+        * (1 + solution.error) ** 2
+    )
+    error_step, error, flat = 0.0, 0.0, 0.0
+    inside = factor
+    if (factor.root is not None or point.error is not None) and (movable & site.pressed).any():
+        inside = matrix.factorise(movable & ~site.pressed) or factor
+    if point.error is not None:
+        error_step, error = site.error_step(inside.solve)
+        flat = float(point.error[idle & ~site.pressed] @ site.sizes[idle & ~site.pressed])
+    if inside.root is not None:
+        flat += inside.root.hidden_change(site.sizes, box.room(x)) * np.sqrt(2 * abs(point.fun))
+    decrement, distance = (
+        min(with_error(fall, error), point.excess()),
+        site.length(np.abs(move) + error_step),
+    )
+    return Look(
+        Extent.WHOLE,
+        *(decrement, distance) * 2,
+        flat=min(flat, point.excess()),
+        noisy=point.error is not None and error + flat * (flat > site.limits.material) > fall,
+        exact=True,
+        plateau=site.name(idle & ~site.pressed),
+    )

@@ -1,10 +1,13 @@
-"""The reasons to stop that the steps themselves give."""
+"""What has happened in a run so far, as far as the judge needs to know."""
 
-from abc import ABC, abstractmethod
+import math
 
-from pnkhb._parallel.reducer import largest
-from pnkhb._problem.objective import Point
-from pnkhb._run import Run
+import numpy as np
+
+from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
+from pnkhb._problem.stationarity import Stationarity
 from pnkhb._search.trials import FAR, Outcome
 from pnkhb._status import Status
 
@@ -14,82 +17,140 @@ _PATIENCE = 30
 """A run has stalled after this many steps without progress, or a quarter of all its steps."""
 _LED_FAR = 1e-4
 """A gradient whose norm has fallen to this share of its first is inexact rather than wrong."""
-_IN_REACH, _LAST_STEPS = 1e4, 15
-"""Within this factor of gtol, ftol waits this many steps. Only gtol gives success, and callers
-such as `basinhopping` discard a run that stops just short of it."""
+_IN_REACH = 1e4
+"""Within this factor of gtol, ftol waits. Callers such as `basinhopping` discard a run that stops
+just short of success."""
+_LAST_STEPS = 15
+"""It waits for this many steps."""
+_REVIVALS = 3
+"""A stalled run goes on this many times without progress: with errors that are measured afresh,
+with a higher order of differences, and in a measured Hessian."""
+_BETWEEN_LOOKS = 1
+"""Between two looks, the run takes this many steps for each product of the first."""
 
 
-class Progress(ABC):
-    """Watches the steps and the failed searches. A subclass says what success means."""
+class Progress:
+    """The loop writes it, and the judge reads it.
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
-        self.steps = 0
-        self.pending: Status | None = None
-        """The status with which the run ends, unless its point passes the test for success."""
-        self.progress_step = 0
-        """The latest step that lowered f by more than its noise, or the gradient by a tenth."""
-        self.first_norm = self._progress_norm = run.stationarity.free_gradient_norm
-        self._progress_fun = run.point.fun
-        self._far, self._deep = FAR * self._size(), -_DEEP * max(1.0, abs(run.point.fun))
+    The gradient is `inexact` if the user gave none that could be wrong, and f is `bounded` if it
+    is known not to fall without limit.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        stationarity: Stationarity,
+        options: Options,
+        reducer: Reducer,
+        *,
+        inexact: bool,
+        bounded: bool = False,
+    ) -> None:
+        self._options, self._reducer, self._inexact, self._bounded = (
+            options,
+            reducer,
+            inexact,
+            bounded,
+        )
+        self.steps = self.age = 0
+        """The steps of this run, and the same with those of the runs that it resumes."""
+        self.gained = 0.0
+        """How far f has fallen in all those."""
+        self.ending: Status | None = None
+        """The status with which the run ends, unless its point proves to be a success."""
+        self.failure: Status | None = None
+        """Why the latest search found no point, until something has been done about that."""
+        self.level = False
+        """The last step changed f by no more than its noise."""
+        self.forecast = 0.0
+        """What the next step should gain, going by the last."""
+        self._wanted, self._next_look = math.inf, 0
+        self._first_norm = self._progress_norm = stationarity.free_gradient_norm
+        self._progress_fun, self._progress_step, self._revivals = point.fun, 0, 0
+        self._far, self._deep = FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
         self._flat_steps, self._travelled = 0, 0.0
+        self._arrive(point, stationarity)
 
-    @abstractmethod
-    def reason_to_stop(self) -> Status | None:
-        """The status with which the run ends at its present point, or None if it goes on."""
+    @property
+    def look_is_due(self) -> bool:
+        """A look that found more to gain is not repeated until the steps have gained about that."""
+        return not self.norm or (self.forecast <= self._wanted and self.steps >= self._next_look)
 
-    def final_status(self, status: Status) -> Status:
-        """The status of a run that may evaluate nothing more."""
-        return status
-
-    def note_step(self, before: Point, outcome: Outcome) -> None:
-        run, step = self.run, outcome.accepted
+    def note_step(self, before: Point, outcome: Outcome, stationarity: Stationarity) -> None:
+        point, step, options, earlier = outcome.point, outcome.accepted, self._options, self.norm
+        assert point is not None
         assert step is not None
-        options, fun, norm = run.options, run.point.fun, run.stationarity.free_gradient_norm
-        self.steps += 1
+        self._arrive(point, stationarity)
+        fun, norm = point.fun, self.norm
+        # Below f's rounding, the slopes at the step's ends tell what it has gained.
+        gain = -(step.slope + step.end_slope) / 2 if step.by_slope else before.fun - fun
+        self.steps, self.age, self.gained = self.steps + 1, self.age + 1, self.gained + gain
+        self.level, self.forecast = step.by_slope, gain * (norm / earlier if norm < earlier else 1)
         self._travelled += step.length
         if fun < self._progress_fun - outcome.noise or norm < 0.9 * self._progress_norm:
-            self._progress_fun, self._progress_norm, self.progress_step = fun, norm, self.steps
-        idle = self.steps - self.progress_step
-        if outcome.unbounded or self._travelled > self._far or fun < self._deep:
-            self.pending = Status.UNBOUNDED
-        elif options.ftol and self._is_flat(before.fun, fun, norm):
-            self.pending = Status.FTOL
-        elif options.xtol and step.length <= options.xtol * self._size():
-            self.pending = Status.XTOL
+            self._progress_fun, self._progress_norm = fun, norm
+            self._progress_step, self._revivals = self.steps, 0
+        idle, self.ending = self.steps - self._progress_step, None
+        runs_away = outcome.unbounded or self._travelled > self._far or fun < self._deep
+        if runs_away and not self._bounded:
+            self.ending = Status.UNBOUNDED
+        elif options.ftol and self._is_flat(before.fun, fun):
+            self.ending = Status.FTOL
+        elif options.xtol and step.length <= options.xtol * self._size(point):
+            self.ending = Status.XTOL
         elif idle > _PATIENCE and idle > self.steps // 4:
-            self.pending = Status.STALLED
+            self.ending = Status.STALLED
 
     def note_failure(self, outcome: Outcome) -> None:
-        """After a failed search, change something so that the next may pass, or else give up."""
-        run = self.run
-        if outcome.box is not None:
-            run.narrow(outcome.box)
-        if outcome.worth_repeating or outcome.box is not None:
-            return
-        has_values = outcome.failure is not Status.NOT_FINITE
-        if (has_values and self.refine_gradient()) or run.curvature.recover():
-            return
-        led_far = run.stationarity.free_gradient_norm < _LED_FAR * self.first_norm
-        inexact = led_far or run.objective.differenced
-        self.pending = outcome.failure
-        if outcome.failure is Status.BAD_GRADIENT and inexact:
-            self.pending = Status.STALLED
+        inexact = self._inexact or self.norm < _LED_FAR * self._first_norm
+        excused = outcome.failure is Status.BAD_GRADIENT and inexact
+        self.failure = Status.STALLED if excused else outcome.failure
 
-    def refine_gradient(self) -> bool:
-        """Take the gradient again by better differences, if there are any to be had here."""
-        point = self.run.objective.refine_gradient(self.run.point)
-        if point is not None:
-            self.run.move_to(point)
-        return point is not None
+    def note_refinement(self, point: Point | None, stationarity: Stationarity) -> None:
+        """`point` has a better gradient, or is None if there was none to be had."""
+        if point is None:
+            self.may_refine = False
+            return
+        self._arrive(point, stationarity)
+        self._revive()
 
-    def _is_flat(self, before: float, after: float, norm: float) -> bool:
+    def note_recovery(self, changed: bool) -> None:
+        """After a failed search, the model has changed, or else has no way left to try."""
+        self.ending, self.failure = (self.ending if changed else self.failure), None
+
+    def note_look(self, products: int) -> None:
+        self._wanted, self._next_look = math.inf, self.steps + _BETWEEN_LOOKS * products
+
+    def note_refutation(self, wanted: float, *, changed: bool) -> None:
+        """The look would pass once a step gains no more than `wanted`. The model may have
+        `changed` because of it."""
+        self.heeded, self._wanted = True, wanted
+        if changed:
+            self._next_look = self.steps
+            self._revive()
+
+    def _arrive(self, point: Point, stationarity: Stationarity) -> None:
+        self.optimality, self.norm = stationarity.optimality, stationarity.free_gradient_norm
+        self.failure, self.may_refine = None, True
+        self.heeded = False
+        """The model has been offered what a look at this point has measured."""
+        self.blind = False
+        """No slope stands out from its own error, so the gradient can lead no further."""
+        if (blur := point.blur()) is not None:
+            hidden = np.abs(point.gradient) <= np.maximum(blur, self._options.gtol)
+            self.blind = bool((hidden | stationarity.held).all())
+
+    def _revive(self) -> None:
+        if self.ending is Status.STALLED and self._revivals < _REVIVALS:
+            self.ending, self._revivals = None, self._revivals + 1
+
+    def _is_flat(self, before: float, after: float) -> bool:
         """L-BFGS-B's test, so that its users' values of ftol keep their meaning."""
-        options = self.run.options
+        options = self._options
         if before - after > options.ftol * max(abs(before), abs(after), 1.0):
             return False
         self._flat_steps += 1
-        return norm > _IN_REACH * options.gtol or self._flat_steps > _LAST_STEPS
+        return self.norm > _IN_REACH * options.gtol or self._flat_steps > _LAST_STEPS
 
-    def _size(self) -> float:
-        return max(1.0, float(self.run.reducer.max(largest(self.run.point.x))))
+    def _size(self, point: Point) -> float:
+        return max(1.0, float(self._reducer.max(largest(point.x))))

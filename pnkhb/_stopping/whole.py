@@ -2,87 +2,136 @@
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import EPS, Array, Mask
 from pnkhb._derivatives.dense import DenseHessian, measure_hessian
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import largest
 from pnkhb._projection.project import project
-from pnkhb._run import Run
-from pnkhb._stopping.look import (
-    Descent,
-    Look,
-    descent_along,
-    inward_signs,
-    relative_length,
-    thresholds,
-    uses_given_hessian,
-)
+from pnkhb._stopping.evidence import Extent, Look
+from pnkhb._stopping.site import Direction, Site, with_error
 
 _FLATTEST = 1e-13
 """The least share of the largest eigenvalue at which a Cholesky factorisation is sure to pass."""
 
 
-def look_at_whole(run: Run, free: Mask, stalled: bool) -> Look:
-    objective, point, which = run.objective, run.point, np.flatnonzero(free)
-    if uses_given_hessian(run):
-        look = judge(run, hessian := measure_hessian(objective, point, which, given=True), stalled)
-        if _agrees(run, hessian):
-            return look
-    return judge(run, measure_hessian(objective, point, which, given=False), stalled)
+def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> Look:
+    """An `earlier` Hessian serves if it still holds. The user's is used if `given`, and if
+    differences bear it out."""
+    evaluator, point, which = site.evaluator, site.point, np.flatnonzero(site.free)
+    hessian = earlier if earlier is not None and _holds(earlier, site) else None
+    if hessian is None and given:
+        hessian = measure_hessian(evaluator, point, which, given=True)
+        hessian = hessian if _is_borne_out(hessian, site) else None
+    hessian = hessian or measure_hessian(evaluator, point, which, given=False)
+    look, flat = _read(hessian, site)
+    return look._replace(way=site.way_down([*_descents(hessian, site), *flat]))
+
+
+def _holds(hessian: DenseHessian, site: Site) -> bool:
+    covered = np.count_nonzero(site.free[hessian.which]) == np.count_nonzero(site.free)
+    return covered and hessian.holds_at(site.point.x)
 
 
 @np.errstate(all="ignore")
-def judge(run: Run, hessian: DenseHessian, stalled: bool = False) -> Look:
-    """What a Hessian says of the run's present point. It evaluates nothing."""
-    point, which, sizes = run.point, hessian.which, hessian.sizes
-    step, decrement = _newton_step(run, hessian)
-    distance = relative_length(step, point.x[which], sizes)
-    curvatures = np.zeros(len(point.x))
-    curvatures[which] = hessian.roots**2
-    limits = thresholds(run, decrement, distance, last=stalled)
-    return Look(decrement, *limits, _descents(run, hessian), curvatures, hessian)
-
-
-def _newton_step(run: Run, hessian: DenseHessian) -> tuple[Array, float]:
-    """The minimiser of the model over the box, and the model's fall there."""
-    point, which, roots = run.point, hessian.which, hessian.roots
-    gradient, values = point.gradient[which], hessian.definite_values(point.gradient)
-    step = hessian.directions @ (-(gradient @ hessian.directions) / values)
-    lower, upper = (
-        side[which] - point.x[which] for side in (run.step_box.lower, run.step_box.upper)
+def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
+    """What a Hessian says of the point, and the slope along its flat directions, if any."""
+    point, which, directions = site.point, hessian.which, hessian.directions
+    seen = hessian.values > hessian.error
+    slopes, coordinates, total = _newton_step(hessian, site)
+    # Rounding x changes each slope by this much, which promises nothing.
+    rounding = 8 * EPS * (np.abs(hessian.matrix) @ np.abs(point.x[which])) @ np.abs(directions)
+    flat = float(np.maximum(np.abs(slopes) - rounding, 0.0)[~seen] @ np.abs(coordinates[~seen]))
+    onward = _spread(directions[:, ~seen] @ coordinates[~seen], hessian, site)
+    fall = max(
+        total - float(np.abs(slopes * coordinates)[~seen].sum()),
+        float(hessian.values[seen] @ coordinates[seen] ** 2) / 2,
     )
-    if not np.isfinite(step).all() or ((lower <= step) & (step <= upper)).all():
-        return step, float(np.nan_to_num(-gradient @ step / 2, nan=np.inf))
-    # A flat direction is stiffened until the projection can be computed.
-    factor = hessian.vectors * np.sqrt(values := np.maximum(values, _FLATTEST * values.max()))
-    unclipped = hessian.vectors @ (-(gradient @ hessian.directions) / values)
-    nearest = project(MatrixMetric(factor @ factor.T), unclipped, lower * roots, upper * roots).x
-    step, image = nearest / roots, nearest @ factor
-    return step, max(float(-gradient @ step - image @ image / 2), 0.0)
+
+    def solve(rhs: Array) -> Array:
+        steep = directions[:, seen]
+        return _spread(steep @ (rhs[which] @ steep / hessian.values[seen]), hessian, site)
+
+    error_step, error = site.error_step(solve)
+    flat_error = 0.0
+    if point.error is not None:
+        errors = np.where(site.pressed, 0.0, point.error)[which]
+        flat_error = float((errors @ np.abs(directions) / hessian.lengths)[~seen].sum())
+    step = _spread(directions[:, seen] @ coordinates[seen], hessian, site)
+    # A step is measured by the sizes that the differences have borne out, where those are less.
+    shorter = np.ones(len(step))
+    shorter[which] = np.maximum(site.sizes[which] / hessian.sizes, 1.0)
+    decrement, distance = (
+        with_error(fall, error),
+        site.length((np.abs(step) + error_step) * shorter),
+    )
+    curvatures = _spread(hessian.roots**2, hessian, site)
+    effects = np.abs(hessian.matrix) @ hessian.sizes + np.abs(point.gradient[which])
+    idle = _spread(effects * hessian.sizes <= EPS * abs(point.fun), hessian, site) > 0
+    diagonal = _spread(np.abs(hessian.matrix.diagonal()), hessian, site)
+    look = Look(
+        Extent.WHOLE,
+        *(decrement, distance) * 2,
+        flat=flat + flat_error,
+        noisy=error + flat_error > fall + flat,
+        exact=True,
+        conclusive=_is_definite(hessian, (idle | site.pressed)[which]) and site.is_smooth(diagonal),
+        plateau=site.name(idle & ~site.pressed),
+        hessian=hessian,
+        curvatures=curvatures,
+    )
+    return look, [site.scaled(onward, 0.0)] if onward.any() else []
 
 
-def _agrees(run: Run, hessian: DenseHessian) -> bool:
-    """Whether a difference of the gradient bears out the user's Hessian along the Newton step, and
-    inward from each bound, where an approximate Hessian may hide a maximum. It may overstate the
-    curvature twofold, as Gauss-Newton's can."""
-    objective, point, which = run.objective, run.point, hessian.which
-    steps = objective.hessian_steps(point.x)
-    inward = (inward_signs(run, objective.sizes.cautious(point.x)) * steps)[which]
+def _is_definite(hessian: DenseHessian, ignored: Mask) -> bool:
+    """Whether f is seen to curve upward in every direction of the other variables."""
+    if not ignored.any():
+        return bool(hessian.values[0] > hessian.error)
+    block = hessian.scaled[np.ix_(~ignored, ~ignored)]
+    return bool((np.linalg.eigvalsh(block) > hessian.error).all())
+
+
+def _newton_step(hessian: DenseHessian, site: Site) -> tuple[Array, Array, float]:
+    """The slopes along the eigenvectors, the minimiser of the model over the box in those
+    coordinates, and the model's fall there. Where f is not seen to curve upward, the model's step
+    ends at the variables' sizes."""
+    x, which, roots = site.point.x, hessian.which, hessian.roots
+    slopes, seen = site.point.gradient[which] @ hessian.directions, hessian.values > hessian.error
+    values = np.where(seen, hessian.values, np.abs(slopes) * hessian.lengths)
+    values[values == 0] = hessian.error
+    coordinates = -slopes / values
+    step, lower, upper = (
+        hessian.directions @ coordinates,
+        (site.box.lower - x)[which],
+        (site.box.upper - x)[which],
+    )
+    if np.isfinite(step).all() and not ((lower <= step) & (step <= upper)).all():
+        # A flat direction is stiffened until the projection can be computed.
+        factor = hessian.vectors * np.sqrt(values := np.maximum(values, _FLATTEST * values.max()))
+        unclipped = hessian.vectors @ (-slopes / values)
+        nearest = project(MatrixMetric(factor @ factor.T), unclipped, lower * roots, upper * roots)
+        coordinates = nearest.x @ hessian.vectors
+    fall = -coordinates @ (slopes + values * coordinates / 2)
+    return slopes, coordinates, float(np.nan_to_num(max(fall, 0.0), nan=np.inf))
+
+
+def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
+    """Along the Newton step, along the softest direction and inward from each bound, which is
+    where an approximate Hessian may hide a valley, a saddle or a maximum."""
     with np.errstate(all="ignore"):
-        newton = _newton_step(run, hessian)[0]
-    for part in (newton, inward):
-        if 0 < (length := largest(part / steps[which])) < np.inf:
-            direction = np.zeros(len(steps))
-            direction[which] = part = part / length
-            image = objective.product_over(point, direction, 1.0)[which]
+        newton = hessian.directions @ _newton_step(hessian, site)[1]
+    inward = (site.inward() * site.sizes)[hessian.which]
+    for part in (newton, hessian.directions[:, 0], inward):
+        if 0 < (length := largest(part / hessian.sizes)) < np.inf:
+            part = part / length
             with np.errstate(all="ignore"):
-                claimed, measured = part @ hessian.matrix @ part, part @ image
-            if claimed - measured > abs(measured):
+                claimed = float(part @ hessian.matrix @ part)
+            if not site.agrees(_spread(part, hessian, site), claimed):
                 return False
     return True
 
 
-def _descents(run: Run, hessian: DenseHessian) -> list[Descent]:
+@np.errstate(all="ignore")
+def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
     """Moves along the most negative curvature, to each side that the bounds allow.
 
     Deciding whether there is one is NP-hard, since a variable on a bound may move only inward. So
@@ -90,26 +139,31 @@ def _descents(run: Run, hessian: DenseHessian) -> list[Descent]:
     """
     if not hessian.values[0] < -hessian.error:
         return []
-    which, roots, size = hessian.which, hessian.roots, len(run.point.x)
-    inward = inward_signs(run, run.objective.sizes.cautious(run.point.x))[which]
-    scaled, kept = hessian.scaled, np.ones(len(which), bool)
+    which, roots = hessian.which, hessian.roots
+    inward, scaled, kept = site.inward()[which], hessian.scaled, np.ones(len(which), bool)
     for _ in range(len(which)):
         values, vectors = np.linalg.eigh(scaled[np.ix_(kept, kept)])
         if not values[0] < -hessian.error:
             break
         vector, found = np.zeros(len(which)), []
         vector[kept] = vectors[:, 0]
-        vector *= -1 if run.point.gradient[which] @ (vector / roots) > 0 else 1
+        vector *= -1 if site.point.gradient[which] @ (vector / roots) > 0 else 1
         sides = [side * (side * inward >= 0) for side in (vector, -vector)]
         for side in sides:
             if (curvature := float(side @ scaled @ side)) < -hessian.error * (side @ side):
-                direction = np.zeros(size)
-                direction[which] = side / roots
                 length = largest(side / roots / hessian.sizes)
-                found.append(descent_along(direction, curvature, length))
+                move = _spread(side / roots / length, hessian, site)
+                found.append(Direction(move, curvature / length / length))
         if found:
             return found
         kept &= max(sides, key=lambda side: side @ side) != 0
         if not kept.any():
             break
     return []
+
+
+def _spread(values: Array, hessian: DenseHessian, site: Site) -> Array:
+    """The same on all variables, with 0 for those that the Hessian lacks."""
+    whole = np.zeros(len(site.free))
+    whole[hessian.which] = values
+    return whole

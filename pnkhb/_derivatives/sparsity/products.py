@@ -6,7 +6,8 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask, Operator
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.point import Point
 
 _RATIO = 30.0
 _LENGTHS = 1e-8 * _RATIO ** np.arange(6)
@@ -30,21 +31,21 @@ class Products:
     """
 
     def __init__(
-        self, objective: Objective, box: Box, point: Point, length: float, weights: Array
+        self, evaluator: Evaluator, box: Box, point: Point, length: float, weights: Array
     ) -> None:
-        self._objective, self._box, self._point, self.length = objective, box, point, length
+        self._evaluator, self._box, self._point, self.length = evaluator, box, point, length
         above, below = box.upper - point.x, point.x - box.lower
-        sizes = np.minimum(objective.sizes.at(point.x), np.maximum(above, below))
+        sizes = np.minimum(evaluator.sizes.at(point.x), np.maximum(above, below))
         self.steps = np.where(above >= below, sizes, -sizes) * weights
         self._exact: Operator | None = None
 
     def __call__(self, shares: Array | Mask) -> Array:
         """It costs one product or one gradient, and may hold NaN."""
-        if self._objective.has_hessian:
-            self._exact = self._exact or self._objective.hessian(self._point)
+        if self._evaluator.has_hessian:
+            self._exact = self._exact or self._evaluator.hessian(self._point)
             return self._exact(self.steps * shares) * self.steps
         point, length = self._point, self.length
-        change = self._objective.gradient_at(self._box.clip(point.x + length * shares * self.steps))
+        change = self._evaluator.gradient_at(self._box.clip(point.x + length * shares * self.steps))
         with np.errstate(all="ignore"):
             change -= point.gradient
             change *= self.steps / length
@@ -55,7 +56,7 @@ class Products:
 
         Rounding parts them at first, and the change in the Hessian later.
         """
-        if self._objective.has_hessian:
+        if self._evaluator.has_hessian:
             return self.length
         ones, best, chosen, former = np.ones(len(self.steps)), math.inf, _LENGTHS[0], None
         for self.length in _LENGTHS:

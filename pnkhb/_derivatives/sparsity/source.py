@@ -12,13 +12,18 @@ from pnkhb._derivatives.sparsity.check import WRONG, Check, Checked
 from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
 from pnkhb._derivatives.sparsity.products import Products, shorter
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Objective, Point
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.point import Point
 
 _TYPICAL = 9
 """The entries in a row until they are sampled, as for bilinear elements."""
 _JOSTLE = 1e-3
 """The first search is made this share of each variable's size away from x, since entries vanish by
 chance where x is flat or on its bounds. Single columns are sampled with steps of this length."""
+_NEW_RUN = 10
+"""A run that has made no more evaluations than this began with its search."""
+_TO_START = 3
+"""The products that a search takes before its first group."""
 
 
 @dataclass
@@ -37,8 +42,8 @@ class _Progress:
 class SparseHessian:
     """Hessians by differences or products over a pattern, which is given or found."""
 
-    def __init__(self, objective: Objective, box: Box, pattern: sparse.csr_array | None) -> None:
-        self._objective, self._box, self._size = objective, box, len(box.lower)
+    def __init__(self, evaluator: Evaluator, box: Box, pattern: sparse.csr_array | None) -> None:
+        self._evaluator, self._box, self._size = evaluator, box, len(box.lower)
         self.pattern, self.given = pattern, pattern is not None
         self.verified = False
         """No free row of the latest matrix was suspect."""
@@ -131,6 +136,9 @@ class SparseHessian:
         self._length = self._length or length
         progress.searching += self._new_calls()
         budget = 2 * progress.stepping - progress.searching
+        if not (self._evaluator.has_hessian or self._evaluator.budget.nfev > _NEW_RUN):
+            # A resumed run may be too short for a whole search, and keeps what it can find.
+            budget = int(min(budget, self._evaluator.budget.left - _TO_START))
         return search.find_pattern(products, self._degree, budget, self._rng)
 
     def _add(self, found: sparse.csr_array | None) -> bool:
@@ -144,18 +152,18 @@ class SparseHessian:
             return False
         self.pattern, self._colouring, self._latest = found, None, None
         if self.given:
-            self._objective.notes["hess_sparsity lacked entries, which the result's has."] = None
+            self._evaluator.notes["hess_sparsity lacked entries, which the result's has."] = None
         return True
 
     def _may_spend(self, calls: float) -> bool:
         """Searches are planned to cost no more than the steps have, and are cut off at twice."""
-        progress, objective = self._progress, self._objective
+        progress, evaluator = self._progress, self._evaluator
         progress.stepping += self._new_calls()
-        rough = objective.differenced and not objective.has_hessian
+        rough = evaluator.differenced and not evaluator.has_hessian
         return progress.stepping >= max(progress.searching + calls, progress.wait) and not rough
 
     def _new_calls(self) -> int:
-        budget = self._objective.budget
+        budget = self._evaluator.budget
         before, self._calls = self._calls, budget.nfev + budget.nhev
         return self._calls - before
 
@@ -171,13 +179,13 @@ class SparseHessian:
 
     def _jostled(self, point: Point) -> Point:
         moves = _JOSTLE * self._rng.random(self._size) * self._products(point, 0.0).steps
-        nearby = self._objective.point_at(self._box.clip(point.x + moves))
+        nearby = self._evaluator.at(self._box.clip(point.x + moves))
         return nearby if nearby is not None and np.isfinite(nearby.gradient).all() else point
 
     def _products(self, point: Point, length: float) -> Products:
         if self._weights is None:
             self._weights = self._rng.uniform(0.5, 1.0, self._size)
-        return Products(self._objective, self._box, point, length, self._weights)
+        return Products(self._evaluator, self._box, point, length, self._weights)
 
 
 def stored_pattern(state: dict[str, Any], size: int) -> sparse.csr_array | None:

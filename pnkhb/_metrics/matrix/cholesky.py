@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from pnkhb._arrays import Array, Index, Operator
 from pnkhb._metrics.matrix import ordering
+from pnkhb._metrics.matrix.root import Root
 from pnkhb._parallel.cached import cached_property
 
 
@@ -22,6 +23,8 @@ class Factor(NamedTuple):
     solve: Operator
     least_pivot: float
     """As a share of its diagonal entry. Near rounding, the matrix is singular."""
+    root: Root | None = None
+    """For a matrix AᵀA that Cholesky's method would spoil, the A on which to work instead."""
 
 
 class Cholesky(ABC):

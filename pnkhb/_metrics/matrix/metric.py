@@ -38,6 +38,7 @@ class MatrixMetric(LowRankMetric):
 
     matrix: Any
     added: Array
+    _shards = False
 
     def __init__(self, matrix: Any) -> None:
         with validating():

@@ -45,6 +45,14 @@ class Symmetric(ABC):
         return other is not None and np.array_equal(self.values, other.values)
 
 
+def lifted(matrix: Symmetric, free: Mask, shift: float) -> tuple[Factor, Array]:
+    """The factor of a block with a positive diagonal, once at least `shift` of that diagonal has
+    been added, and what was added."""
+    while (factor := matrix.factorise(free, added := shift * matrix.diagonal)) is None:
+        shift *= 100
+    return factor, added
+
+
 class Dense(Symmetric):
     def __init__(self, matrix: Array) -> None:
         self.matrix = self.values = matrix

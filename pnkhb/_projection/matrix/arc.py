@@ -6,10 +6,11 @@ import numpy as np
 
 from pnkhb._arrays import Array, Face, Mask
 from pnkhb._metrics.matrix.metric import MatrixMetric
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
-from pnkhb._problem.objective import Point
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution
 from pnkhb._projection.matrix.solve import CHEAP, best_left, minimise
@@ -56,10 +57,19 @@ class MatrixArc(Arc):
         self._gradient = np.where(free, point.gradient, 0.0)
         self._lower = np.where(free, box.lower - point.x, 0.0)
         self._upper = np.where(free, box.upper - point.x, 0.0)
-        self.direction = -metric.solve(self._gradient)
         self._moving: Mask | None = None
         if self.rank < len(free):
             self._scale_held()
+
+    @cached_property
+    def direction(self) -> Array:
+        """The full step before its projection."""
+        return Quadratic(self.metric, self._gradient, self._lower, self._upper).newton()
+
+    @property
+    def work(self) -> tuple[int, float]:
+        matrix = self.metric.symmetric
+        return matrix.values.size, matrix.cost
 
     def _scale_held(self) -> None:
         """ν gives the held variables a step as long as that of the free ones."""
@@ -78,15 +88,14 @@ class MatrixArc(Arc):
     @np.errstate(all="ignore")
     def _project(self, step_size: float) -> ArcPoint:
         point, box, free = self.point, self.box, self.metric.free
-        problem = Quadratic(self.metric, step_size * self._gradient, self._lower, self._upper)
-        unclipped, before = step_size * self.direction, self.metric.factorisations
+        gradient, before = step_size * self._gradient, self.metric.factorisations
+        problem = Quadratic(self.metric, gradient, self._lower, self._upper, step_size)
         log: list[InteriorStep] | None = [] if self._records else None
-        solution = None if self.euclidean else self._solve(problem, unclipped, step_size, log)
+        solution = None if self.euclidean else self._solve(problem, step_size, log)
         iterations = self.metric.factorisations - before
         self.iterations += iterations
-        x = problem.landed(
-            point.x, problem.clip(unclipped) if solution is None else solution.move, box
-        )
+        move = problem.clip(step_size * self.direction) if solution is None else solution.move
+        x = problem.landed(point.x, move, box)
         if solution is not None:
             self._trials.append((x, step_size, solution))
         if self._moving is not None:
@@ -94,7 +103,8 @@ class MatrixArc(Arc):
             np.copyto(x, descent, where=self._moving)
 
         def describe() -> Description:
-            y = point.x + np.where(free, unclipped, -(step_size / self.held_scale) * point.gradient)
+            descent = -(step_size / self.held_scale) * point.gradient
+            y = point.x + np.where(free, step_size * self.direction, descent)
             if solution is None:
                 return Description(y, clipped(y[free], box.take(free), "euclidean"))
             interior = tuple(replace(step, z=point.x[free] + step.z) for step in log or ())
@@ -103,7 +113,7 @@ class MatrixArc(Arc):
         return self._point_at(x, describe)
 
     def _solve(
-        self, problem: Quadratic, unclipped: Array, step_size: float, log: list[InteriorStep] | None
+        self, problem: Quadratic, step_size: float, log: list[InteriorStep] | None
     ) -> Solution:
         face, earlier, tolerance = self._face, self._earlier, self._tolerance
         if self._trials:
@@ -112,11 +122,13 @@ class MatrixArc(Arc):
             if step_size < 1 and self.metric.symmetric.cost >= CHEAP:
                 # A shortened step cannot land on the answer, so an exact face would gain nothing.
                 tolerance = LOOSE
+        # The active-set method can mostly do without the unprojected step, which is dear there.
+        newton = step_size * self.direction if self.metric.root is None else None
         try:
-            solution = minimise(problem, tolerance, face, earlier, unclipped, log)
+            solution = minimise(problem, tolerance, face, earlier, newton, log)
         except MemoryError:
-            self.out_of_memory = True
-            solution = best_left(problem, problem.loose(unclipped, *np.zeros((2, len(unclipped)))))
+            self.out_of_memory, zeros = True, np.zeros(len(self.held))
+            solution = best_left(problem, problem.loose(step_size * self.direction, zeros, zeros))
         self.unconverged += not solution.error <= _LOOSEST
         self.residual = solution.error
         return solution

@@ -18,7 +18,7 @@ class Definite:
 
     def __init__(self, symmetric: Symmetric, free: Mask, factor: Factor) -> None:
         self.symmetric, self.matrix, self.free = symmetric, symmetric.matrix, free
-        self.solve = factor.solve
+        self.solve, self.root = factor.solve, factor.root
         self.factorisations = 0
         """How many more it has made."""
         self.check_time: Callable[[], None] = lambda: None
@@ -76,6 +76,13 @@ class Quadratic(NamedTuple):
     gradient: Array
     lower: Array
     upper: Array
+    step_size: float = 1.0
+    """In a metric with a `root` A, the gradient is this multiple of Aᵀ times the root's offset."""
+
+    def newton(self) -> Array:
+        """The minimiser without bounds."""
+        root = self.metric.root
+        return -self.metric.solve(self.gradient) if root is None else self.step_size * root.newton
 
     def slope(self, move: Array) -> Array:
         """The model's gradient on the free variables."""

@@ -1,8 +1,9 @@
-"""The choice between pivoting and the interior-point method."""
+"""The choice among pivoting, the interior-point method and the active-set method."""
 
 import numpy as np
 
 from pnkhb._arrays import Array, Face
+from pnkhb._projection.matrix.active_set import by_active_set
 from pnkhb._projection.matrix.interior import InteriorPoint
 from pnkhb._projection.matrix.pivoting import pivot
 from pnkhb._projection.matrix.quadratic import Quadratic, Solution
@@ -37,7 +38,9 @@ def minimise(
     minimiser without bounds, if it is known, and `log` collects the interior-point steps.
     """
     metric = problem.metric
-    newton = -metric.solve(problem.gradient) if newton is None else newton
+    if metric.root is not None:
+        return by_active_set(problem, metric.root)
+    newton = problem.newton() if newton is None else newton
     if (problem.clip(newton) == newton).all():
         zeros = np.zeros(len(newton))
         return Solution(newton, zeros, zeros, zeros.astype(np.int8))

@@ -1,17 +1,21 @@
-"""The objective as the solver sees it: f and its derivatives, whichever of them were given."""
+"""The problem as the solver sees it: f and its derivatives, whichever of them were given."""
 
 from collections.abc import Callable
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array, Operator
-from pnkhb._parallel.reducer import Reducer
+from pnkhb._arrays import Array, Index, Mask, Operator
+from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.budget import Budget
 from pnkhb._problem.functions import Functions, ShardedFunctions
+from pnkhb._problem.noise import measure_noise
 from pnkhb._problem.operators import checked_product, read_operator, read_preconditioner
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 from pnkhb._problem.products import product_by_differences, product_over
 from pnkhb._problem.sizes import Sizes
 from pnkhb._problem.triangle import both_triangles
@@ -20,18 +24,18 @@ _STEEPEST = 1e100
 """Stands for an infinite slope. Its square is finite."""
 _HESSIAN_STEP = 4.0
 """A gradient is a sum, and so off by some tens of units in its last place. This is their root."""
+_STRETCH = 1e3
+"""In a product, a few variables may move this many of their steps, so that the rest move enough."""
+_FARTHEST = 1e-3
+"""No variable is stretched beyond this share of its size."""
+_ROUNDING = 100
+"""f is trusted to this many units in its last place. A sum of n terms is typically off by √n of
+them, so this allows for 10,000 terms."""
+STALE = 10
+"""Much noise is in proportion to f, so errors are measured again once f has fallen this much."""
 
 
-class Point:
-    """A point of the box with f and its gradient. Its arrays are never changed."""
-
-    __slots__ = ("fun", "gradient", "x")
-
-    def __init__(self, x: Array, fun: float, gradient: Array) -> None:
-        self.x, self.fun, self.gradient = x, fun, gradient
-
-
-class Objective:
+class Evaluator:
     """f and its given gradient, with differences in place of a missing or broken Hessian.
 
     `jac`, `hess`, `hessp` and `precond` are called only at the point that `fun` last saw.
@@ -39,14 +43,19 @@ class Objective:
 
     value: Callable[[Array], float]
     """f(x), or infinity if it is not finite. The caller leaves x unchanged from then on."""
-    gradient: Callable[[Array, float], Array]
-    """A fresh gradient at the x of the latest `value` call, given that value. It may hold NaN."""
     sizes: Sizes
     """Known once the start has been remembered."""
     differenced = False
-    """The gradient comes from values of f. The methods on its errors are then overridden."""
+    """The gradient comes from values of f alone."""
+    inexact = False
+    """The user has given no derivative that could be wrong."""
     costly_gradient = False
     """A gradient costs many values, so it is not taken where f alone rejects a trial."""
+    squares = False
+    """f is a fit, and its Hessian is Gauss-Newton's. That resolves more than any difference can,
+    but hides negative curvature."""
+    quadratic = False
+    """f is a convex quadratic, and its Hessian is exact."""
 
     def __init__(
         self,
@@ -62,11 +71,9 @@ class Objective:
         _check_functions(fun, jac, hess, hessp)
         self._hess, self._hessp = hess if callable(hess) else None, hessp
         self._args = args if isinstance(args, tuple) else (args,)
-        self.box, self._options, self._reducer = box, options, reducer
+        self.box, self._options, self.reducer = box, options, reducer
         self.has_matrix = self._hess is not None
         self.has_hessian = self.has_matrix or hessp is not None
-        self.has_metric = False
-        """`hess` has returned one of our positive definite metrics."""
         self.budget = Budget(options, reducer)
         self.unused_hessian: tuple[Point, Any] | None = None
         """What `hess` returned at a point, for the next caller of `hessian_matrix` there."""
@@ -77,8 +84,9 @@ class Objective:
         kind = ShardedFunctions if reducer.distributed else Functions
         given = given_gradient(jac)
         self._functions = kind(fun, self._args, given, len(box.lower), self.budget, reducer)
-        self.value, self.gradient = self._functions.value, self._functions.gradient
-        self.visit = self._functions.visit
+        self.value, self.visit = self._functions.value, self._functions.visit
+        self._noise, self._noise_at = 0.0, np.inf
+        """The measured noise in f, and the size of f where it was measured."""
 
     @property
     def precision(self) -> float:
@@ -108,6 +116,41 @@ class Objective:
         paired = self._functions.paired
         return {"jac": paired, "hess": self._hess is None, "hessp": self._hessp is None}
 
+    def point(self, x: Array, value: float) -> Point:
+        """Add the gradient, which may hold NaN, at the x of the latest `value` call."""
+        point = Point(x, value, self._functions.gradient(x))
+        point.noise = self._noise
+        return point
+
+    def at(self, x: Array) -> Point | None:
+        """Probe f and its gradient, which may hold NaN. None if f has no value there."""
+        value = self.value(x)
+        if value == np.inf:
+            return None
+        point = self.point(x, value)
+        lowest = self.best is not None and value < self.best.fun
+        if lowest and not self.reducer.sum(len(x) - np.count_nonzero(np.isfinite(point.gradient))):
+            self.best = copy(point)
+            point.gradient = point.gradient.copy()
+        return point
+
+    def refine(self, point: Point) -> Point | None:
+        """The point with a gradient that is more accurate or better known, if there is one."""
+        return None
+
+    def measure_noise(self, point: Point) -> float:
+        """The noise in f near a point. Cancellation can make it far more than f's size suggests."""
+        if abs(point.fun) < self._noise_at / STALE:
+            place = point.x, np.array([point.fun]), self.box, self.sizes.at(point.x), self.reducer
+            found = measure_noise(lambda points: list(map(self.value, points)), *place)
+            self._noise = self._noise if found is None else float(found[0])
+            self._noise_at = abs(point.fun)
+        return self._noise
+
+    def resolution(self, point: Point) -> float:
+        """A change in f up to this size may be rounding, or noise at the two ends of a step."""
+        return max(_ROUNDING * self.precision * abs(point.fun), 2 * point.noise)
+
     def remember(self, point: Point) -> None:
         """Keep the lowest point seen, accepted or not, for a run that ends early."""
         if self.best is None:
@@ -115,20 +158,27 @@ class Objective:
         elif point.fun <= self.best.fun:
             self.best = point
 
-    def value_error(self, point: Point) -> float:
-        """The noise in f near a point, where more is known of it than the precision of f's type."""
-        return 0.0
+    def remember_value(self, x: Array, value: float) -> None:
+        """The same before the gradient is taken, since a budget may end the run during that."""
+        if self.best is None or value < self.best.fun:
+            self.remember(Point(x, value, np.full(len(x), np.nan)))
 
-    def gradient_error(self, point: Point) -> Array | float:
-        """A bound on the error of each slope, where one is known."""
-        return 0.0
+    def without_effect(self, point: Point) -> Mask:
+        """The variables that are known, without a Hessian, to have no effect on f near a point."""
+        return np.zeros(len(point.x), dtype=bool)
 
-    def refine_gradient(self, point: Point) -> Point | None:
-        """The point with a more accurate gradient, if one is to be had."""
-        return None
+    @property
+    def gradient_calls(self) -> int:
+        """The calls of `fun` that a gradient costs, as `maxfev` counts them."""
+        return 1
 
-    def leave_forward_differences(self, point: Point) -> Point | None:
-        """The same, but only if the gradient is still one from forward differences."""
+    def hessian_cost(self, count: int) -> float:
+        """The gradients that it costs to difference the Hessian of `count` variables."""
+        return count
+
+    def second_differences(self, point: Point, which: Index) -> tuple[Array, float] | None:
+        """The Hessian of some variables and its relative error, if values of f give it for less
+        than gradients do."""
         return None
 
     def hessian_steps(self, x: Array) -> Array:
@@ -140,9 +190,27 @@ class Objective:
         steps = _HESSIAN_STEP * np.sqrt(self.gradient_precision * sizes * np.maximum(sizes, abs(x)))
         return np.minimum(steps, self.box.room(x) / 2, out=steps)
 
+    def products(self, point: Point, *, given: bool) -> Operator:
+        """The Hessian at a point: the user's if `given`, and otherwise by differences."""
+        return self.hessian(point) if given else partial(self._differenced_product, point)
+
+    def _differenced_product(self, point: Point, vector: Array) -> Array:
+        """The Hessian times a vector, over a move that is typically of `hessian_steps`."""
+        reducer, steps = self.reducer, self.hessian_steps(point.x)
+        with np.errstate(all="ignore"):
+            shares = np.divide(np.abs(vector), steps, out=np.zeros(len(steps)), where=steps > 0)
+            if not 0 < (top := float(reducer.max(largest(shares)))) < np.inf:
+                return np.zeros(len(vector))
+            shares /= top
+            total, count = reducer.sum((shares.sum(), np.count_nonzero(shares)))
+            steps /= self.sizes.cautious(point.x)
+            stretch = min(count / total, _STRETCH, _FARTHEST / reducer.max(largest(steps)))
+        del shares, steps
+        return self.product_over(point, vector, max(stretch, 1.0) / top)
+
     def product_over(self, point: Point, vector: Array, step: float) -> Array:
         """The Hessian times a vector, from the change in the gradient over step·vector."""
-        given = self.gradient_at, point.x, point.gradient, vector, self.box, self._reducer
+        given = self.gradient_at, point.x, point.gradient, vector, self.box, self.reducer
         return product_over(step, *given)
 
     def replace_infinite_slopes(self, x: Array, gradient: Array) -> None:
@@ -159,7 +227,7 @@ class Objective:
         """The Hessian at a point, as a product; from differences of gradients if none is given."""
         if not self.has_hessian:
             return lambda vector: self._product_by_differences(point, vector)
-        x, name, reducer = point.x, "hessp" if self._hess is None else "hess", self._reducer
+        x, name, reducer = point.x, "hessp" if self._hess is None else "hess", self.reducer
         if self._hess is None:
             multiply = checked_product(
                 lambda v: self._hessp(x.copy(), v, *self._args), name, len(x), reducer
@@ -192,36 +260,23 @@ class Objective:
         if unused is not None and unused[0] is point:
             return unused[1]
         self._functions.visit(point.x)
-        given = self._hess(point.x.copy(), *self._args)
-        self.has_metric = hasattr(given, "_block")
-        return both_triangles(given)
+        return both_triangles(self._hess(point.x.copy(), *self._args))
 
     def preconditioner(self, x: Array) -> Operator | Array | None:
         """The user's approximate inverse Hessian at x: an operator, or an unchecked diagonal."""
         if self._options.precond is None:
             return None
         self._functions.visit(x)
-        return read_preconditioner(self._options.precond, x, self._reducer)
-
-    def point_at(self, x: Array) -> Point | None:
-        """Probe f and its gradient, which may hold NaN. None if f has no value there."""
-        value = self.value(x)
-        if value == np.inf:
-            return None
-        gradient = self.gradient(x, value)
-        lowest = self.best is not None and value < self.best.fun
-        if lowest and not self._reducer.sum(len(x) - np.count_nonzero(np.isfinite(gradient))):
-            self.best = Point(x, value, gradient.copy())
-        return Point(x, value, gradient)
+        return read_preconditioner(self._options.precond, x, self.reducer)
 
     def gradient_at(self, x: Array) -> Array:
         """The gradient at a probe, for the caller to overwrite."""
-        point = self.point_at(x)
+        point = self.at(x)
         return np.full(len(x), np.nan) if point is None else point.gradient
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
         given = self.gradient_at, point.x, point.gradient, vector, self.box
-        return product_by_differences(*given, self.gradient_precision, self._reducer)
+        return product_by_differences(*given, self.gradient_precision, self.reducer)
 
 
 def given_gradient(jac: Any) -> Any:

@@ -4,29 +4,43 @@ It is the active-set method of Lawson and Hanson, with two-sided bounds as in St
 "Bounded-variable least-squares" (1995), and it starts from any point of the box.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import qr, qr_delete
 from scipy.linalg.lapack import dtrtrs
 
 from pnkhb._arrays import EPS, Array, Index
+from pnkhb._metrics.matrix.root import Root
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution
 
 _PIVOTS_A_VARIABLE = 10
 """Lawson and Hanson allow 3, which decay spectra exceed."""
 
 
-class Move(NamedTuple):
-    move: Array
-    pivots: int
-    converged: bool
+def by_active_set(problem: Quadratic, root: Root) -> Solution:
+    """Of many answers, this is the root's own choice if that lies in the box with the start."""
+    free, lengths = root.free, root.lengths
+    lower, upper = problem.lower[free] * lengths, problem.upper[free] * lengths
+    if (lower < 0).all() and (upper > 0).all():
+        move, zeros = problem.newton(), np.zeros(len(free))
+        if (problem.clip(move) == move).all():
+            return Solution(move, zeros, zeros, zeros.astype(np.int8))
+    offset = problem.step_size * root.offset
+    scaled, converged = _pivot(root.matrix, offset, lower, upper, root.accuracy, problem.metric)
+    move, slopes, face = *np.zeros((2, len(free))), np.zeros(len(free), np.int8)
+    move[free], slopes[free] = (
+        scaled / lengths,
+        (root.matrix @ scaled + offset) @ root.matrix * lengths,
+    )
+    face[free] = (scaled == upper).view(np.int8) - (scaled == lower).view(np.int8)
+    move = np.where(face < 0, problem.lower, np.where(face > 0, problem.upper, problem.clip(move)))
+    below, above = np.maximum(slopes, 0.0) * (face < 0), np.maximum(-slopes, 0.0) * (face > 0)
+    return Solution(move, below, above, face) if converged else problem.loose(move, below, above)
 
 
 class _Basis:
     """QR factors of the columns whose variables move. None is within `tolerance` of the others."""
 
-    def __init__(self, matrix: Array, wanted: Index, tolerance: float) -> None:
+    def __init__(self, matrix: Array, wanted: Index, tolerance: Array) -> None:
         self._matrix, self._tolerance = matrix, tolerance
         most = min(matrix.shape)
         self._q = np.zeros((len(matrix), most), order="F")
@@ -34,7 +48,11 @@ class _Basis:
         self.members = wanted[:0]
         if wanted.size:
             q, r, order = qr(matrix[:, wanted], mode="economic", pivoting=True, check_finite=False)
-            rank = int(np.count_nonzero(np.abs(r.diagonal()) > tolerance))
+            rank = int(
+                np.count_nonzero(
+                    np.minimum.accumulate(np.abs(r.diagonal()) > tolerance[wanted[order[: len(r)]]])
+                )
+            )
             self._keep(q, r, wanted[order[:rank]])
 
     def split(self, vector: Array) -> tuple[Array, Array]:
@@ -54,7 +72,7 @@ class _Basis:
         size = self.members.size
         inside, outside = self.split(self._matrix[:, column])
         length = np.linalg.norm(outside)
-        if size == len(self._r) or not length > self._tolerance:
+        if size == len(self._r) or not length > self._tolerance[column]:
             return False
         self._q[:, size], self._r[:size, size] = outside / length, inside
         self._r[size, : size + 1] = 0.0
@@ -74,26 +92,21 @@ class _Basis:
         self._q[:, :size], self._r[:size, :size] = q[:, :size], r[:size, :size]
 
 
-def bounded_least_squares(
-    matrix: Array,
-    offset: Array,
-    lower: Array,
-    upper: Array,
-    tolerance: float,
-    check_time: Callable[[], None] = lambda: None,
-) -> Move:
+def _pivot(
+    matrix: Array, offset: Array, lower: Array, upper: Array, tolerance: Array, metric: Definite
+) -> tuple[Array, bool]:
     """Minimise ‖Ad + offset‖ over lower ≤ d ≤ upper, a box that holds the start, d = 0.
 
     The columns of A have length 1 or 0. A variable whose column is within `tolerance` of the span
-    of those that move stays where it is.
+    of those that move stays where it is. Also returns whether the method converged.
     """
     size = matrix.shape[1]
     move, residual = np.zeros(size), offset.copy()
     basis = _Basis(matrix, np.flatnonzero((lower < 0) & (upper > 0)), tolerance)
     refused = np.zeros(size, dtype=bool)
     step, rounding = -basis.solve(residual), EPS * np.linalg.norm(offset)
-    for pivots in range(_PIVOTS_A_VARIABLE * (size + 1)):
-        check_time()
+    for _ in range(_PIVOTS_A_VARIABLE * (size + 1)):
+        metric.check_time()
         members = basis.members
         walls = np.where(step < 0, lower[members], upper[members])
         shares = np.divide(walls - move[members], step, np.ones(step.size), where=step != 0)
@@ -118,11 +131,11 @@ def bounded_least_squares(
             # Free the variable that is pulled hardest, unless rounding alone is pulling it.
             chosen = int((pulls * ~refused).argmax())
             if refused[chosen] or pulls[chosen] <= EPS * length or length <= rounding:
-                return Move(move, pivots, True)
+                return move, True
             refused[chosen] = True
             if basis.add(chosen):
                 step = -basis.solve(residual)
                 if step[-1] * slopes[chosen] < 0:
                     break
                 basis.remove(step.size - 1)
-    return Move(move, pivots, False)
+    return move, False

@@ -1,0 +1,222 @@
+"""The look through products with the Hessian: two runs of conjugate gradients.
+
+From the gradient, the fall so far is a lower bound on the decrement, and a residual r hides at most
+κ·rᵀr/2 behind curvatures above 1/κ. From a random vector, the residual cannot fall below about 1/√n
+of its start while an eigenvalue is negative. Each run ends early once it has shown its point.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pnkhb._arrays import Array, Mask, Operator
+from pnkhb._derivatives.rows import measure_rows
+from pnkhb._metrics.matrix.symmetric import Symmetric, lifted
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.probe import probe
+from pnkhb._stopping.evidence import Extent, Look
+from pnkhb._stopping.site import Direction, Site, with_error
+
+_CONDITION = 1e15
+"""κ, over the diagonal. No flatter curvature survives the rounding of a Hessian."""
+_FIT_CONDITION = 1e21
+"""The same for products with a Jacobian and its transpose."""
+_DOUBTFUL = 1e-6
+"""Under this share of the diagonal's, a curvature may be a difference's error. Values of f then
+decide whether the direction leads down."""
+_RANDOM_SHARE = 0.35
+"""The run from a random vector gets this share of the budget besides."""
+_CHANCE = 1e-3
+"""About the chance that a random vector has too little of an eigenvector for that run to meet it."""
+_WINDOW = 5
+"""A run goes on beyond its budget while so many products double the fall, as in a hidden valley."""
+
+
+class _Iterate(NamedTuple):
+    """Conjugate gradients after a product. Its arrays are overwritten by the next."""
+
+    direction: Array
+    slope: float
+    curvature: float
+    flatness: float
+    """The curvature over the diagonal's along the same direction."""
+    residual: Array
+
+
+def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, given: bool) -> Look:
+    """The products are the user's if `given`, and if a difference bears them out. A `matrix` that
+    is near the Hessian preconditions them, and otherwise their own diagonal does."""
+    evaluator, point = site.evaluator, site.point
+    product = evaluator.products(point, given=given)
+    if given and not evaluator.squares:
+        direction = site.scaled(point.gradient * ~site.pressed * site.sizes**2, 0.0).move
+        if site.reducer.max(float(not np.isfinite(direction).all())):
+            direction = site.sizes * site.free
+        with np.errstate(all="ignore"):
+            claimed = site.reducer.dot(direction, np.where(direction != 0, product(direction), 0.0))
+        product = (
+            product if site.agrees(direction, claimed) else evaluator.products(point, given=False)
+        )
+        del direction
+    diagonal, empty, spent = measure_rows(evaluator, point, site.free, product, budget / 2)
+    look = _what_is_left(site, product, diagonal, matrix, budget - spent)
+    look = look._replace(
+        conclusive=look.extent is Extent.SHOWN and site.is_smooth(diagonal),
+        plateau=site.name(empty & (point.gradient == 0)),
+        curvatures=diagonal,
+        products=look.products + spent,
+    )
+    if evaluator.quadratic or not site.limits.allow(look):
+        return look
+    look = with_saddles(look, site, diagonal, matrix, budget)
+    return look._replace(conclusive=look.conclusive and look.extent is Extent.SHOWN)
+
+
+def with_saddles(
+    look: Look, site: Site, diagonal: Array, matrix: Symmetric | None, budget: float
+) -> Look:
+    """The look, once it has searched for negative curvature. That is always done by differences,
+    since the user's Hessian may be an approximation that has none."""
+    evaluator, reducer, free = site.evaluator, site.reducer, site.free
+    product = evaluator.products(site.point, given=False)
+    way = site.way_down(_from_bounds(site, product))
+    most, count, shown = int(_RANDOM_SHARE * budget), 0, False
+    if way is None and most:
+        start = probe(np.arange(len(free)), len(free), reducer) * np.sqrt(diagonal) * free
+        solve = _preconditioner(diagonal, matrix, free, _DOUBTFUL)
+        for count, at in enumerate(
+            _iterates(product, start, solve, diagonal, free, free, reducer), 1
+        ):
+            if not at.curvature > 0:
+                move, curvature = site.scaled(at.direction, at.curvature)
+                way = site.way_down(Direction(sign * move, curvature) for sign in (1, -1))
+                break
+            shown = reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2
+            if shown or count == most:
+                break
+    extent = look.extent if shown else Extent.SPENT
+    return look._replace(extent=extent, way=way, products=look.products + count)
+
+
+def _from_bounds(site: Site, product: Operator) -> list[Direction]:
+    """Inward from the bounds on which f has a maximum."""
+    inward = site.inward() * site.sizes
+    if not site.reducer.max(float(inward.any())):
+        return []
+    with np.errstate(all="ignore"):
+        bends = np.fmin(np.where(inward, inward * product(inward), 0.0), 0.0)
+        inward *= inward * site.point.gradient + bends / 2 < 0
+    curvature = float(site.reducer.sum(bends[inward != 0].sum()))
+    return [Direction(inward, curvature)] if curvature < 0 else []
+
+
+@np.errstate(all="ignore")
+def _what_is_left(
+    site: Site, product: Operator, diagonal: Array, matrix: Symmetric | None, budget: float
+) -> Look:
+    point, reducer, limits, x = site.point, site.reducer, site.limits, site.point.x
+    moving = site.free & ~site.pressed
+    condition = _FIT_CONDITION if site.evaluator.squares else _CONDITION
+    solve = _preconditioner(diagonal, matrix, moving, 1 / _CONDITION)
+    error_step, error = site.error_step(solve)
+    step, falls = np.zeros(len(x)), [0.0]
+    flattest, least, flat, shown = None, _DOUBTFUL, 0.0, True
+
+    def so_far() -> tuple[float, float]:
+        """No step in the box gains more than its slope promises."""
+        room = np.abs(site.box.clip(x + step) - x)
+        fall = min(falls[-1], reducer.dot(np.abs(point.gradient), room))
+        return with_error(fall, error), site.length(room + error_step)
+
+    def seen() -> Look:
+        extent = Extent.SHOWN if shown else Extent.SPENT
+        return Look(
+            extent, *first, *so_far(), flat, error > falls[-1] + flat, products=len(falls) - 1
+        )
+
+    first, residual = so_far(), point.gradient * site.free
+    for at in _iterates(product, residual, solve, diagonal, moving, site.free, reducer):
+        if at.flatness < least:
+            flattest, least = site.scaled(at.direction, at.curvature), at.flatness
+        if not at.flatness > 1 / condition:
+            length = reducer.max(float(np.abs(at.direction / site.sizes).max(initial=0.0)))
+            room = np.abs(site.box.clip(x + at.direction / length) - x)
+            shown = False
+            flat = min(-at.slope / length, reducer.dot(np.abs(point.gradient), room))
+            break
+        step -= at.slope / at.curvature * at.direction
+        falls.append(falls[-1] + at.slope * (at.slope / at.curvature) / 2)
+        first = so_far() if len(falls) == 2 else first
+        if len(falls) == 2 and not limits.allow(seen()):
+            break
+        pulls = at.residual * (moving | (at.residual * point.gradient < 0))
+        hidden = condition * reducer.dot(pulls, pulls / diagonal) / 2
+        del pulls
+        if shown := hidden <= 100 * max(limits.material, limits.floor):
+            break
+        if len(falls) > budget and not falls[-1] > 2 * falls[max(len(falls) - 1 - _WINDOW, 1)]:
+            break
+    look, directions = seen(), [] if flattest is None else [flattest]
+    if look.products > 1 and not limits.allow(look):
+        # Clipping would spoil a step along a valley, so it is also tried as far as the first bound.
+        shares = np.where(step != 0, (site.box.clip(x + step) - x) / step, 1.0)
+        share = -float(reducer.max(-shares.min(where=shares > 0, initial=1.0)))
+        directions += [Direction(each * step, 0.0) for each in {1.0, share}]
+    return look._replace(way=site.way_down(directions))
+
+
+def _preconditioner(
+    diagonal: Array, matrix: Symmetric | None, free: Mask, shift: float
+) -> Operator:
+    """The matrix serves for those of the `free` variables in which it curves upward."""
+    if matrix is None:
+        return lambda residual: residual / diagonal
+    known = free & (matrix.diagonal > 0)
+    solve = lifted(matrix, known, shift)[0].solve
+    return lambda residual: np.where(known, solve(residual * known), residual / diagonal)
+
+
+def _iterates(
+    product: Operator,
+    residual: Array,
+    solve: Operator,
+    diagonal: Array,
+    moving: Mask,
+    free: Mask,
+    reducer: Reducer,
+) -> Iterator[_Iterate]:
+    """Lower rᵀd + dᵀHd/2 from the `residual` r, which is overwritten, as is `moving`.
+
+    A variable that is `free` but rests on a bound joins those that are `moving` once its slope has
+    turned inward, and outweighs theirs.
+    """
+    direction, earlier, signs = np.zeros(len(free)), math.inf, residual > 0
+    resting = reducer.max(float((free & ~moving).any()))
+    while True:
+        with np.errstate(all="ignore"):
+            if resting:
+                turned, squares = ~moving & free & ((residual > 0) != signs), residual**2 / diagonal
+                pulled, others = reducer.sum((squares[turned].sum(), squares[moving].sum()))
+                if pulled > others:
+                    moving |= turned
+                    earlier = math.inf
+                del turned, squares
+            downhill = solve(residual * moving)
+            square = reducer.dot(residual, downhill)
+            if not 0 < square < math.inf:
+                return
+            direction *= square / earlier
+            direction -= downhill
+        del downhill
+        image = product(direction)
+        with np.errstate(all="ignore"):
+            image[~free] = 0.0
+            curvature, usual = reducer.sum((direction @ image, direction @ (direction * diagonal)))
+            if curvature > 0:
+                image *= square / curvature
+                residual += image
+            flatness, earlier = float(curvature / usual), square
+        del image
+        yield _Iterate(direction, -square, float(curvature), flatness, residual)

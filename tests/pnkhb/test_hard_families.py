@@ -1,0 +1,276 @@
+"""On seeded problems with known answers, no success is 1% above the least f.
+
+The sizes lie on both sides of those at which the solver changes its way: 50 free variables for a
+whole look, 200 for the search for a pattern, 400 for a measured Hessian and for reading an
+operator, and 500 for factorising a dense A at once.
+"""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.optimize import Bounds
+from scipy.sparse.linalg import aslinearoperator
+
+import pnkhb
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
+TIMES = np.linspace(0, 5, 60)
+
+
+def squares(A, b, door, bounds=(-np.inf, np.inf)):
+    """‖Ax − b‖²/2 through one of the doors, from 0. Returns the result and its f."""
+    x0 = np.zeros(A.shape[1])
+    if door in ("dense", "sparse", "operator"):
+        form = {"dense": np.asarray, "sparse": sparse.csr_array, "operator": aslinearoperator}
+        result = pnkhb.lsq_linear(form[door](A), b, bounds, max_iter=3000)
+    elif door in ("fit", "fit-values"):
+        jac = (lambda x: A) if door == "fit" else "2-point"
+        result = pnkhb.least_squares(lambda x: A @ x - b, x0, jac, bounds, max_nfev=2000)
+    else:
+        given = {
+            "values": {"maxfev": 200_000},
+            "gradient": {"jac": lambda x: (A @ x - b) @ A},
+            "hessp": {"jac": lambda x: (A @ x - b) @ A, "hessp": lambda x, v: (A @ v) @ A},
+            "hess": {"jac": lambda x: (A @ x - b) @ A, "hess": lambda x: A.T @ A},
+        }[door]
+        result = pnkhb.minimize(
+            lambda x: np.sum((A @ x - b) ** 2) / 2, x0, bounds=Bounds(*bounds), maxiter=3000, **given
+        )
+    return result, np.sum((A @ result.x - b) ** 2) / 2
+
+
+def least_cost(A, b):
+    lengths = np.linalg.norm(A, axis=0)
+    return np.sum((A / lengths @ np.linalg.lstsq(A / lengths, b, rcond=1e-15)[0] - b) ** 2) / 2
+
+
+def collinear(random, n, door):
+    """Two nearly equal columns, whose difference explains most of what the others leave."""
+    m, gap, noise = 3 * n + 60, 10 ** random.uniform(-8, -3), 10 ** random.uniform(-4, -1)
+    A, z = random.standard_normal((m, n)), random.standard_normal(m)
+    A[:, 1] = A[:, 0] + gap * z
+    b = A @ random.standard_normal(n) + noise * (2 * z + random.standard_normal(m))
+    A, b = A / m**0.5, b / m**0.5
+    return *squares(A, b, door), least_cost(A, b)
+
+
+def collinear_on_a_bound(random, n, door):
+    """The same under x ≥ 0, where one of the two columns may rest on its bound."""
+    m, gap = 3 * n + 60, 10 ** random.uniform(-5, -3)
+    A, z = random.standard_normal((m, n)), random.standard_normal(m)
+    A[:, 1] = A[:, 0] + gap * z
+    truth = random.uniform(0.5, 2, n) * (random.random(n) < 0.8)
+    truth[:2] = 0.0, 3.0
+    b = A @ truth + gap * random.standard_normal(m)
+    A, b = A / m**0.5, b / m**0.5
+    return *squares(A, b, door, (0, np.inf)), optimize.nnls(A, b, maxiter=100 * n)[1] ** 2 / 2
+
+
+def heavy_rows(random, n, door):
+    """A few equations are enforced by weights of up to 1e9."""
+    A = np.vstack([np.eye(n), np.diff(np.eye(n), axis=0)])
+    truth = 1 + np.sin(np.arange(n) / 7)
+    b = A @ truth + 0.1 * random.standard_normal(len(A))
+    heavy = 10 ** random.uniform(4, 9) * (random.random((2, n)) < 0.5)
+    A, b = np.vstack([heavy, A]), np.r_[heavy @ truth, b]
+    return *squares(A, b, door), least_cost(A, b)
+
+
+def polynomial(random, n, door):
+    """A polynomial in a raw abscissa, such as the year."""
+    low, degree = random.choice([0, 10, 300, 2000]), int(random.integers(2, 7))
+    t = low + np.linspace(0, random.choice([1, 20]), 100)
+    y = np.sin(7 * (t - low) / np.ptp(t)) + 1e-3 * random.standard_normal(100)
+    least = np.sum((np.polynomial.Polynomial.fit(t, y, degree)(t) - y) ** 2) / 2
+    return *squares(np.vander(t, degree + 1), y, door), least
+
+
+def large_data(random, n, door):
+    A = 10 ** random.uniform(2, 6) * random.random((2 * n + 50, n))
+    b = A @ random.uniform(100, 1000, n) + A.max() * random.standard_normal(len(A))
+    return *squares(A, b, door), least_cost(A, b)
+
+
+def faint_noise(random, n, door):
+    """The least f is tiny, but it is not 0."""
+    A = random.standard_normal((2 * n + 50, n)) * np.geomspace(1, 0.1, n)
+    b = A @ random.standard_normal(n) + 10 ** random.uniform(-6, -4) * random.standard_normal(len(A))
+    return *squares(A, b, door), least_cost(A, b)
+
+
+def minimise(fun, x0, door, **options):
+    """`fun` gives f and its gradient."""
+    if door == "values":
+        result = pnkhb.minimize(lambda x: fun(x)[0], x0, maxfev=200_000, **options)
+    else:
+        result = pnkhb.minimize(fun, x0, jac=True, maxiter=3000, **options)
+    return result, result.fun
+
+
+def saddle(random, n, door):
+    """A start at a stationary point, where a few rotated directions curve downward."""
+    turn, curvatures = np.linalg.qr(random.standard_normal((n, n)))[0], random.uniform(0.5, 5, n)
+    curvatures[: int(random.integers(1, 3))] = -(10 ** random.uniform(-1, 0.5))
+
+    def fun(x):
+        z = turn @ x
+        return 1 + curvatures @ z**2 / 2 + np.sum(z**4) / 400, (curvatures * z + z**3 / 100) @ turn
+
+    least = 1 - 25 * np.sum(np.minimum(curvatures, 0) ** 2)
+    return *minimise(fun, np.zeros(n), door), least
+
+
+def unlike_units(random, n, door):
+    """A quadratic whose condition is 100 but for its units."""
+    turn, unit = np.linalg.qr(random.standard_normal((n, n)))[0], 10 ** random.uniform(-4, 4, n)
+    hessian, answer = turn * np.logspace(0, -2, n) @ turn.T, random.uniform(0.5, 2, n)
+
+    def fun(x):
+        slope = hessian @ (error := x / unit - answer)
+        return 1 + error @ slope / 2, slope / unit
+
+    return *minimise(fun, np.zeros(n), door), 1.0
+
+
+def valley_among_easy(random, n, door):
+    """Two close decays with a little noise, beside variables that are solved at once."""
+    t, right = np.linspace(0, 1.2, 24), np.array([1.0, 1.5, 2.0, 2 * random.uniform(1.3, 2)])
+
+    def residuals(p):
+        return np.exp(-np.outer(t, p[2:4])) @ p[:2] - data
+
+    data = np.exp(-np.outer(t, right[2:])) @ right[:2] + 1e-5 * random.standard_normal(24)
+
+    def fun(x):
+        decays, r, easy = np.exp(-np.outer(t, x[2:4])), residuals(x), x[4:] - 1
+        return (r @ r + easy @ easy) / 2, np.r_[r @ decays, -x[:2] * ((r * t) @ decays), easy]
+
+    x0 = np.r_[right * random.uniform(0.7, 1.4, 4), np.zeros(n)]
+    # The rates may merge at another local minimum, so the least f is the one that SciPy goes on to.
+    result, value = minimise(fun, x0, door)
+    return result, value, optimize.least_squares(residuals, result.x[:4], **TIGHT).cost
+
+
+def decay(p):
+    return p[0] * np.exp(-p[1] * TIMES) + p[2]
+
+
+def decay_slopes(p):
+    return np.c_[np.exp(-p[1] * TIMES), -p[0] * TIMES * np.exp(-p[1] * TIMES), np.ones(60)]
+
+
+def fit_decay(random, door, x0, model=decay, baseline=0.0, spoilt=None, **loss):
+    """A result is judged by the clean model, without the point that is `spoilt`."""
+    clean = decay([2, random.uniform(0.8, 2), 0.5]) + 0.02 * random.standard_normal(60)
+    data, good = clean + baseline, np.ones(60, bool)
+    if spoilt is not None:
+        data[17], good[17] = spoilt, False
+
+    def residuals(p):
+        return model(p) + baseline - data
+
+    if door == "values":
+        result = pnkhb.minimize(lambda p: np.sum(residuals(p) ** 2) / 2, x0, maxfev=20_000)
+    else:
+        jac = decay_slopes if door == "fit" else "2-point"
+        result = pnkhb.least_squares(residuals, x0, jac, max_nfev=2000, **loss)
+    costs = (
+        optimize.least_squares(lambda p: (decay(p) - clean)[good], x, **limit, **loss).cost
+        for x, limit in ((result.x, {"max_nfev": 1}), ([2, 1.3, 0.5], TIGHT))
+    )
+    return result, *costs
+
+
+def rounded_model(random, n, door):
+    decimals = int(random.integers(3, 9))
+    return fit_decay(random, door, np.ones(3), lambda p: decay(p).round(decimals))
+
+
+def large_baseline(random, n, door):
+    return fit_decay(random, door, np.ones(3), baseline=10 ** random.uniform(6, 13))
+
+
+def fill_value(random, n, door):
+    loss = {"loss": random.choice(["cauchy", "arctan"]), "f_scale": 0.1}
+    return fit_decay(random, door, [1.5, 1, 0.7], spoilt=10 ** random.uniform(6, 36), **loss)
+
+
+def tiny_amplitude(random, n, door):
+    return fit_decay(random, door, [10 ** random.uniform(-12, -2), *random.uniform(0.5, 2, 2)])
+
+
+def beside_nan(random, n, door):
+    """The model has no value a little beyond the best rate."""
+    wall = random.uniform(2.1, 2.4)
+    x0 = [random.uniform(0.2, 1), random.uniform(0.7, 2), 1]
+    return fit_decay(random, door, x0, lambda p: decay(p) + (0 if p[1] < wall else np.nan))
+
+
+def single_precision(random, n, door):
+    A = random.standard_normal((3 * n + 20, n)).astype("f4")
+    b = (A @ random.standard_normal(n) + random.standard_normal(len(A))).astype("f4")
+
+    def fun(x):
+        residuals = A @ x.astype("f4") - b
+        return residuals @ residuals / 2, residuals @ A
+
+    return *minimise(fun, np.zeros(n), door), least_cost(A.astype(float), b.astype(float))
+
+
+def absolute_values(random, n, door):
+    """A kink stalls a run, and makes a difference of the gradient show a huge curvature."""
+    A, b = random.standard_normal((3 * n, n)), random.standard_normal(3 * n)
+    rows = np.block([[A, -np.eye(3 * n)], [-A, -np.eye(3 * n)]])
+    least = optimize.linprog([0] * n + [1] * 3 * n, rows, np.r_[b, -b], bounds=(None, None)).fun
+    call = (lambda x: (np.abs(A @ x - b).sum(), np.sign(A @ x - b) @ A)), np.zeros(n), door
+    return *minimise(*call), least
+
+
+SMALL, FITS = (5, 45, 60), ("fit", "fit-values")
+CASES = [
+    # The family, its doors, its sizes, and the share of its runs that must succeed.
+    (collinear, ("gradient", "hessp", "hess"), (*SMALL, 210, 410), 0.5),
+    (collinear, ("values", *FITS), (5, 20), 0.5),
+    (collinear, ("dense", "operator"), (20, 390, 410, 510), 1),
+    (collinear_on_a_bound, ("gradient", "hessp", "dense", "operator"), (*SMALL, 410), 0.9),
+    (heavy_rows, ("gradient", "hess", "dense", "sparse", "operator", "fit"), (8, 60, 410), 0.5),
+    (heavy_rows, ("values", "fit-values"), (8,), 0),
+    (polynomial, ("values", "gradient", "hess", "dense", *FITS), (0, 1, 2), 0.3),
+    (large_data, ("gradient", "hessp", "dense", "operator", "fit"), (*SMALL, 410), 1),
+    (large_data, ("values", "fit-values"), (5,), 1),
+    (faint_noise, ("gradient", "hessp", "operator", "fit"), (*SMALL, 410), 1),
+    (saddle, ("gradient",), (2, 11, 45, 60, 410), 1),
+    (saddle, ("values",), (2, 11, 45), 1),
+    (unlike_units, ("gradient",), (*SMALL, 390, 410, 1100), 1),
+    (valley_among_easy, ("gradient",), (0, 40, 60, 410, 3000), 0.8),
+    (rounded_model, ("values", *FITS), (0, 1), 0),
+    (large_baseline, ("values", *FITS), (0, 1), 0),
+    (fill_value, FITS, (0, 1), 1),
+    (tiny_amplitude, FITS, (0, 1), 1),
+    (beside_nan, FITS, (0, 1), 1),
+    (single_precision, ("gradient",), (*SMALL, 410), 1),
+    (absolute_values, ("gradient",), (2, 8, 60), 0),
+    (absolute_values, ("values",), (2, 8), 0),
+]
+
+
+def runs(family, doors, sizes, seeds):
+    """For each run: its name, its result, and whether its f is within 1% of the least."""
+    for door in doors:
+        for n in sizes:
+            for seed in seeds:
+                result, value, least = family(np.random.default_rng([seed, n]), n, door)
+                yield (door, n, seed), result, value <= least + 0.01 * abs(least)
+
+
+@pytest.mark.parametrize(
+    ("family", "doors", "sizes", "share"),
+    CASES,
+    ids=[f"{family.__name__}-{doors[0]}" for family, doors, _, _ in CASES],
+)
+def test_no_success_is_false(family, doors, sizes, share):
+    found = list(runs(family, doors, sizes, range(2)))
+    assert not [name for name, result, right in found if result.success and not right]
+    # Giving up would pass the test above.
+    assert sum(result.success for _, result, _ in found) >= share * len(found)
