@@ -154,8 +154,8 @@ class Differenced(Evaluator):
         self.budget.njev += 1
         point, errors = self._kind(x, value, entries[:, 0]), self._differences.errors(x, value)
         point.provisional = errors is None
-        if errors is not None:
-            point.error = errors[:, 0]
+        if errors is not None or self._differences.complex:
+            point.error = np.zeros(len(x)) if errors is None else errors[:, 0]
         if self._differences.calibration is not None:
             point.noise = max(float(self._differences.noise[0]), 2 * self.precision * abs(value))
         return point

@@ -137,7 +137,8 @@ class Differences:
         return slopes
 
     def measure_noise(self, x: Array, values: Array) -> None:
-        found = measure_noise(self.sample, x, values, self._box, self.sizes.at(x))
+        place = x, values, self._box, self.sizes.at(x)
+        found = measure_noise(self.sample, *place) if self._movable.any() else None
         # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
         self.noise = np.broadcast_to(self.noise if found is None else found, len(values))
 

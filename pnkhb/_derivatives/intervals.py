@@ -85,17 +85,19 @@ def fit_intervals(
             change, used = np.maximum(found.highest, -found.lowest), found.intervals
             slope, bend, truncation, moved = map(norms, (*found[:3], change))
             finite, flat = np.isfinite(slope + truncation), moved == 0
-            # A variable that had no effect over a shorter interval is rounded if f falls further
-            # out. If it does not, the variable is on a plateau, and its slope of 0 stands.
+            scatter = np.maximum(floor, _ROUNDING * precision * (magnitudes + change))
+            # Noise may explain why a shorter interval showed nothing. If it does not, the variable
+            # is rounded if f falls further out, and is otherwise on a plateau, whose 0 stands.
+            hidden = flat_over * (slope + bend * flat_over / used)
+            woken = wanted & (flat_over > 0) & ~(hidden <= _GROWTH * norms(scatter))
             falls = layout.sums(np.minimum(pulls * found.highest, pulls * found.lowest)) < 0
-            woken = wanted & (flat_over > 0) & ~flat
             tread = np.maximum(
                 found.truncation / column(found.gains), np.abs(found.slopes) * column(flat_over)
             )
             floor = np.where(column(woken & falls & finite), np.maximum(floor, tread), floor)
-            wanted = wanted & ~(woken & ~(falls & finite))
+            wanted, scatter = wanted & (finite | ~woken), np.maximum(scatter, floor)
+            level = woken & ~falls
 
-            scatter = np.maximum(floor, _ROUNDING * precision * (magnitudes + change))
             errors = found.truncation + scatter * column(found.gains)
             rounding = norms(scatter) * found.gains
             error, too_long = truncation + rounding, ~(truncation <= _TOO_LONG * rounding)
@@ -104,7 +106,7 @@ def fit_intervals(
             apart = norms(found.slopes - best.slopes) > _TOO_LONG * (error + best_error)
             jumps = apart & (used > best.intervals)
             better = (best_error == np.inf) | trusted & np.where(apart, ~jumps, error < best_error)
-            better &= wanted
+            better &= wanted & ~level
             best = Fitted(
                 np.where(column(better), found.slopes, best.slopes),
                 np.where(column(better), errors, best.errors),
@@ -116,12 +118,16 @@ def fit_intervals(
             gradient, doubt = layout.sums(pulls * found.slopes), layout.sums(np.abs(pulls) * errors)
             presses = box.downhill_end(x, gradient) & (doubt < _SETTLED * np.abs(gradient))
             allowed = np.maximum(_OF_SLOPE[order] * slope, _OF_BEND[order] * bend)
-            enough = ~flat & (presses | (error <= allowed))
-            cramped = ~too_long & (used < intervals)
+            enough = ~(flat | level) & (presses | (error <= allowed))
 
-            too_long |= jumps
+            # What seemed truncation before an interval showed nothing may have been one jump.
+            too_long, long = (
+                (too_long | jumps) & ~level,
+                np.where(flat & (short == 0), np.inf, long),
+            )
+            cramped = ~too_long & (used < intervals)
             long, short = np.where(too_long, used, long), np.where(too_long, short, intervals)
-            flat_over = np.where(flat, used, 0.0)
+            flat_over, flat = np.where(flat, used, flat_over * level), flat | level
             balance = np.nan_to_num((rounding / error) ** (1 / (order + 1)), nan=1 / 30)
             shorter = used * np.clip(balance, 1 / _STRIDE, 0.5)
             longer = used * np.where(flat, _STRIDE, np.clip(error / allowed, _GROWTH, _GROWTH**2))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask, Operator
-from pnkhb._least_squares.jacobian import is_operator, transposed_product
+from pnkhb._least_squares.jacobian import column_norms, is_operator, transposed_product
 from pnkhb._least_squares.linearisation import Derivative, Linearisation
 from pnkhb._least_squares.loss import Loss, Terms
 from pnkhb._parallel.reducer import SERIAL
@@ -74,10 +74,13 @@ class Fit(Evaluator, ABC):
         return product
 
     def without_effect(self, point: Any) -> Mask:
-        """A column of zeros, or one that has vanished and is lost in the residuals' rounding."""
-        norms = point.influence
+        """A column that its error cannot tell from 0, or one that has vanished and is lost in the
+        residuals' rounding."""
+        norms, errors = point.influence, point.weighted.errors
         lost = norms * self.sizes.at(point.x) <= 100 * self._precision * np.sqrt(2 * abs(point.fun))
-        return (norms == 0) | (lost & (norms <= _VANISHED * self.longest))
+        return (norms <= (0 if errors is None else column_norms(errors))) | (
+            lost & (norms <= _VANISHED * self.longest)
+        )
 
     def _cost(self, x: Array) -> float:
         residuals = self.residuals(x)

@@ -46,12 +46,15 @@ def judge(
     ending = progress.ending or (Status.MAXITER if progress.steps >= tolerances.maxiter else None)
     unmeasured = point.provisional and progress.may_refine
     if ending is None:
-        if unmeasured and progress.level:
+        if unmeasured and progress.level and point.error is None:
             return Next.REFINE
         # This is stricter than gtol's own test, whose clipping would pass a huge f in a small box.
         small = progress.norm <= tolerances.gtol
         blind = progress.blind and (point.error is not None or not tolerances.named)
-        if look is None and not ((small or blind) and progress.look_is_due):
+        due = (small or blind) and progress.look_is_due(
+            tolerances.limits(point, progress).decrement
+        )
+        if look is None and not due:
             return Next.STEP
     elif ending is Status.UNBOUNDED or (
         ending is not Status.STALLED and progress.optimality > tolerances.gtol

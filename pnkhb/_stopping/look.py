@@ -74,10 +74,10 @@ def _look_at_fit(site: Site, budget: Budget, matrix: Symmetric, *, whole: bool) 
     if site.evaluator.quadratic:
         return look
     if not site.limits.allow(look):
-        if not (whole and budget.settled) or look.noisy:
+        if not (whole and (budget.settled or look.noisy)):
             return look
         true = look_at_whole(site, None, given=False)
-        if true.flat and not look.plateau:
+        if look.noisy or (true.flat and not look.plateau):
             return look._replace(way=true.way)
         return true._replace(flat=true.flat + look.flat, plateau=look.plateau)
     if whole and (look.plateau or site.inward().any()):
@@ -116,7 +116,7 @@ def _gauss_newton(site: Site, matrix: Symmetric) -> Look:
         inside = matrix.factorise(movable & ~site.pressed) or factor
     if point.error is not None:
         error_step, error = site.error_step(inside.solve)
-        flat = float(point.error[idle & ~site.pressed] @ site.sizes[idle & ~site.pressed])
+        flat = float((np.abs(point.gradient) + point.error) @ (site.sizes * idle * ~site.pressed))
     if inside.root is not None:
         flat += inside.root.hidden_change(site.sizes, box.room(x)) * np.sqrt(2 * abs(point.fun))
     decrement, distance = (

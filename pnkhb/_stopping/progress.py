@@ -71,10 +71,11 @@ class Progress:
         self._flat_steps, self._travelled = 0, 0.0
         self._arrive(point, stationarity)
 
-    @property
-    def look_is_due(self) -> bool:
-        """A look that found more to gain is not repeated until the steps have gained about that."""
-        return not self.norm or (self.forecast <= self._wanted and self.steps >= self._next_look)
+    def look_is_due(self, negligible: float) -> bool:
+        """After a look that found more to gain, the steps must first gain little enough for it, or
+        else gain only what is `negligible`."""
+        slowed = self.forecast <= max(self._wanted, negligible)
+        return not self.norm or (slowed and self.steps >= self._next_look)
 
     def note_step(self, before: Point, outcome: Outcome, stationarity: Stationarity) -> None:
         point, step, options, earlier = outcome.point, outcome.accepted, self._options, self.norm

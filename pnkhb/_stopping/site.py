@@ -108,21 +108,28 @@ class Site:
     def way_down(self, directions: Iterable[Direction]) -> Array | None:
         """The best move along one of these, if it lowers f by more than is negligible.
 
-        A length at which the model does not promise that much is not tried.
+        A length at which the model does not promise that much is not tried. A tiny size may be
+        only a start, so a move may be as long as 1 if it has to be.
         """
         evaluator, point, limits, x = self.evaluator, self.point, self.limits, self.point.x
         least = max(limits.decrement, limits.flat, evaluator.resolution(point))
         best, record = None, point.fun
         for move, curvature in directions:
             slope = self.reducer.dot(point.gradient, move)
-            share, found, lowest = 1.0, None, point.fun - least
+            found, lowest = None, point.fun - least
+            with np.errstate(all="ignore"):
+                needed = (
+                    4 * least / (np.sqrt(slope * slope - 2 * least * min(curvature, 0.0)) - slope)
+                )
+                longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
+            first = share = max(1.0, float(np.fmin(needed, longest)))
             for _ in range(_TRIALS if math.isfinite(slope) else 0):
                 if not -share * (slope + share * min(curvature, 0.0) / 2) > least:
                     break
                 there = self.box.clip(x + share * move)
                 if (value := evaluator.value(there)) < lowest:
                     found, lowest = there - x, value
-                    if share < 1:
+                    if share < first:
                         break
                 elif found is not None:
                     break

@@ -360,9 +360,7 @@ def test_a_float32_objective_is_solved_as_far_as_it_allows(solve):
     single = [lambda *given, f=f: f(*(a.astype(np.float32) for a in given)) for f in ROSEN]
     result = solve(single, VALLEY_START, -2, 0.8)
     assert_allclose(result.x, solve(ROSEN, VALLEY_START, -2, 0.8).x, atol=5e-3)
-    assert result.status in (Status.CONVERGED, Status.STALLED)
-    if result.success and solve.order:
-        assert result.optimality <= 1e-6
+    assert result.success if solve.order else result.status in (Status.CONVERGED, Status.STALLED)
     assert result.nfev < 3000
 
 

@@ -169,9 +169,11 @@ def test_a_kink_is_named_and_not_called_noise(given):
 
 
 def test_a_minimiser_whose_rounding_exceeds_gtol_is_called_one():
-    result = Fit(0, 1e20).solve(1)
-    assert result.status is Status.STALLED
-    assert "decrement is negligible" in result.message
+    result, named = Fit(0, 1e20).solve(1), Fit(0, 1e20).solve(1, gtol=1e-6)
+    assert (result.status, named.status) == (Status.CONVERGED, Status.STALLED)
+    assert result.optimality > 1e-6
+    assert "default gtol out of reach" in result.message
+    assert "decrement is negligible" in named.message
 
 
 @pytest.mark.parametrize(("size", "piece"), [(6, 100), (4, 60), (10, 150)])

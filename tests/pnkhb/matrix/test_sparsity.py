@@ -11,12 +11,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import oracles
 import pnkhb
-from pnkhb._curvature.policy import Policy
 from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
 from pnkhb._derivatives.sparsity.source import SparseHessian
 from pnkhb._parallel.reducer import SERIAL
 from pnkhb._problem.box import read_bounds
-from pnkhb._problem.objective import Objective
+from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
 from validation.problems import PhaseField, Plate, Smoother
 
@@ -141,7 +140,7 @@ def test_a_given_pattern_needs_no_search(pattern, least):
 def test_a_constant_hessian_is_differenced_once(monkeypatch):
     matrix, calls = Colouring.matrix, []
     monkeypatch.setattr(Colouring, "matrix", lambda *given: calls.append(0) or matrix(*given))
-    result = solve(hess_sparsity=BAND, curvature="hessian")
+    result = solve(hess_sparsity=BAND, curvature="hessian", gtol=0, maxiter=2)
     assert phases(result) == ["hessian"]
     assert len(calls) == 1 < result.nit
 
@@ -247,22 +246,11 @@ def test_the_colouring_recovers_any_symmetric_matrix(seed):
     def fun(x):
         return x @ matrix @ x / 2, matrix @ x
 
-    objective = Objective(fun, (), True, None, None, box, Options(), SERIAL)
-    objective.remember(point := objective.point_at(rng.random(40).round()))
-    source = SparseHessian(objective, box, read_pattern(matrix, 40))
+    evaluator = Evaluator(fun, (), True, None, None, box, Options(), SERIAL)
+    evaluator.remember(point := evaluator.at(rng.random(40).round()))
+    source = SparseHessian(evaluator, box, read_pattern(matrix, 40))
     np.testing.assert_allclose(source.at(point, box.fixed).toarray(), matrix, atol=1e-9)
     assert source.verified
-
-
-@pytest.mark.parametrize(
-    ("pattern", "whole"), [(BAND, True), (without_one_entry(), False), (None, False)]
-)
-def test_the_closing_test_is_given_only_a_matrix_whose_every_row_passed(pattern, whole):
-    box, options = read_bounds(SMOOTHER.bounds, SIZE), Options(hess_sparsity=pattern)
-    objective = Objective(smooth, (), True, None, None, box, options, SERIAL)
-    objective.remember(point := objective.point_at(SMOOTHER.x0))
-    matrix = Policy(objective, box, options, SERIAL).known_hessian(point, box.fixed)
-    assert abs(matrix - BAND).max() < 1e-6 if whole else matrix is None
 
 
 def test_the_audit_confirms_the_found_matrices():

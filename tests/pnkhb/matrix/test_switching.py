@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 import oracles
 import pnkhb
 from pnkhb._curvature import switching
-from pnkhb._curvature.newton import newton_for
+from pnkhb._curvature.chooser import _metered_sources
 from pnkhb._metrics.matrix.pattern import Pattern
 from pnkhb._metrics.matrix.symmetric import Sparse
 from pnkhb._problem.options import Options
@@ -59,7 +59,7 @@ def test_a_small_problem_switches_at_once_and_passes_the_audit():
     assert report.ok, report
     assert models(report.result)[:2] == ["lbfgs", "hessian"]
     assert report.result.nfev < pnkhb.minimize(**ROSEN).nfev
-    assert report.result.hess_inv.n_corrs > report.result.nit / 2
+    assert len(report.result.state["steps"]) > report.result.nit / 2
 
 
 def test_fill_beyond_the_memory_limit_is_never_factorised(monkeypatch):
@@ -164,8 +164,8 @@ def test_a_state_without_the_counts_of_operations_resumes():
 
 def test_shards_stay_with_the_pairs():
     shard, box = SimpleNamespace(distributed=True, max=float), SimpleNamespace(lower=np.zeros(500))
-    assert newton_for(None, box, Options(), shard) is None
-    assert newton_for(None, box, Options(hess_sparsity=False), shard) is None
+    assert not _metered_sources(None, box, Options(), shard)
+    assert not _metered_sources(None, box, Options(hess_sparsity=False), shard)
     for options in Options(curvature="hessian"), Options(hess_sparsity=sparse.eye_array(500)):
         with pytest.raises(ValueError, match="takes no comm"):
-            newton_for(None, box, options, shard)
+            _metered_sources(None, box, options, shard)
