@@ -9,6 +9,7 @@ from pnkhb._arrays import Array, Mask
 
 if TYPE_CHECKING:
     from pnkhb._metrics.low_rank import LowRankMetric
+    from pnkhb._metrics.matrix.metric import MatrixMetric
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,7 +134,7 @@ class Step:
     held: Mask
     held_scale: float
     """The paper's ν."""
-    metric: LowRankMetric
+    metric: LowRankMetric | MatrixMetric
     scaling: Array
     """One positive number for each free variable."""
     lanczos: Lanczos | None

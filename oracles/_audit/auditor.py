@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 
 import pnkhb
 from oracles._audit.acceptance import AcceptanceAudit
@@ -19,8 +20,10 @@ from oracles._audit.result import ResultAudit
 from oracles._audit.trial_checks import ScaledStep
 from oracles._audit.user_gradient import GradientAudit
 from oracles._case import Case
+from oracles._checks.solution.check import check_solution
 from oracles._finding import Finding, amend, inconclusive, judge, require, worst
 from oracles._inputs.arguments import real
+from oracles._inputs.reductions import Array
 from pnkhb import Status
 
 _UNDERFLOW = 1e-150
@@ -75,9 +78,8 @@ class Auditor:
         """Check the whole run and its result."""
         with self.evaluator.borrowing():
             self._begin()
-            found = list(self._check_result(fit.restated(result) if fit else result, seconds))
+            found = list(self._check_result(fit.restated(result) if fit else result, seconds, fit))
             if fit:
-                found = [fit.reconsider(finding, result, self.evaluator) for finding in found]
                 found.append(fit.check_residuals(result))
                 self.evaluator.objective.assume_state(None, False)
         self.findings += found
@@ -182,7 +184,7 @@ class Auditor:
         elif found.method == "ipm" and found.iterations != recorded:
             yield amend(require("interior_path", False, "steps are missing"), trial=index)
 
-    def _check_result(self, result: Any, seconds: float) -> Iterator[Finding]:
+    def _check_result(self, result: Any, seconds: float, fit: Fit | None) -> Iterator[Finding]:
         evaluator, x = self.evaluator, real(result.x, "result.x")
         if result.success:
             evaluator.go_back_to(x)
@@ -204,7 +206,8 @@ class Auditor:
         if not cut_short and getattr(result, "status", None) != Status.CALLBACK:
             found += fields.check_pairs(self._curvature.secant)
         found += fields.check_counts()
-        found += EndingAudit(point, start, self.searches, evaluator).check(result, seconds)
+        ending = EndingAudit(point, start, self.searches, evaluator)
+        found += ending.check(result, seconds)
         found += self._curvature.secant.check_used()
         if not self.searches and result.success:
             self.notes[_NO_STEP] = None
@@ -214,8 +217,31 @@ class Auditor:
         if any(search.curvature is not None for search in self.searches):
             yield self._check_order()
         if result.success:
-            yield fields.check_success()
+            finding = fields.check_success()
+            # Differences and a fit's rounding show that gtol is out of reach with no failed search.
+            stalled = (
+                fit is not None or not evaluator.objective.has_gradient or ending.has_given_up()
+            )
+            waived = not finding and stalled and not self.settings.names_gtol
+            yield self._check_minimiser(x, fit, finding) if waived else finding
         yield from self._gradient.check_end(point)
+
+    def _check_minimiser(self, x: Array, fit: Fit | None, by_gtol: Finding) -> Finding:
+        """A stalled run may succeed without the default gtol, but only at a minimiser."""
+        objective, bounds = self.evaluator.objective, Bounds(*self.evaluator.box)
+        if self.team.comm is not None:
+            return inconclusive("stationarity", "a success without gtol cannot be checked on shards")
+        if fit:
+            found = fit.judge(x, bounds)
+        else:
+            jac = objective.gradient if objective.has_gradient else None
+            typed = np.float32 if objective.precision["fun"] > 1e-10 else float
+            found = check_solution(lambda z: typed(objective.value(z)), x, jac=jac, bounds=bounds)
+        gravest = worst(found.findings)
+        if gravest.verdict is by_gtol.verdict:
+            return by_gtol
+        detail = f"a success without gtol, by check_solution's {gravest.check}"
+        return amend(gravest, check="stationarity", detail=detail)
 
 
 def _by_check(findings: list[Finding]) -> Iterator[Finding]:

@@ -89,7 +89,7 @@ class EndingAudit:
                     last and failed and any(a.fun >= last.fun - last.noise for a in last.attempts)
                 )
                 return "" if rose else "f fell in the last search"
-        gain = 0.0 if self._has_given_up() else self._gain_along_gradient()
+        gain = 0.0 if self.has_given_up() else self._gain_along_gradient()
         return f"a step along the gradient lowers f by {gain:.3g}" if gain else ""
 
     def _is_flat(self, search: Search) -> bool:
@@ -112,7 +112,7 @@ class EndingAudit:
         far = max(sum(lengths) / size, team.max(np.abs(x - start.x)) / min([size, *lengths[-1:]]))
         return (far > 1 / EPS and value < start.value) or value < -max(abs(start.value), 1) / EPS
 
-    def _has_given_up(self) -> bool:
+    def has_given_up(self) -> bool:
         """Whether the last search shows a stall, by gaining nothing or by failing in earnest."""
         last, settings = self._last, self._settings
         if last is None:

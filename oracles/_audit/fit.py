@@ -12,8 +12,10 @@ from scipy.optimize import Bounds, OptimizeResult
 import pnkhb
 from oracles._audit.evaluations import Evaluator
 from oracles._checks.solution.check import check_solution
-from oracles._finding import Finding, amend, require, worst
+from oracles._checks.solution.judgement import Judgement
+from oracles._finding import Finding, require
 from oracles._inputs.objective import Objective
+from oracles._inputs.reductions import Array
 from oracles._inputs.residuals import sum_of_squares
 
 
@@ -45,7 +47,7 @@ class Fit:
 
         log, box = evaluator.log, Bounds(*evaluator.box)
         fun, jac = log.watch("fun", self._fun), log.watch("jac", self._jac)
-        options["gtol"] = evaluator.settings["gtol"]
+        options["gtol"] = evaluator.settings["gtol"] if evaluator.settings.names_gtol else None
         return pnkhb.least_squares(
             fun, evaluator.start, jac, box, args=self._args, observer=observe, **options
         )
@@ -57,17 +59,9 @@ class Fit:
         fields = {name: result[names.get(name, name)] for name in (*names, "x", "success", "nit")}
         return OptimizeResult(fields)
 
-    def reconsider(self, finding: Finding, result: OptimizeResult, evaluator: Evaluator) -> Finding:
-        """A fit may succeed with a gradient that is above gtol only by its own error. The point
-        must then be a minimiser."""
-        if finding or finding.check != "stationarity":
-            return finding
-        problem = self._fun, result.x, self._args, self._jac
-        found = check_solution(
-            *problem, bounds=Bounds(*evaluator.box), residuals=True, **self._loss
-        )
-        gravest = worst(found.findings)
-        return amend(gravest, check="stationarity", detail=f"by check_solution's {gravest.check}")
+    def judge(self, x: Array, bounds: Bounds) -> Judgement:
+        problem = self._fun, x, self._args, self._jac
+        return check_solution(*problem, bounds=bounds, residuals=True, **self._loss)
 
     def check_residuals(self, result: OptimizeResult) -> Finding:
         first, again = (np.ravel(self._fun(result.x.copy(), *self._args)) for _ in range(2))

@@ -26,7 +26,7 @@ def check_hessian(step: pnkhb.Step, point: Point, H: Operator, evaluator: Evalua
     if step.matrix_error:
         return _check_by_products(step, point, H, added, evaluator)
     returned = _returned(point, evaluator)
-    if hasattr(returned, "factors") or hasattr(returned, "shift"):
+    if any(hasattr(returned, part) for part in ("factors", "shift", "added")):
         return check_given(step, H, returned, "the metric that hess gave")
     given = _matrix(returned)
     if given is None or not isinstance(H, MatrixOperator) or (step.scaling != 1).any():

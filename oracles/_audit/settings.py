@@ -21,6 +21,8 @@ class Settings:
             if other in given:
                 given.setdefault(name, given[other])
         self.paper = isinstance(given.get("preset"), str) and given["preset"] == "paper"
+        self.names_gtol = "gtol" in given
+        """No success may then go without it."""
         self._values = {"gtol": _GTOL} | (_PAPER if self.paper else {}) | given
 
     def __getitem__(self, name: str) -> Any:

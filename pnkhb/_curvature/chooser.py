@@ -238,14 +238,15 @@ class Chooser:
         elif self._jacobian is not None:
             if not self._stepped and (curvatures := self._jacobian.curvatures(point)) is not None:
                 self._use_scaling(1 / curvatures)
-        elif reserve is not None and (
-            age in _REVIEWS or (age == _EARLY and self._has_unlike_sizes(point))
-        ):
+        elif reserve is not None and self._rows_are_due(point):
             evaluator = self._evaluator
             product = evaluator.products(point, given=evaluator.has_hessian)
             self._rescale(measure_rows(evaluator, point, ~stationarity.held, product).curvatures)
 
-    def _has_unlike_sizes(self, point: Point) -> bool:
+    def _rows_are_due(self, point: Point) -> bool:
+        if self._age != _EARLY:
+            # A matrix that the ledger may yet call on does better than any diagonal.
+            return self._age in _REVIEWS and self._switch is None
         decades = np.log10(self._evaluator.sizes.at(point.x))
         total, squares = self._reducer.sum((decades.sum(), decades @ decades))
         return bool(squares / self.size - (total / self.size) ** 2 > _SCATTER**2)

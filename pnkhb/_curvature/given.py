@@ -139,7 +139,7 @@ def _read_metric(given: Any, name: str, size: int, reducer: Reducer) -> Metric:
             f"{name} must return a LowRankMetric, a FactorMetric, a MatrixMetric or a positive "
             f"definite matrix, not {type(given).__name__}"
         )
-    if reducer.distributed and not (isinstance(given, Metric) and given._shards):
+    if reducer.distributed and getattr(given, "_factorises", True):
         raise ValueError(
             f"{name} must return a LowRankMetric or a FactorMetric under comm, with this rank's "
             "rows: a matrix is factorised on one process"

@@ -112,6 +112,7 @@ class NewtonModel(Model):
         if callable(self.options.projection):
             arc = self._general_arc(point, arc.held, arc.step_metric())
         arc.curvature, arc.matrix_error = "hessian", source.error
+        arc.in_region = not source.trusted
         return arc
 
     def learn(self, taken: Taken) -> None:
@@ -158,6 +159,7 @@ class NewtonModel(Model):
         """Set the radius by how much of the full step was taken, and of its promise kept."""
         assert self._hessian is not None
         assert self._radius is not None
+        assert self._damped is not None
         before, after, curvature, step_size, walled = taken
         slope, gain = float(before.gradient @ move), before.fun - after.fun
         promised = -slope - float(move @ (self._hessian.matrix @ move)) / 2
@@ -169,13 +171,15 @@ class NewtonModel(Model):
             shares = np.abs(move) / self.evaluator.sizes.at(before.x)
             self._stiffening *= (2 / min(step_size, 1.0)) ** ((shares / shares.max()) ** 4)
             self._radius = self._length()
+        elif not self._damped.shift and self.source.trusted:
+            self._radius = math.inf
         elif step_size < 1:
             self._radius = self._length() * max(step_size, _DEEPEST_CUT)
         elif step_size > 1:
             self._radius = max(self._radius, self._length() * step_size)
         elif gain < _POOR * promised:
             self._radius = self._length() / 2
-        elif gain > _GOOD * promised and self._radius < math.inf:
+        elif gain > _GOOD * promised:
             self._radius = 2 * self._length()
 
     def _length(self) -> float:

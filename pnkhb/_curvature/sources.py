@@ -42,6 +42,9 @@ class Source(ABC):
 
     error = 0.0
     """What the record of a step claims of the latest matrix, as `Step.matrix_error`."""
+    trusted = True
+    """Where the matrix needs no damping, its step needs no radius either. The search then shortens
+    that step, which takes no further factorisation."""
     dear = False
     """A matrix costs more than any projection in it, so each projection is exact."""
     differenced = False
@@ -87,7 +90,6 @@ class Source(ABC):
         return np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
 
     def first_radius(self, point: Point, scale: Array, free: Mask) -> float:
-        """A true Hessian is trusted until it has failed."""
         return math.inf
 
     def learn(self, before: Point, after: Point) -> None:  # noqa: B027

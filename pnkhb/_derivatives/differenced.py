@@ -157,7 +157,8 @@ class Differenced(Evaluator):
         if errors is not None or self._differences.complex:
             point.error = np.zeros(len(x)) if errors is None else errors[:, 0]
         if self._differences.calibration is not None:
-            point.noise = max(float(self._differences.noise[0]), 2 * self.precision * abs(value))
+            measured = self._differences.noise[0], self._differences.treads.max()
+            point.noise = float(max(*measured, 2 * self.precision * abs(value)))
         return point
 
 

@@ -90,6 +90,8 @@ class Differences:
         """For each order, the intervals that a search has found."""
         self.noise = np.zeros(1)
         """The latest measured noise in each value."""
+        self.treads = np.zeros(())
+        """The further noise in each entry, where its variable is rounded."""
         self.calibration: Calibration | None = None
 
     def jacobian(self, x: Array, values: Array, weighing: Weighing) -> Array:
@@ -119,7 +121,7 @@ class Differences:
         else:
             self.order, self.calibration = 4, None
         asked = self.intervals(x, self.order)
-        slopes, errors, intervals = self._fit(x, values, self._movable, self.order, weighing)
+        slopes, errors, intervals, _ = self._fit(x, values, self._movable, self.order, weighing)
         if self._given is not None:
             if self.order == 2 and (self.layout.norms(slopes) > 0)[intervals > asked].any():
                 self._notes[_LOST.format(self._given.name)] = None
@@ -197,17 +199,20 @@ class Differences:
             on_bound = (x == self._box.lower) | (x == self._box.upper)
             usual = self._precision() ** (1 / 3) * sizes
             intervals = np.where(on_bound, np.minimum(intervals, usual), intervals)
-        return fit_intervals(
+        fitted = fit_intervals(
             self._stencil(x, values),
             intervals,
             wanted,
             order,
             weighing,
             noise=np.broadcast_to(self.noise, len(values)),
+            treads=self.treads,
             precision=self._precision(),
             sizes=sizes,
             given=self._given is not None,
         )
+        self.treads = fitted.treads
+        return fitted
 
     def _stencil(self, x: Array, values: Array) -> Stencil:
         return Stencil(self.sample, self.layout, self._box, x, values)

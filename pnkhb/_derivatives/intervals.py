@@ -52,6 +52,8 @@ class Fitted(NamedTuple):
     errors: Array
     """A bound on the error of each of those entries."""
     intervals: Array
+    treads: Array
+    """The noise of each entry that comes from the rounding of its variable alone."""
 
 
 def fit_intervals(
@@ -62,6 +64,7 @@ def fit_intervals(
     weighing: Weighing,
     *,
     noise: Array,
+    treads: Array,
     precision: float,
     sizes: Array,
     given: bool,
@@ -74,7 +77,7 @@ def fit_intervals(
     least = intervals if given else np.maximum(LEAST_ULPS * np.spacing(np.abs(x)), 1e-16 * sizes)
     short, flat_over = np.zeros((2, len(x)))
     long, best_error = np.full((2, len(x)), np.inf)
-    floor, best = layout.by_row(noise), Fitted(np.zeros(()), np.zeros(()), intervals)
+    floor, best = layout.by_row(noise), Fitted(np.zeros(()), np.zeros(()), intervals, treads)
 
     def norms(entries: Array) -> Array:
         return layout.norms(weights * entries)
@@ -86,6 +89,7 @@ def fit_intervals(
             slope, bend, truncation, moved = map(norms, (*found[:3], change))
             finite, flat = np.isfinite(slope + truncation), moved == 0
             scatter = np.maximum(floor, _ROUNDING * precision * (magnitudes + change))
+            scatter = np.maximum(scatter, treads)
             # Noise may explain why a shorter interval showed nothing. If it does not, the variable
             # is rounded if f falls further out, and is otherwise on a plateau, whose 0 stands.
             hidden = flat_over * (slope + bend * flat_over / used)
@@ -94,9 +98,9 @@ def fit_intervals(
             tread = np.maximum(
                 found.truncation / column(found.gains), np.abs(found.slopes) * column(flat_over)
             )
-            floor = np.where(column(woken & falls & finite), np.maximum(floor, tread), floor)
-            wanted, scatter = wanted & (finite | ~woken), np.maximum(scatter, floor)
-            level = woken & ~falls
+            treads = np.where(column(woken & falls & finite), np.maximum(treads, tread), treads)
+            wanted, scatter = wanted & (finite | ~woken), np.maximum(scatter, treads)
+            level, best_error = woken & ~falls, np.where(woken & falls, np.inf, best_error)
 
             errors = found.truncation + scatter * column(found.gains)
             rounding = norms(scatter) * found.gains
@@ -105,12 +109,15 @@ def fit_intervals(
             # Two slopes differ by more than their errors if the longer interval jumps a feature.
             apart = norms(found.slopes - best.slopes) > _TOO_LONG * (error + best_error)
             jumps = apart & (used > best.intervals)
-            better = (best_error == np.inf) | trusted & np.where(apart, ~jumps, error < best_error)
+            better = (best_error == np.inf) | (trusted & ~flat) & np.where(
+                apart, ~jumps, error < best_error
+            )
             better &= wanted & ~level
             best = Fitted(
                 np.where(column(better), found.slopes, best.slopes),
                 np.where(column(better), errors, best.errors),
                 np.where(better, used, best.intervals),
+                treads,
             )
             best_error = np.where(better & trusted & ~flat, error, best_error)
 

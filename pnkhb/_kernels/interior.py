@@ -20,21 +20,18 @@ def eliminate(
     multipliers: Array,
     correction: Array,
     target: float,
-    movable: Mask,
     move: Array,
-    spread: Array,
-    weights: Array,
-    dmove: Array,
-    reached: Array,
+    slope: Array,
+    diagonal: Array,
+    rhs: Array,
 ) -> None:
-    """Eliminate the slacks w and multipliers λ from the Newton system, with the force held still:
+    """Eliminate the slacks w and multipliers λ from the Newton system:
 
-    weights = 1/(1 + Σ λ/w), or 0 for a variable that cannot move,
-    dmove = weights·(Σ sign·(target − correction − λ·(sign·move − bound − w))/w − (move + spread)),
-    reached = move + dmove.
+    diagonal = Σ λ/w,
+    rhs = Σ sign·(target − correction − λ·(sign·move − bound − w))/w − slope.
     """
     for i in range(len(move)):
-        weights[i], dmove[i] = 1.0, -(move[i] + spread[i])
+        diagonal[i], rhs[i] = 0.0, -slope[i]
     for side in range(len(signs)):
         sign = signs[side]
         for i in range(len(move)):
@@ -42,12 +39,30 @@ def eliminate(
             primal = sign * move[i] - bound - w
             inverse = 1 / w
             force = (target - correction[side, i] - multiplier * primal) * inverse
-            weights[i] += multiplier * inverse
-            dmove[i] += sign * force if bound > -np.inf else 0.0
+            diagonal[i] += multiplier * inverse
+            rhs[i] += sign * force if bound > -np.inf else 0.0
+
+
+@kernel(exact=True)
+def weigh(
+    movable: Mask, diagonal: Array, move: Array, weights: Array, step: Array, reached: Array
+) -> None:
+    """Solve with I + diag(diagonal), which is a low-rank metric while its force is held still:
+
+    weights = 1/(1 + diagonal), or 0 for a variable that cannot move,
+    step = weights·step,   reached = move + step.
+    """
     for i in range(len(move)):
-        weights[i] = movable[i] / weights[i]
-        dmove[i] *= weights[i]
-        reached[i] = move[i] + dmove[i]
+        weights[i] = movable[i] / (1.0 + diagonal[i])
+        step[i] *= weights[i]
+        reached[i] = move[i] + step[i]
+
+
+@kernel(exact=True)
+def subtract_weighted(weights: Array, change: Array, step: Array) -> None:
+    """step −= weights·change."""
+    for i in range(len(step)):
+        step[i] -= weights[i] * change[i]
 
 
 @kernel(exact=True)
@@ -59,21 +74,17 @@ def substitute(
     correction: Array,
     target: float,
     move: Array,
-    weights: Array,
-    dspread: Array,
     dmove: Array,
     dslack: Array,
     dmultipliers: Array,
 ) -> float:
-    """Complete the step that `eliminate` began, given dspread = V times the change in force:
+    """Complete the step that `eliminate` began, given its change in the move:
 
-        dmove −= weights·dspread,   Δw = sign·dmove + (sign·move − bound − w),
+        Δw = sign·dmove + (sign·move − bound − w),
         Δλ = (target − correction − λ·Δw)/w − λ.
 
     Returns the fastest relative fall, max(0, −Δw/w, −Δλ/λ), which is NaN if any of them is.
     """
-    for i in range(len(move)):
-        dmove[i] -= weights[i] * dspread[i]
     # Numbers without a sign, NaN last, are ordered as their bits are, and LLVM vectorises a
     # maximum of integers but not one of floats.
     fastest = np.int64(0)

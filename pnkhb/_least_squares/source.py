@@ -27,18 +27,16 @@ _UNEVEN = 1e3
 estimates alone scatter by a factor of 100."""
 _MORE_PROBES = 16
 """Their lengths are then measured with this many products."""
-_WEAKEST = 0.1
-"""Each entry of Dx is raised to this share of their median. A weak parameter could otherwise fly
-off to where it has no effect at all, as a rate does in NIST's MGH17."""
 _OF_RESIDUALS = 0.1
-"""Each entry of D·max(|x|, 1) is raised to this share of the residuals' length, for the same
-reason. Most parameters are weak while an amplitude is tiny."""
+"""Each entry of D·max(|x|, 1) is raised to this share of the residuals' length. Nearly all
+parameters are weak while an amplitude is tiny."""
 _FIRST = 0.1
-"""The first step may be this many times as long as x."""
+"""The first step may be this share of x's length. At 1, twice as many fits of overlapping peaks end
+with a width that has collapsed."""
 
 
 class JacobianSource(Source):
-    error = math.inf
+    error, trusted = math.inf, False
 
     def __init__(self, fit: Fit, x_scale: Array | None) -> None:
         super().__init__(fit)
@@ -76,14 +74,18 @@ class JacobianSource(Source):
         return np.where(seen, norms, np.median(norms[seen])).clip(1e-125, 1e125) ** 2
 
     def scale(self, hessian: Symmetric, point: Any) -> Array:
-        """As in Moré's method, D holds the greatest length that each column has had."""
+        """As in Moré's method, D holds the greatest length that each column has had.
+
+        Each entry of Dx is raised to their median. A weak parameter could otherwise fly off to
+        where it has no effect at all, as a rate does in NIST's MGH17.
+        """
         fit, norms = self._fit, point.weighted.norms
         fit.longest = longest = np.maximum(fit.longest, norms)
         if self._x_scale is not None:
             return 1 / self._x_scale
         self._sizes = sizes = np.maximum(self._sizes, np.abs(point.x))
         terms = (longest * sizes)[sizes > 0]
-        least = _WEAKEST * np.sort(terms)[(terms.size - 1) // 2] if terms.size else 0.0
+        least = np.sort(terms)[(terms.size - 1) // 2] if terms.size else 0.0
         misfit = _OF_RESIDUALS * min(np.linalg.norm(point.offset), terms.max(initial=0.0))
         floors = np.maximum(least / sizes, misfit / np.maximum(sizes, 1.0))
         scale = np.maximum(longest, np.where(sizes > 0, floors, 0.0))

@@ -92,6 +92,11 @@ class LowRankMetric(Metric):
     def _rank(self) -> int:
         return len(self.T)
 
+    @property
+    def _softest(self) -> float:
+        """A curvature for a step that has nothing else to go by."""
+        return self.shift
+
     def __repr__(self) -> str:
         return f"LowRankMetric(n={len(self.V)}, rank={len(self.T)}, shift={self.shift:g})"
 

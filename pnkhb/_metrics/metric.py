@@ -31,8 +31,8 @@ class Metric(ABC):
 
     comm: Any
     """The mpi4py communicator over which the rows are spread, or None."""
-    _shards = True
-    """Its rows can be spread so."""
+    _factorises = False
+    """Its projections work on Cholesky factors, which one process must hold."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Index, Mask
 from pnkhb._metrics.low_rank import LowRankMetric
+from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._metrics.metric import Metric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
@@ -21,7 +22,7 @@ from pnkhb._records import InteriorStep, Lanczos, Projection
 class StepMetric:
     """The metric of a step, in the terms of the `Step` record."""
 
-    metric: LowRankMetric
+    metric: LowRankMetric | MatrixMetric
     scaling: Array | None
     direction: Array
     """−metric⁻¹·g on the free variables, in scaled coordinates."""
@@ -64,6 +65,8 @@ class Arc:
 
     curvature: str | None = None
     escape = euclidean = preconditioned = False
+    in_region = False
+    """The model keeps its own steps within a trust region."""
     residual = np.nan
     held_scale = 1.0
     rank = capacity = pairs = 0
@@ -102,7 +105,7 @@ class Arc:
 
 
 class MetricArc(Arc):
-    """The arc of any `LowRankMetric` on the free variables. Held variables are clipped."""
+    """The arc of any metric on the free variables. Held variables are clipped."""
 
     def __init__(
         self,
@@ -133,7 +136,7 @@ class MetricArc(Arc):
         )
         if pull > 0:
             # With no free step to go by, theirs is at most 1 long.
-            alone = max(pull, metric.shift)
+            alone = max(pull, metric._softest)
             self.held_scale = float(pull / reach if 0 < reach < np.inf else alone)
 
     def step_metric(self) -> StepMetric:

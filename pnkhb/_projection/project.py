@@ -11,23 +11,24 @@ from numpy.typing import ArrayLike
 
 from pnkhb._arrays import Array, finite_array
 from pnkhb._kernels.face import to_caller
-from pnkhb._metrics.factor import FactorMetric
-from pnkhb._metrics.low_rank import LowRankMetric, Spectrum
-from pnkhb._metrics.matrix.metric import MatrixMetric
+from pnkhb._metrics.low_rank import Spectrum
+from pnkhb._metrics.metric import Metric
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, reducer_for
 from pnkhb._problem.box import Box, make_box
 from pnkhb._projection.dual import dual_newton, force_on_face
-from pnkhb._projection.interior import Iterate, Watcher, interior_point
 from pnkhb._projection.matrix.nearest import nearest_point
 from pnkhb._projection.problem import Candidate, FaceSums, Problem
+from pnkhb._projection.woodbury import interior_point
 from pnkhb._records import InteriorStep, Projection
+
+Watcher = Callable[[InteriorStep], None]
 
 _METHODS = ("auto", "ipm", "dual")
 
 
 def project(
-    metric: LowRankMetric | FactorMetric,
+    metric: Metric,
     y: ArrayLike,
     lower: ArrayLike | None,
     upper: ArrayLike | None,
@@ -68,7 +69,7 @@ def project(
     >>> pnkhb.project(metric, [-2.0, 3.0], 0.0, np.inf).x.round(12)
     array([0., 2.])
     """
-    if not isinstance(metric, LowRankMetric | FactorMetric):
+    if not isinstance(metric, Metric):
         raise ValueError(
             "metric must be a LowRankMetric, a FactorMetric or a MatrixMetric, "
             f"not {type(metric).__name__}"
@@ -84,9 +85,9 @@ def project(
                 )
             box = make_box(lower, upper, len(y))
         reducer.require_same({"method": method})
-        if isinstance(metric, LowRankMetric):
-            return Projector(metric, method, reducer, observer)(y, box)
         scaled, scaling = metric._scaled(reducer)
+        if scaling is None:
+            return Projector(metric, method, reducer, observer)(y, box)
         watcher = observer and (lambda step: observer(_unscaled(step, y, scaling)))
         room = Box((box.lower - y) * scaling, (box.upper - y) * scaling)
         found = Projector(scaled, method, reducer, watcher)(np.zeros(len(y)), room)
@@ -128,7 +129,7 @@ class Projector:
 
     def __init__(
         self,
-        metric: LowRankMetric,
+        metric: Any,
         method: str,
         reducer: Reducer,
         observer: Callable[[InteriorStep], object] | None = None,
@@ -136,7 +137,7 @@ class Projector:
         record: bool = False,
     ) -> None:
         self._metric, self._method, self._reducer = metric, method, reducer
-        self._observer, self._record = observer, record
+        self._observer, self._record = observer if method == "ipm" else None, record
         self._steps: list[InteriorStep] = []
         self._force: Array | None = None
 
@@ -153,8 +154,12 @@ class Projector:
         self._steps = []
         if self._method == "euclidean":
             return clipped(y, box, "euclidean")
-        if isinstance(self._metric, MatrixMetric) and self._observer is None:
-            return nearest_point(self._metric, y, box) if len(y) else clipped(y, box, "pivoting")
+        if self._metric._factorises:
+            return (
+                nearest_point(self._metric, y, box, self._observer)
+                if len(y)
+                else clipped(y, box, "pivoting")
+            )
         # A breakdown in rounding shows as NaN in the certificate, which then fails.
         with np.errstate(all="ignore"):
             room = np.empty((2, len(y)))
@@ -215,25 +220,21 @@ class Projector:
         return "mehrotra", second, steps + more
 
     def _watcher(self, y: Array, unit: float) -> Watcher | None:
-        observer = self._observer if self._method == "ipm" else None
-        pressure = unit * self._spectrum.shift
+        observer, pressure = self._observer, unit * self._spectrum.shift
         if observer is None and not self._record:
             return None
 
-        def watch(at: Iterate, target: float, length: float, corrected: bool) -> None:
-            rows = at.present
-            record = InteriorStep(
-                lower_rows=at.lower_rows,
-                upper_rows=at.upper_rows,
-                z=y + unit * at.move,
-                slack=unit * at.slack[rows],
-                multipliers=pressure * at.multipliers[rows],
-                target=float(unit * pressure * target),
-                dz=unit * at.dmove,
-                dslack=unit * at.dslack[rows],
-                dmultipliers=pressure * at.dmultipliers[rows],
-                length=length,
-                correction=unit * pressure * at.correction[rows] if corrected else None,
+        def watch(at: InteriorStep) -> None:
+            record = replace(
+                at,
+                z=y + unit * at.z,
+                slack=unit * at.slack,
+                multipliers=pressure * at.multipliers,
+                target=float(unit * pressure * at.target),
+                dz=unit * at.dz,
+                dslack=unit * at.dslack,
+                dmultipliers=pressure * at.dmultipliers,
+                correction=None if at.correction is None else unit * pressure * at.correction,
             )
             if self._record:
                 self._steps.append(record)

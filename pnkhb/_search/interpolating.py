@@ -99,7 +99,8 @@ class Interpolating(Search):
             # A step that is both unmeasurable and short is no evidence of progress.
             if point is not None and passed and not (attempt.by_slope and steep and shortened):
                 outcome.accepted, outcome.point = attempt, point
-                if not steep:
+                # A trust region grows by itself, and is overruled only where f is straight.
+                if not steep or (arc.in_region and _STEEP * attempt.end_slope < attempt.slope):
                     break
                 if not shortened:
                     step_size *= _GROWTH ** len(outcome.attempts)

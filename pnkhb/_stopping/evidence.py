@@ -12,6 +12,11 @@ from typing import NamedTuple
 from pnkhb._arrays import Array
 from pnkhb._derivatives.dense import DenseHessian
 
+_VANISHES = 0.01
+"""f goes to 0 if the fall that is left is f itself, to within this share."""
+NEAR = 1e-3
+"""A minimiser within this share of each size is no distant end of a valley."""
+
 
 class Extent(Enum):
     """How a look ended."""
@@ -74,22 +79,28 @@ class Limits(NamedTuple):
     that the fall is within the first of these, or the way within the second."""
     flat: float
     """In the second case, the flat directions may promise this much."""
+    size: float
+    """|f|. A few products cannot follow f all the way to 0, but can show that it goes there."""
     both: bool = False
     """The step must be within the first two limits at once, unless its gain is mere rounding."""
     rounding: float = 0.0
 
+    def step_shortfall(self, look: Look) -> float:
+        """The factor by which one more step promises too much; at most 1 if it does not."""
+        by_value = _ratio(look.decrement, self.decrement)
+        by_length = _ratio(look.distance, self.distance, 2)
+        if self.both:
+            return max(by_value, min(by_length, _ratio(look.decrement, self.rounding)))
+        return min(by_value, by_length)
+
     def shortfall(self, look: Look) -> float:
         """The factor by which all falls must shrink for the look to pass; at most 1 if it does."""
-        by_value, by_length = (
-            _ratio(look.decrement, self.decrement),
-            _ratio(look.distance, self.distance, 2),
-        )
-        step = min(by_value, by_length)
-        if self.both:
-            step = max(by_value, min(by_length, _ratio(look.decrement, self.rounding)))
         left, flat = look.most + look.flat, _ratio(look.flat, max(self.material, self.flat))
+        in_all = _ratio(left, self.material)
+        if not look.exact and abs(self.size - left) <= _VANISHES * self.size:
+            in_all = min(in_all, _ratio(look.reach, NEAR, 2))
         return min(
-            max(step, _ratio(left, self.material)),
+            max(self.step_shortfall(look), in_all),
             _ratio(left, self.floor),
             max(_ratio(look.reach, self.reach, 2), flat),
         )

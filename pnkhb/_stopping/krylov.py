@@ -49,7 +49,7 @@ def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, giv
     """The products are the user's if `given`, and if a difference bears them out. A `matrix` that
     is near the Hessian preconditions them, and otherwise their own diagonal does."""
     evaluator, point = site.evaluator, site.point
-    product = evaluator.products(point, given=given)
+    product, began = evaluator.products(point, given=given), site.gradients
     if given and not evaluator.squares:
         direction = site.scaled(point.gradient * ~site.pressed * site.sizes**2, 0.0).move
         if site.reducer.max(float(not np.isfinite(direction).all())):
@@ -61,7 +61,7 @@ def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, giv
         )
         del direction
     diagonal, empty, spent = measure_rows(evaluator, point, site.free, product, budget / 2)
-    look = _what_is_left(site, product, diagonal, matrix, budget - spent)
+    look = _what_is_left(site, product, diagonal, matrix, budget - site.cost(spent, began))
     look = look._replace(
         conclusive=look.extent is Extent.SHOWN and site.is_smooth(diagonal),
         plateau=site.name(empty & (point.gradient == 0)),
@@ -81,6 +81,7 @@ def with_saddles(
     since the user's Hessian may be an approximation that has none."""
     evaluator, reducer, free = site.evaluator, site.reducer, site.free
     product = evaluator.products(site.point, given=False)
+    began = site.gradients
     way = site.way_down(_from_bounds(site, product))
     most, count, shown = int(_RANDOM_SHARE * budget), 0, False
     if way is None and most:
@@ -94,7 +95,7 @@ def with_saddles(
                 way = site.way_down(Direction(sign * move, curvature) for sign in (1, -1))
                 break
             shown = reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2
-            if shown or count == most:
+            if shown or site.cost(count, began) >= most:
                 break
     extent = look.extent if shown else Extent.SPENT
     return look._replace(extent=extent, way=way, products=look.products + count)
@@ -136,7 +137,7 @@ def _what_is_left(
             extent, *first, *so_far(), flat, error > falls[-1] + flat, products=len(falls) - 1
         )
 
-    first, residual = so_far(), point.gradient * site.free
+    first, residual, began = so_far(), point.gradient * site.free, site.gradients
     for at in _iterates(product, residual, solve, diagonal, moving, site.free, reducer):
         if at.flatness < least:
             flattest, least = site.scaled(at.direction, at.curvature), at.flatness
@@ -149,14 +150,17 @@ def _what_is_left(
         step -= at.slope / at.curvature * at.direction
         falls.append(falls[-1] + at.slope * (at.slope / at.curvature) / 2)
         first = so_far() if len(falls) == 2 else first
-        if len(falls) == 2 and not limits.allow(seen()):
+        if len(falls) == 2 and limits.step_shortfall(seen()) > 1 and not limits.allow(seen()):
             break
         pulls = at.residual * (moving | (at.residual * point.gradient < 0))
         hidden = condition * reducer.dot(pulls, pulls / diagonal) / 2
         del pulls
         if shown := hidden <= 100 * max(limits.material, limits.floor):
             break
-        if len(falls) > budget and not falls[-1] > 2 * falls[max(len(falls) - 1 - _WINDOW, 1)]:
+        if (
+            site.cost(len(falls) - 1, began) >= budget
+            and not falls[-1] > 2 * falls[max(len(falls) - 1 - _WINDOW, 1)]
+        ):
             break
     look, directions = seen(), [] if flattest is None else [flattest]
     if look.products > 1 and not limits.allow(look):

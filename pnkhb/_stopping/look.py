@@ -12,7 +12,7 @@ from pnkhb._derivatives.dense import FEW, DenseHessian
 from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic
 from pnkhb._projection.matrix.solve import minimise
-from pnkhb._stopping.evidence import Extent, Look
+from pnkhb._stopping.evidence import NEAR, Extent, Look
 from pnkhb._stopping.krylov import look_by_products, with_saddles
 from pnkhb._stopping.site import Site, with_error
 from pnkhb._stopping.whole import look_at_whole
@@ -58,7 +58,7 @@ def take_look(
         look = look_at_whole(site, earlier, given=given)
     else:
         look = look_by_products(site, budget.products, matrix, given=budget.given)
-        deep = look.most > 2 * look.decrement and not site.limits.allow(look)
+        deep = look.most > 2 * look.decrement and look.reach > NEAR and not site.limits.allow(look)
         if deep and few and cost <= budget.last_resort and not evaluator.squares:
             look = look_at_whole(site, None, given=given)
     doubtful = look.noisy or not (look.conclusive and site.limits.allow(look))

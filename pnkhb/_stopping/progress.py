@@ -25,8 +25,6 @@ _LAST_STEPS = 15
 _REVIVALS = 3
 """A stalled run goes on this many times without progress: with errors that are measured afresh,
 with a higher order of differences, and in a measured Hessian."""
-_BETWEEN_LOOKS = 1
-"""Between two looks, the run takes this many steps for each product of the first."""
 
 
 class Progress:
@@ -64,7 +62,7 @@ class Progress:
         """The last step changed f by no more than its noise."""
         self.forecast = 0.0
         """What the next step should gain, going by the last."""
-        self._wanted, self._next_look = math.inf, 0
+        self._wanted, self._next_look, self._products = math.inf, 0, 0
         self._first_norm = self._progress_norm = stationarity.free_gradient_norm
         self._progress_fun, self._progress_step, self._revivals = point.fun, 0, 0
         self._far, self._deep = FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
@@ -120,7 +118,9 @@ class Progress:
         self.ending, self.failure = (self.ending if changed else self.failure), None
 
     def note_look(self, products: int) -> None:
-        self._wanted, self._next_look = math.inf, self.steps + _BETWEEN_LOOKS * products
+        """From the third look on, the steps between two of them cost as much as the earlier look."""
+        self._wanted, self._next_look = math.inf, self.steps + min(products, self._products)
+        self._products += products
 
     def note_refutation(self, wanted: float, *, changed: bool) -> None:
         """The look would pass once a step gains no more than `wanted`. The model may have

@@ -62,6 +62,14 @@ class Site:
         """It is made anew each time, since memory peaks during the look."""
         return self.evaluator.sizes.cautious(self.point.x)
 
+    @property
+    def gradients(self) -> int:
+        return self.evaluator.budget.njev
+
+    def cost(self, products: int, began: int) -> int:
+        """Of some products that `began` at a count of gradients. Beside a bound, each takes two."""
+        return max(products, self.gradients - began)
+
     @cached_property
     def _path(self) -> float:
         """A size may reflect only a far origin or a start at 0. So a step must also be short beside

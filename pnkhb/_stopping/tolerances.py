@@ -88,6 +88,7 @@ class Tolerances(NamedTuple):
             floor=(_FINE_FLOOR if exact else _FLOOR) * loose * loose * min(gain, 1.0),
             reach=min(max(reach * loose, 10 * self.precision), _FARTHEST),
             flat=_FLOOR * loose * loose * min(gain, 1.0),
+            size=size,
             both=fine,
             rounding=EPS * size * loose * loose,
         )

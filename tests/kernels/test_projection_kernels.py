@@ -161,13 +161,15 @@ def test_an_interior_step_solves_the_newton_equations(size, spoilt, signs):
     bounds[~present] = -np.inf
     slack, multipliers, correction, dslack, dmultipliers = rng.random((5, *bounds.shape))
     slack[~present], multipliers[~present] = 1, 0
-    spread, dspread, weights, dmove, reached = rng.normal(size=(5, size))
+    spread, dspread, weights, dmove, reached, diagonal = rng.normal(size=(6, size))
     rows = signs, bounds, slack, multipliers, correction, target
 
-    interior.eliminate(*rows, movable, move, spread, weights, dmove, reached)
+    interior.eliminate(*rows, move, move + spread, diagonal, dmove)
+    interior.weigh(movable, diagonal, move, weights, dmove, reached)
     assert_allclose(weights, movable / (1 + (multipliers / slack).sum(axis=0)))
     assert_array_equal(reached, move + dmove)
-    fastest = interior.substitute(*rows, move, weights, dspread, dmove, dslack, dmultipliers)
+    interior.subtract_weighted(weights, dspread, dmove)
+    fastest = interior.substitute(*rows, move, dmove, dslack, dmultipliers)
 
     sound = ~np.isnan(move)
     dual = move + dmove + spread + dspread - signs @ (multipliers + dmultipliers)

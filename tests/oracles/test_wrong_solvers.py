@@ -186,7 +186,8 @@ def test_a_search_that_evaluates_nothing_is_no_stall():
         return replace(step, trials=(trial, trial, trial))
 
     solver = reporting(lambda result: {"history": None}, maxls=1, shift=1e-3)
-    assert failed(recording(blind, solver), hessp=None) == {"status"}
+    convex = {"fun": lambda x: x @ MATRIX @ x, "jac": lambda x: 2 * MATRIX @ x, "hessp": None}
+    assert failed(recording(blind, solver), **convex, bounds=None) == {"status"}
 
 
 def test_giving_up_after_one_trial_is_no_stall():

@@ -35,7 +35,11 @@ def squares(A, b, door, bounds=(-np.inf, np.inf)):
             "hess": {"jac": lambda x: (A @ x - b) @ A, "hess": lambda x: A.T @ A},
         }[door]
         result = pnkhb.minimize(
-            lambda x: np.sum((A @ x - b) ** 2) / 2, x0, bounds=Bounds(*bounds), maxiter=3000, **given
+            lambda x: np.sum((A @ x - b) ** 2) / 2,
+            x0,
+            bounds=Bounds(*bounds),
+            maxiter=3000,
+            **given,
         )
     return result, np.sum((A @ result.x - b) ** 2) / 2
 
@@ -95,7 +99,9 @@ def large_data(random, n, door):
 def faint_noise(random, n, door):
     """The least f is tiny, but it is not 0."""
     A = random.standard_normal((2 * n + 50, n)) * np.geomspace(1, 0.1, n)
-    b = A @ random.standard_normal(n) + 10 ** random.uniform(-6, -4) * random.standard_normal(len(A))
+    b = A @ random.standard_normal(n) + 10 ** random.uniform(-6, -4) * random.standard_normal(
+        len(A)
+    )
     return *squares(A, b, door), least_cost(A, b)
 
 

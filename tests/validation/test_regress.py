@@ -88,7 +88,7 @@ def test_a_changed_option_is_caught(name, option):
 @pytest.mark.parametrize(
     ("name", "constant", "value"),
     [
-        ("projection, ipm", "pnkhb._projection.interior._CENTRING", 0.1001),
+        ("projection, ipm", "pnkhb._projection.interior.CENTRING", 0.1001),
         ("projection, ipm", "pnkhb._projection.interior._TO_BOUNDARY", 0.994),
         ("gradients only, deblurring", "validation.problems._deblurring._NOISE", 0.010001),
     ],

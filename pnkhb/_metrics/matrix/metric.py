@@ -4,26 +4,20 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from pnkhb._arrays import Array, Index
-from pnkhb._metrics.low_rank import LowRankMetric
 from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._metrics.matrix.reading import Reader
 from pnkhb._metrics.matrix.symmetric import Symmetric
-from pnkhb._metrics.metric import validating
+from pnkhb._metrics.metric import Metric, validating
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer
 
-_LARGEST_DENSE = 8192
-"""V and T take half a gigabyte each at this size, and are sparse arrays beyond it."""
 
+class MatrixMetric(Metric):
+    """A positive definite matrix as a metric, which it keeps as `matrix`.
 
-class MatrixMetric(LowRankMetric):
-    """A positive definite matrix, as a metric of full rank: V = I and T = `matrix`.
-
-    In a step's record it is the Hessian of the free variables plus diag(`added`). At full rank
-    `shift` drops out of the metric; it is the least diagonal entry.
+    In a step's record it is the Hessian of the free variables plus diag(`added`).
 
     Parameters
     ----------
@@ -38,7 +32,7 @@ class MatrixMetric(LowRankMetric):
 
     matrix: Any
     added: Array
-    _shards = False
+    comm, _factorises = None, True
 
     def __init__(self, matrix: Any) -> None:
         with validating():
@@ -57,8 +51,6 @@ class MatrixMetric(LowRankMetric):
 
     def _hold(self, matrix: Any, added: Array) -> None:
         self.matrix, self.added = matrix, added
-        self.shift = float(matrix.diagonal().min()) if len(added) else 1.0
-        self.comm = self._spectrum = None
 
     @cached_property
     def _factored(self) -> tuple[Symmetric, Factor]:
@@ -68,16 +60,6 @@ class MatrixMetric(LowRankMetric):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_factored"}
 
-    @cached_property
-    def V(self) -> Any:  # type: ignore[override]
-        size = self._size
-        return np.eye(size) if size <= _LARGEST_DENSE else sparse.eye_array(size, format="csr")
-
-    @cached_property
-    def T(self) -> Any:  # type: ignore[override]
-        expand = sparse.issparse(self.matrix) and self._size <= _LARGEST_DENSE
-        return self.matrix.toarray() if expand else self.matrix
-
     @property
     def _size(self) -> int:
         return len(self.added)
@@ -85,6 +67,10 @@ class MatrixMetric(LowRankMetric):
     @property
     def _rank(self) -> int:
         return self._size
+
+    @property
+    def _softest(self) -> float:
+        return float(self.matrix.diagonal().min()) if self._size else 1.0
 
     def __repr__(self) -> str:
         return f"MatrixMetric(n={self._size}, largest added={self.added.max(initial=0.0):g})"

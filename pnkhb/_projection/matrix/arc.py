@@ -125,7 +125,9 @@ class MatrixArc(Arc):
         # The active-set method can mostly do without the unprojected step, which is dear there.
         newton = step_size * self.direction if self.metric.root is None else None
         try:
-            solution = minimise(problem, tolerance, face, earlier, newton, log)
+            solution = minimise(
+                problem, tolerance, face, earlier, newton, None if log is None else log.append
+            )
         except MemoryError:
             self.out_of_memory, zeros = True, np.zeros(len(self.held))
             solution = best_left(problem, problem.loose(step_size * self.direction, zeros, zeros))

@@ -82,19 +82,22 @@ def test_a_projection_that_fails_still_leads_down_and_is_reported(monkeypatch):
 
 
 @pytest.mark.parametrize("side", [4, 15])
-def test_the_metric_serves_wherever_a_low_rank_one_does(side):
+def test_the_metric_agrees_with_a_low_rank_one_of_full_rank(side):
     matrix = Composite(side=side).hess(None)
     metric, dense = MatrixMetric(matrix), matrix.toarray()
     vector, identity = np.cos(np.arange(len(dense))), np.eye(len(dense))
-    assert isinstance(metric, pnkhb.LowRankMetric)
-    inner = metric.T - metric.shift * np.eye(len(metric.T))
-    np.testing.assert_allclose(metric.V @ inner @ metric.V.T + metric.shift * identity, dense)
     np.testing.assert_allclose(metric @ identity, dense)
     solution = metric.solve(vector, vector**2)
     np.testing.assert_allclose(dense @ solution + vector**2 * solution, vector, atol=1e-9)
-    copied = pnkhb.LowRankMetric(metric.V, metric.T, metric.shift)
+    copied = pnkhb.LowRankMetric(identity, dense, dense.diagonal().min())
     ours, theirs = (pnkhb.project(one, vector, 0.0, 0.5).x for one in (metric, copied))
     np.testing.assert_allclose(ours, theirs, atol=1e-8)
+    steps = []
+    watched = pnkhb.project(metric, vector, 0.0, 0.5, "ipm", observer=steps.append)
+    np.testing.assert_allclose(watched.x, ours, atol=1e-8)
+    for step in steps:  # Algorithm 1 aims at a tenth of the mean product, with no correction.
+        assert step.target == pytest.approx(0.1 * np.mean(step.slack * step.multipliers))
+    assert steps[0].correction is None
 
 
 @pytest.mark.parametrize(
