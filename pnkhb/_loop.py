@@ -59,8 +59,8 @@ def iterate(run: Run, judge: Judge) -> Ending:
         elif outcome.box is not None:
             run.narrow(outcome.box)
         elif arc.escape and look is not None and look.way is not None:
-            look = look._replace(way=None, most=float("inf"), reach=float("inf"))
-            continue  # f was lower there once only, so it is noisy, and nothing has been shown.
+            look = look.discredited()
+            continue
         else:
             progress.note_failure(outcome)
         look = None

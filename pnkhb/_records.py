@@ -1,15 +1,9 @@
 """What the solver tells an observer. Arrays in a record are never changed afterwards."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 from pnkhb._arrays import Array, Mask
-
-if TYPE_CHECKING:
-    from pnkhb._metrics.low_rank import LowRankMetric
-    from pnkhb._metrics.matrix.metric import MatrixMetric
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,7 +128,8 @@ class Step:
     held: Mask
     held_scale: float
     """The paper's ν."""
-    metric: LowRankMetric | MatrixMetric
+    metric: Any
+    """A `LowRankMetric`, or a `MatrixMetric` if the step is in a matrix."""
     scaling: Array
     """One positive number for each free variable."""
     lanczos: Lanczos | None

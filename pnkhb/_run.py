@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
+from pnkhb._arrays import Array
 from pnkhb._curvature.chooser import Chooser
 from pnkhb._curvature.model import Taken
 from pnkhb._curvature.sources import Source
@@ -48,6 +47,8 @@ class Run:
         self.search = choose_search(evaluator, options)
         self.hessian: DenseHessian | None = None
         """The latest that a look has measured."""
+        self._way: Array | None = None
+        """The latest way down that a look has found."""
         self.move_to(point)
         traits = {"inexact": evaluator.inexact, "bounded": evaluator.squares}
         self.progress = watcher(point, self.stationarity, options, self.reducer, **traits)
@@ -92,32 +93,34 @@ class Run:
         self.chooser.restore(learnt)
 
     def look(self) -> Look:
-        """A run that has stalled, or that measures its Hessian anyway, gets it whole at any cost."""
+        """A run that has stalled, or has measured its Hessian before, gets it whole at any cost."""
         evaluator, point, progress, options = (
             self.evaluator,
             self.point,
             self.progress,
             self.options,
         )
-        self.tolerances = self.tolerances._replace(precision=evaluator.precision)
         limits, stalled = self.tolerances.limits(point, progress), progress.ending is Status.STALLED
         products, whole = self.tolerances.budget(progress)
-        whole = math.inf if stalled or (whole and self.chooser.measures) else whole
+        measures = self.chooser.measures or self.hessian is not None
+        whole = math.inf if stalled or (whole and measures) else whole
         # A run that is resumed in pieces must get through its look in one of them.
         most = (options.maxfev or math.inf) / 2 / evaluator.gradient_calls
         budget = Budget(
             products=min(products, most),
             whole=min(whole, most),
-            last_resort=most if self.chooser.may_measure else 0.0,
+            last_resort=most
+            if self.chooser.may_measure and self.tolerances.looseness == 1
+            else 0.0,
             given=evaluator.has_hessian and not options.look_by_differences,
             stalled=stalled,
             settled=stalled or (progress.steps > 0 and progress.forecast <= limits.decrement),
         )
         site = Site(evaluator, point, self.step_box, limits, resumed=progress.age > progress.steps)
         matrix = self.chooser.matrix(point, site.pressed, products, urgent=stalled)
-        look = take_look(site, budget, matrix, None if stalled else self.hessian)
-        self.hessian = look.hessian
-        progress.note_look(look.products)
+        look = take_look(site, budget, matrix, None if stalled else self.hessian, self._way)
+        self.hessian, self._way = look.hessian, self._way if look.way is None else look.way
+        progress.note_look(look.decrement, look.products)
         return look
 
     def adopt(self, look: Look) -> None:
@@ -142,18 +145,3 @@ class Run:
             state.get("age", 0),
         )
         self.chooser.restore(state)
-
-    def inverse_hessian(self) -> tuple[Any, Any] | None:
-        """Conjugate steps and their changes in gradient, for the inverse of the Hessian that was
-        measured at this point. None unless there is one, and it is definite on the free variables."""
-        hessian, x = self.hessian, self.point.x
-        if hessian is None or not hessian.holds_at(x):
-            return None
-        inside = ((self.box.lower < x) & (x < self.box.upper))[hessian.which]
-        values, vectors = np.linalg.eigh(hessian.scaled[np.ix_(inside, inside)])
-        if not (values > hessian.error).all():
-            return None
-        steps, changes = np.zeros((2, len(values), len(x)))
-        which, roots = hessian.which[inside], hessian.roots[inside]
-        steps[:, which], changes[:, which] = vectors.T / roots, (vectors * values).T * roots
-        return steps, changes

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pnkhb._curvature.sources import Source
 from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.result import attach_inverse, attach_state, make_result
+from pnkhb._output.state import blank_state
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
@@ -23,11 +25,14 @@ from pnkhb._stopping.messages import UNCONFIRMED
 
 _OWN_PARTS = "The run used your own {}, which oracles.audit can check."
 _TOO_SHORT = (
-    "Resumed runs have spent maxfev without a step, so the run could not confirm that little is "
+    "Resumed runs have spent maxfev without getting on, so the run could not confirm that little is "
     "left to gain. Raise maxfev."
 )
-_IDLE_PIECES = 3
-"""A run ends after this many resumed pieces without a step. Two may go on refining differences."""
+_OUT_OF_CALLS = (Status.MAXFEV, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
+"""After these, the user's functions are not called again."""
+_IDLE_PIECES = 8
+"""A run ends after this many resumed pieces in a row that neither lowered f nor halved the
+gradient. Refining its differences may take a few."""
 
 
 def solve(
@@ -41,16 +46,20 @@ def solve(
     restate: Callable[[OptimizeResult, Point], OptimizeResult] = lambda result, point: result,
 ) -> OptimizeResult:
     """A fit has its `jacobian`, and may `restate` the result from the point that it describes."""
-    run, idle = None, 0 if state is None else state.get("idle_pieces", 0)
+    run = None
 
     def conclude(ending: Ending) -> OptimizeResult:
+        ending, idle = _unless_idle(ending, evaluator, reporter, state)
         if run is not None:
-            return restate(*_conclude(run, ending, idle))
-        # The run ended while its first gradient was being taken.
-        assert evaluator.best is not None
-        return restate(
-            make_result(evaluator.best, np.nan, *ending, evaluator, reporter), evaluator.best
-        )
+            result, point = _conclude(run, ending)
+        else:
+            # The run ended while its first gradient was being taken.
+            point = evaluator.best
+            assert point is not None
+            result = make_result(point, np.nan, *ending, evaluator, reporter)
+            attach_state(result, state or blank_state(len(x)))
+        result.state["idle_pieces"] = idle
+        return restate(result, point)
 
     try:
         if state is not None:
@@ -58,7 +67,7 @@ def solve(
         run = Run(_evaluate_start(x, evaluator), evaluator, options, reporter, jacobian)
         if state is not None:
             run.restore(state)
-        ending = iterate(run, lambda *facts: judge(*facts, run.tolerances))
+        ending = iterate(run, partial(judge, tolerances=run.tolerances))
         evaluator.reducer.max(0.0)  # Brings out a failure on one shard in the last callback.
     except Stop as stop:
         ending = Ending(stop.status)
@@ -91,7 +100,25 @@ def _evaluate_start(x: Array, evaluator: Evaluator) -> Point:
     return point
 
 
-def _conclude(run: Run, ending: Ending, idle: int) -> tuple[OptimizeResult, Point]:
+def _unless_idle(
+    ending: Ending, evaluator: Evaluator, reporter: Reporter, state: dict[str, Any] | None
+) -> tuple[Ending, int]:
+    """Pieces too short to get on must not be resumed for ever. Also returns their count."""
+    best, history = evaluator.best, reporter.history
+    if ending.status is not Status.MAXFEV or best is None:
+        return ending, 0
+    if len(history) > 1:
+        first, flatter = history[0], min(row["optimality"] for row in history[1:])
+        if (
+            best.fun < first["fun"] - evaluator.resolution(best)
+            or flatter < first["optimality"] / 2
+        ):
+            return ending, 0
+    idle = 1 + int((state or {}).get("idle_pieces", 0))
+    return (Ending(Status.STALLED, (_TOO_SHORT,)) if idle > _IDLE_PIECES else ending), idle
+
+
+def _conclude(run: Run, ending: Ending) -> tuple[OptimizeResult, Point]:
     """The result at the point that passed the test, or else at the lowest one."""
     evaluator, point, stationarity, options = (
         run.evaluator,
@@ -100,24 +127,30 @@ def _conclude(run: Run, ending: Ending, idle: int) -> tuple[OptimizeResult, Poin
         run.options,
     )
     status, notes = ending.status, list(ending.notes)
-    idle = idle + 1 if status is Status.MAXFEV and not run.progress.steps else 0
-    if idle > _IDLE_PIECES:
-        status, notes = Status.STALLED, [_TOO_SHORT]
     if status not in (Status.CONVERGED, Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED):
-        notes += [UNCONFIRMED] * (stationarity.optimality <= options.gtol and not notes)
-        notes += [_OWN_PARTS.format(" and ".join(options.own_parts))] * bool(options.own_parts)
+        if stationarity.optimality <= options.gtol and not notes:
+            notes.append(UNCONFIRMED)
+        if options.own_parts:
+            notes.append(_OWN_PARTS.format(" and ".join(options.own_parts)))
     # After an exception the other shards may be gone, so nothing more is asked of them.
     alone = status is Status.INTERRUPTED and run.reducer.distributed
     if status is not Status.CONVERGED and not alone and evaluator.best not in (None, point):
         assert evaluator.best is not None
         point = evaluator.best
+        if status not in _OUT_OF_CALLS and point.is_bare:
+            with contextlib.suppress(Stop):
+                point = evaluator.at(point.x) or point
         stationarity = measure_stationarity(point, run.box, options, run.reducer)
     evaluator.best = point  # Frees a probe's point before the result's arrays are made.
-    optimality = np.nan if np.isnan(point.gradient[:1]).any() else stationarity.optimality
+    optimality = np.nan if point.is_bare else stationarity.optimality
     result = make_result(point, optimality, status, notes, evaluator, run.reporter)
-    state = run.state(final=True) | ({"idle_pieces": idle} if idle else {})
+    state = run.state(final=True)
     attach_state(result, state)
     if not run.reducer.distributed:
-        pairs = run.inverse_hessian() or (state["steps"], state["changes"])
-        attach_inverse(result, pairs, run.chooser.inverse_diagonal())
+        hessian, pairs = run.hessian, None
+        if hessian is not None and hessian.holds_at(point.x):
+            pairs = hessian.conjugate_pairs(result.active == 0)
+        attach_inverse(
+            result, pairs or (state["steps"], state["changes"]), run.chooser.inverse_diagonal()
+        )
     return result, point

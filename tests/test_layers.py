@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import pnkhb
+from pnkhb._problem.options import read_options
 
 ROOT = Path(__file__).parent.parent
 
@@ -25,8 +26,8 @@ def imported(package):
 
 LAYERS = {
     "pnkhb": [
-        *("__init__ compat torch jax", "_compat _autodiff", "_least_squares", "_minimize"),
-        *("_loop", "_stopping", "_run", "_output", "_search", "_curvature"),
+        *("__init__ compat torch jax", "_compat _autodiff", "_least_squares _minimize"),
+        *("_solve", "_loop", "_run", "_stopping", "_output", "_search", "_curvature"),
         *("_projection", "_records", "_metric", "_metrics", "_derivatives", "_problem"),
         *("_parallel", "_kernels", "_arrays _status"),
     ],
@@ -82,8 +83,38 @@ def test_no_modules_import_each_other(package):
 
 def test_a_curvature_model_knows_nothing_of_the_others():
     graph = modules("pnkhb")
-    models = {f"pnkhb._curvature.{name}" for name in ("secant", "krylov", "hessian")}
+    models = {f"pnkhb._curvature.{name}" for name in ("secant", "krylov", "newton")}
     assert not {other for model in models for other in graph[model]} & models
+
+
+def sources(folder):
+    for path in (ROOT / "pnkhb" / folder).rglob("*.py"):
+        yield path.relative_to(ROOT / "pnkhb").as_posix(), ast.parse(path.read_text("utf-8"))
+
+
+def test_nothing_that_decides_on_an_ending_can_take_a_step_or_change_a_model():
+    graph = modules("pnkhb")
+    reached = set().union(*(graph[name] for name in graph if name.startswith("pnkhb._stopping")))
+    assert not {name for name in reached if name.startswith(("pnkhb._curvature", "pnkhb._run"))}
+    assert not reached & {"pnkhb._projection.arc", "pnkhb._projection.line"}
+
+
+def test_the_preset_goes_no_further_than_the_door():
+    assert not hasattr(read_options({"preset": "paper"}, None), "preset")
+
+
+def test_each_number_of_the_core_has_its_own_name_and_its_own_sentence():
+    bare = []
+    for name, tree in sources(""):
+        for node, after in zip(tree.body, [*tree.body[1:], None], strict=True):
+            if not isinstance(node, ast.Assign):
+                continue
+            leaves = [n.value for n in ast.walk(node.value) if isinstance(n, ast.Constant)]
+            numeric = leaves and all(type(leaf) in (int, float) for leaf in leaves)
+            literal = not any(isinstance(n, ast.Call) for n in ast.walk(node.value))
+            explained = isinstance(after, ast.Expr) and isinstance(node.targets[0], ast.Name)
+            bare += [(name, node.lineno)] * bool(numeric and literal and not explained)
+    assert not bare
 
 
 def test_a_kernel_and_its_callees_share_a_file():

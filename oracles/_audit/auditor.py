@@ -230,7 +230,9 @@ class Auditor:
         """A stalled run may succeed without the default gtol, but only at a minimiser."""
         objective, bounds = self.evaluator.objective, Bounds(*self.evaluator.box)
         if self.team.comm is not None:
-            return inconclusive("stationarity", "a success without gtol cannot be checked on shards")
+            return inconclusive(
+                "stationarity", "a success without gtol cannot be checked on shards"
+            )
         if fit:
             found = fit.judge(x, bounds)
         else:

@@ -10,7 +10,10 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.functions import is_paired
 
 _SCHEMES = ("2-point", "3-point", "cs")
-_DEFAULT_EPS, _CENTRAL_STEP = 1e-8, EPS ** (1 / 3)
+_DEFAULT_EPS = 1e-8
+"""L-BFGS-B's default step, which suits forward differences."""
+_CENTRAL_STEP = EPS ** (1 / 3)
+"""The relative step that suits central ones."""
 
 
 class Functions:

@@ -37,7 +37,7 @@ class Gains(Progress):
     but it may only have been short, so we go on until the gains have died away."""
 
     def __init__(
-        self, call: Call, point: Point, stationarity: Stationarity, *others: Any, **traits: bool
+        self, call: Call, point: Point, stationarity: Stationarity, *others: Any, **traits: Any
     ) -> None:
         super().__init__(point, stationarity, *others, **traits)
         self._call, self._fun = call, point.fun

@@ -18,12 +18,10 @@ from pnkhb._curvature.model import Model, Taken
 from pnkhb._curvature.newton import NewtonModel
 from pnkhb._curvature.preconditioner import MeasuredScaling, Preconditioner, UnusablePreconditioner
 from pnkhb._curvature.secant import SecantModel
-from pnkhb._curvature.sources import Coloured, Given, Measured, Source
+from pnkhb._curvature.sources import Measured, Source, metered_sources
 from pnkhb._curvature.switching import Switch
 from pnkhb._derivatives.dense import DenseHessian
 from pnkhb._derivatives.rows import measure_rows
-from pnkhb._derivatives.sparsity.colouring import read_pattern
-from pnkhb._derivatives.sparsity.source import SparseHessian
 from pnkhb._metrics.matrix.reading import NotAMatrix, OutOfMemory, Unusable
 from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.reducer import Reducer
@@ -35,8 +33,6 @@ from pnkhb._problem.stationarity import Stationarity
 from pnkhb._projection.arc import Arc
 from pnkhb._status import Stop
 
-_LEAST_SEARCHED = 200
-"""With no more variables than this, a search costs about as much as differencing every column."""
 _UNEVEN = 1e6
 """Curvatures that differ by less than this are left to the diagonal that the pairs learn."""
 _EARLY = 3
@@ -63,7 +59,7 @@ class Chooser:
         self._own = given_model(*place)
         self._secant, self._krylov = SecantModel(*place), KrylovModel(*place)
         self._low_rank: Model = self._krylov if options.curvature == "lanczos" else self._secant
-        self._model = self._low_rank
+        self._model: Model = self._low_rank
         """The model of the latest arc."""
         self._preconditioner = Preconditioner(evaluator, reducer) if options.precond else None
         self._scaling: MeasuredScaling | None = None
@@ -77,7 +73,7 @@ class Chooser:
         self._jacobian = jacobian
         self._reserve = jacobian or (None if evaluator.has_matrix else self._measured)
         """The source that takes over after its head start."""
-        self._metered = [jacobian] if jacobian else _metered_sources(*place)
+        self._metered = [jacobian] if jacobian else metered_sources(*place)
         """The sources that the ledger may call on. The first that gives a matrix serves."""
         self._saved = list(self._metered)
         self._newton: NewtonModel | None = None
@@ -344,34 +340,3 @@ class Chooser:
         self._evaluator.notes[f"The run went on without its preconditioner: {cause}."] = None
         self._preconditioner = None
         self._restart_pairs()
-
-
-def _metered_sources(
-    evaluator: Evaluator, box: Box, options: Options, reducer: Reducer
-) -> list[Source]:
-    """The default leaves the matrix alone on shards, which each hold only a part of it, and under
-    an option that asks for a particular low-rank metric or projection."""
-    given, forced, size = options.hess_sparsity, options.curvature == "hessian", len(box.lower)
-    if reducer.distributed:
-        if forced:
-            raise ValueError('curvature="hessian" factorises on one process, so it takes no comm')
-        if reducer.max(float(not (given is None or np.isscalar(given)))):
-            raise ValueError("hess_sparsity takes no comm: the matrix is factorised on one process")
-        return []
-    pattern = read_pattern(given, size)
-    if forced and not evaluator.has_matrix and pattern is None:
-        raise ValueError(
-            'curvature="hessian" needs hess, a function that returns the matrix, or hess_sparsity'
-        )
-    low_rank = options.rank or options.shift or options.projection != "auto" or not options.diagonal
-    if not forced and (options.curvature != "auto" or low_rank):
-        return []
-    sources: list[Source] = [Given(evaluator)] if evaluator.has_matrix else []
-    searches = (
-        size > _LEAST_SEARCHED
-        and options.adapts
-        and (given is None or pattern is not None or given)
-    )
-    if pattern is not None or searches:
-        sources.append(Coloured(evaluator, SparseHessian(evaluator, box, pattern)))
-    return sources

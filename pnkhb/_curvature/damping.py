@@ -29,7 +29,7 @@ _ABSURD = 1e4
 _FIRST = 1e-3
 """Where the search for a run's first λ starts."""
 _REACH = 3.0
-"""Where there is no radius yet and H needs damping, the step may be this many times as long as x."""
+"""Where H needs damping and has no radius yet, a step may be this many times as long as x."""
 _COARSE = 4.0
 """The least λ that makes H definite is found to within this factor."""
 _FINE = 1.5

@@ -10,7 +10,7 @@ from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._parallel.threads import Spans
 from pnkhb._problem.probe import probe
 
-# The first three were set on the large benchmark suite and smaller versions of its problems.
+# MEMORY, _FLOOR and _DOUBT were set on the large benchmark and smaller versions of its problems.
 MEMORY = 0.8
 """The weight that the sums keep at each new pair."""
 _FLOOR = 0.01

@@ -10,6 +10,7 @@ from pnkhb._problem.point import Point
 from pnkhb._projection.arc import StepMetric
 
 _SPREAD = 1e12
+"""No eigenvalue is put further than this below the shift."""
 _AT_ONCE = 2**15
 """With fewer entries in the pairs than this, calls cost more than arithmetic and copies do."""
 

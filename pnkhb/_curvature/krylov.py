@@ -16,9 +16,10 @@ COMPLETE = 400
 """Lanczos may run to the end on this many free variables. Set on CUTEst."""
 _STEPS = 20
 """The most steps on more variables: the paper's rank."""
-_FORCING, _COMPLETE_FORCING = 0.1, 1e-8
-"""The relative residuals at which a truncated and a complete run end. The first is the usual
-constant forcing term of inexact Newton methods, and the second about √eps."""
+_FORCING = 0.1
+"""The relative residual at which a truncated run ends: the usual constant forcing term."""
+_COMPLETE_FORCING = 1e-8
+"""The relative residual at which a complete run ends, about √eps."""
 
 
 class KrylovModel(Model):

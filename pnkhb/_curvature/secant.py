@@ -22,20 +22,29 @@ from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc
 from pnkhb._projection.compact_arc import CompactArc
 
-_MEMORY, _LONG_MEMORY = 2400, 7200
-"""A run keeps up to this many pairs over √n. Long memory is for rows that are uneven and dense,
-whose spectra have outliers to learn: 50 pairs in place of 8 save a fifth of the evaluations on the
-benchmark `ct`, and two fifths on `multinomial`. On `torsion`, `bearing`, `nnls` and `nmf`, twice as
-many as 8 save under a tenth."""
-_LEAST_PAIRS, _MOST_PAIRS = 5, 50
+_MEMORY = 2400
+"""A run keeps up to this many pairs over √n. On `torsion`, `bearing`, `nnls` and `nmf`, twice as
+many as 8 save under a tenth of the evaluations."""
+_LONG_MEMORY = 7200
+"""The same for rows that are uneven and dense, whose spectra have outliers to learn: 50 pairs in
+place of 8 save a fifth of the evaluations on the benchmark `ct`, and two fifths on
+`multinomial`."""
+_LEAST_PAIRS = 5
+"""The fewest pairs that a run keeps, however large n is."""
+_MOST_PAIRS = 50
+"""The most that it keeps, however small n is."""
 _SMALL = 2000
 """Up to this size the diagonal costs too little to be worth a probe."""
-_FIRST_PAIRS, _SHORT_RUN = 10, 40
-"""Other problems keep only 10 pairs for their first 40 steps. More pay only in long runs: on
-CUTEst, where most are short, 50 pairs save 6% of the evaluations at twice the overhead."""
-_SECOND_PROBE, _PROBE_GROWTH = 12, 8
-"""Curvature changes as a run goes on, so even rows are probed again after 12 steps, 96, 768 and so
-on. The first few steps move furthest, and all the later probes cost under 2% of the work."""
+_FIRST_PAIRS = 10
+"""A run without long memory starts with this many pairs. On CUTEst, where most runs are short, 50
+save 6% of the evaluations at twice the overhead."""
+_SHORT_RUN = 40
+"""It gets the rest after this many steps."""
+_SECOND_PROBE = 12
+"""The first few steps move furthest, so even rows are probed again after this many."""
+_PROBE_GROWTH = 8
+"""Each later probe waits this many times as long, so that together they cost under 2% of the
+work."""
 _EVEN = Rows(uneven=False, dense=False)
 
 
@@ -94,7 +103,7 @@ class SecantModel(Model):
         return learnt
 
     def inverse_diagonal(self) -> Array | float | None:
-        """The inverse of the matrix that the pairs update, once one of them has given it a scale."""
+        """The inverse of the matrix that the pairs update, once they have given it a scale."""
         pairs, shift = self._pairs, self.options.shift or self._shift
         if pairs is None or shift is None or not 0 < shift < math.inf:
             return None

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pnkhb._arrays import Array, Mask
 from pnkhb._derivatives.dense import FEW, DenseHessian, measure_hessian
+from pnkhb._derivatives.sparsity.colouring import read_pattern
 from pnkhb._derivatives.sparsity.source import SparseHessian
 from pnkhb._metrics.matrix.reading import (
     NotAMatrix,
@@ -22,9 +23,14 @@ from pnkhb._metrics.matrix.reading import (
     within_memory,
 )
 from pnkhb._metrics.matrix.symmetric import Symmetric
+from pnkhb._parallel.reducer import Reducer
+from pnkhb._problem.box import Box
 from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
 
+_LEAST_SEARCHED = 200
+"""With no more variables than this, a search costs about as much as differencing every column."""
 _VERIFIED = 0.05
 """The relative error that a step's record claims for a matrix whose every row passed its check."""
 _LIFETIME = 4
@@ -249,3 +255,37 @@ class Measured(Source):
         if fits and np.isfinite(table).all() and np.isin(which, np.arange(len(self._known))).all():
             self._known[which], self._sizes, self._matrix = True, table[1], table[2:]
             self._age = max(int(state["dense_age"]), 1)
+
+
+def metered_sources(
+    evaluator: Evaluator, box: Box, options: Options, reducer: Reducer
+) -> list[Source]:
+    """The sources that the ledger may call on, in order.
+
+    The default leaves the matrix alone on shards, which each hold only a part of it, and under
+    an option that asks for a particular low-rank metric or projection.
+    """
+    given, forced, size = options.hess_sparsity, options.curvature == "hessian", len(box.lower)
+    if reducer.distributed:
+        if forced:
+            raise ValueError('curvature="hessian" factorises on one process, so it takes no comm')
+        if reducer.max(float(not (given is None or np.isscalar(given)))):
+            raise ValueError("hess_sparsity takes no comm: the matrix is factorised on one process")
+        return []
+    pattern = read_pattern(given, size)
+    if forced and not evaluator.has_matrix and pattern is None:
+        raise ValueError(
+            'curvature="hessian" needs hess, a function that returns the matrix, or hess_sparsity'
+        )
+    low_rank = options.rank or options.shift or options.projection != "auto" or not options.diagonal
+    if not forced and (options.curvature != "auto" or low_rank):
+        return []
+    sources: list[Source] = [Given(evaluator)] if evaluator.has_matrix else []
+    searches = (
+        size > _LEAST_SEARCHED
+        and options.adapts
+        and (given is None or pattern is not None or given)
+    )
+    if pattern is not None or searches:
+        sources.append(Coloured(evaluator, SparseHessian(evaluator, box, pattern)))
+    return sources

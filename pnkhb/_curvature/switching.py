@@ -26,14 +26,18 @@ _CALL = 20_000
 """The interpreter's work around one evaluation or factorisation."""
 _DIFFERENCING = 50 * _CALL
 """The same around differencing and checking a matrix, from chained Rosenbrock at n = 400."""
-_PASSES, _PASSES_A_PAIR, _WITH_DIAGONAL = 8, 2, 1.5
-"""A secant step's operations for each variable, and the factor by which a learnt diagonal raises
-them, from the `overhead` benchmark."""
+_PASSES = 8
+"""A secant step's operations for each variable, from the `overhead` benchmark."""
+_PASSES_A_PAIR = 2
+"""The further operations for each variable and pair."""
+_WITH_DIAGONAL = 1.5
+"""The factor by which a learnt diagonal raises both."""
 _INTERIOR_PASSES = 60
 """The same for an interior-point iteration, apart from its factorisation and solves."""
-_READING, _ANALYSIS = 20, 20
-"""Operations an entry to build, copy and check a matrix, and how many such readings it takes to
-analyse a sparse one."""
+_READING = 20
+"""Operations an entry to build, copy and check a matrix."""
+_ANALYSIS = 20
+"""Analysing a sparse matrix costs this many readings."""
 _PLANE_GRID = 11
 """An unknown pattern is taken for a plane grid's, which costs about this times ⁴√n an entry."""
 _SEARCH = 2000
@@ -43,28 +47,33 @@ _DENSE_SPEED = 4
 """A dense product gets through this many entries in an operation."""
 _FACTORISATIONS = 15
 """About how many a run of the `sparse` benchmark takes."""
-_FEWEST_FACTORISATIONS, _SMALL = 2, 10_000
-"""The count starts at the first, and rises by one for each `_SMALL` operations of a factorisation:
-on a small problem, the evaluations that it saves cost more than it does. That saves 4% of the
-evaluations on CUTEst."""
+_FEWEST_FACTORISATIONS = 2
+"""A tiny problem is charged only this many, since the evaluations that Newton saves cost more than
+it does. That saves 4% of the evaluations on CUTEst."""
+_SMALL = 10_000
+"""The charge rises by one for so many operations of a factorisation."""
 
 _WINDOW = 1.15
 """The pairs' progress is measured each time that their operations have grown by this factor."""
 _GOAL = math.log(1e6)
 """The pairs are expected to go on until they have closed all but a millionth of the gap in f."""
-_REGRET, _EARLIEST = 1.5, 0.25
-"""The switch may lengthen the run that is expected of the pairs by the first factor, which leaves
-room for error below 2. It never comes before they have spent the second share of Newton's cost, or
-the slow start of `torsion` would call for it. `plate` switches at that share."""
+_REGRET = 1.5
+"""The switch may lengthen the run that is expected of the pairs by this factor, which leaves room
+for error below 2."""
+_EARLIEST = 0.25
+"""It never comes before they have spent this share of Newton's cost, or the slow start of `torsion`
+would call for it. `plate` switches at that share."""
 _SURE = 0.5
 """Before this share of Newton's cost, the expected run is discounted in proportion. On a uniform
 grid the pairs start slowly and then speed up, so that early on it is about twice the true one."""
 _CONVERGING = 1 / 3
 """Newton's method is about to end when a step gains less than this share of the last one's gain.
 Its last steps gain next to nothing in f, and would otherwise be left to the pairs."""
-_LEAST_STEPS, _LEAST_CHEAP_STEPS = 3, 12
-"""The fewest steps in a Newton phase. The first solves a large quadratic, and the second most small
-problems, which saves 1% of the evaluations on CUTEst."""
+_LEAST_STEPS = 3
+"""The fewest steps in a Newton phase, which solve a large quadratic."""
+_LEAST_CHEAP_STEPS = 12
+"""The same for a small problem, most of which they solve. That saves 1% of the evaluations on
+CUTEst."""
 _TRUSTED = 0.5
 """A small problem's Newton phase goes on if the Hessian agreed with the gradients on this share of
 the steps. Its steps then beat the pairs' even where they gain little, as in a curved valley, which

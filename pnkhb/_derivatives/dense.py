@@ -64,6 +64,18 @@ class DenseHessian:
         moved = np.abs(x[self.which] - self.origin) / self.sizes
         return bool(moved.max() <= _NEAR * max(self.values[0] - self.error, 0.0))
 
+    def conjugate_pairs(self, free: Mask) -> tuple[Array, Array] | None:
+        """Steps s and changes Hs whose BFGS matrix is the block of the `free` variables. None
+        unless that is positive definite."""
+        kept = free[self.which]
+        values, vectors = np.linalg.eigh(self.scaled[np.ix_(kept, kept)])
+        if not (values > self.error).all():
+            return None
+        steps, changes = np.zeros((2, len(values), len(free)))
+        which, roots = self.which[kept], self.roots[kept]
+        steps[:, which], changes[:, which] = vectors.T / roots, (vectors * values).T * roots
+        return steps, changes
+
     @np.errstate(all="ignore")
     def definite_values(self, gradient: Array) -> Array:
         """The eigenvalues of a positive definite model. Where f is not seen to curve upward, the

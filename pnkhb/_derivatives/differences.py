@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask
-from pnkhb._derivatives.intervals import LEAST_ULPS, Fitted, Weighing, fit_intervals
+from pnkhb._derivatives.intervals import LEAST_ULPS, IntervalSearch, Weighing
 from pnkhb._derivatives.layout import Layout
 from pnkhb._derivatives.sampler import Sampler
 from pnkhb._derivatives.stencil import Stencil
@@ -90,6 +90,7 @@ class Differences:
         """For each order, the intervals that a search has found."""
         self.noise = np.zeros(1)
         """The latest measured noise in each value."""
+        self._resumed = False
         self.treads = np.zeros(())
         """The further noise in each entry, where its variable is rounded."""
         self.calibration: Calibration | None = None
@@ -121,7 +122,8 @@ class Differences:
         else:
             self.order, self.calibration = 4, None
         asked = self.intervals(x, self.order)
-        slopes, errors, intervals, _ = self._fit(x, values, self._movable, self.order, weighing)
+        search = self._fit(x, values, self._movable, self.order, weighing)
+        slopes, errors, intervals = search.slopes, search.errors, search.intervals
         if self._given is not None:
             if self.order == 2 and (self.layout.norms(slopes) > 0)[intervals > asked].any():
                 self._notes[_LOST.format(self._given.name)] = None
@@ -152,25 +154,30 @@ class Differences:
         usual *= self._precision() ** (1 / 2 if order == 1 else 1 / 3)
         fitted, ulp = self._fitted.get(order), np.spacing(np.abs(x))
         if self._given is not None:
-            fitted = self._fitted.get(min(order, 2), 0.0) if fitted is None else fitted
-            return np.maximum(np.maximum(self._given_or(x, usual), fitted), ulp)
+            lengthened = self._fitted.get(min(order, 2), ulp) if fitted is None else fitted
+            return np.maximum(np.maximum(self._given_or(x, usual), lengthened), ulp)
         if fitted is None:
             fitted = _HIGHER * self.intervals(x, 2) if order == 4 else usual
         return np.maximum(fitted, LEAST_ULPS * ulp)
 
     def state(self) -> dict[str, Any]:
-        """The fitted formulas, once there are any."""
-        if self.order not in self._fitted:
-            return {}
-        intervals = self._fitted[self.order]
-        state = {"intervals": intervals, "orders": np.full(len(intervals), self.order)}
-        return state | {"central_intervals": self._fitted.get(2, intervals)}
+        """The order that has been reached, and the intervals that have been fitted so far."""
+        state: dict[str, Any] = {"order": self.order}
+        if self._fitted:
+            order = max(self._fitted)
+            intervals = self._fitted[order]
+            state |= {"intervals": intervals, "orders": np.full(len(intervals), order)}
+            state["central_intervals"] = self._fitted.get(2, intervals)
+        return state
 
     def restore(self, state: dict[str, Any]) -> None:
+        self._resumed = True
         if "intervals" in state and self._given is None:
             self.order = 4 if (state["orders"] == 4).all() else 2
             self._fitted = {2: state.get("central_intervals", state["intervals"])}
             self._fitted[self.order] = state["intervals"]
+        if state.get("order") in (2, 4):
+            self.order = max(self.order, state["order"])
 
     def _first(self, x: Array, values: Array, weighing: Weighing) -> Array:
         """Take the scales from the start. One that is in doubt is measured: 1e-9 or 1e9 may be a
@@ -182,8 +189,9 @@ class Differences:
         entries = self.jacobian(x, values, weighing)
         if self._given is not None or self.complex or self._fitted:
             return entries
-        unusual = (sizes < _SMALLEST_USUAL) | (sizes > _LARGEST_USUAL)
-        doubtful = self._movable & (unusual | (self.layout.norms(entries) == 0))
+        doubtful = (sizes < _SMALLEST_USUAL) | (sizes > _LARGEST_USUAL)
+        doubtful |= (self.layout.norms(entries) == 0) & (not self._resumed)
+        doubtful &= self._movable
         if not doubtful.any():
             return entries
         self.measure_noise(x, values)
@@ -192,27 +200,27 @@ class Differences:
         self._scales[:, doubtful] = np.array([lengths, np.minimum(lengths / sizes, 1)])[:, doubtful]
         return np.where(self.layout.by_column(doubtful), fitted.slopes, entries)
 
-    def _fit(self, x: Array, values: Array, wanted: Mask, order: int, weighing: Weighing) -> Fitted:
+    def _fit(
+        self, x: Array, values: Array, wanted: Mask, order: int, weighing: Weighing
+    ) -> IntervalSearch:
         intervals, sizes = self.intervals(x, order), self.sizes.at(x)
         if self._given is None:
             # Of a slope on a bound only the sign is tested, which a long interval can get wrong.
             on_bound = (x == self._box.lower) | (x == self._box.upper)
             usual = self._precision() ** (1 / 3) * sizes
             intervals = np.where(on_bound, np.minimum(intervals, usual), intervals)
-        fitted = fit_intervals(
+        search = IntervalSearch(
             self._stencil(x, values),
-            intervals,
-            wanted,
             order,
             weighing,
             noise=np.broadcast_to(self.noise, len(values)),
             treads=self.treads,
             precision=self._precision(),
             sizes=sizes,
-            given=self._given is not None,
         )
-        self.treads = fitted.treads
-        return fitted
+        search.run(intervals, wanted, given=self._given is not None)
+        self.treads = search.treads
+        return search
 
     def _stencil(self, x: Array, values: Array) -> Stencil:
         return Stencil(self.sample, self.layout, self._box, x, values)

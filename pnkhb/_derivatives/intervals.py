@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnkhb._arrays import Array, Mask
-from pnkhb._derivatives.stencil import Stencil
+from pnkhb._derivatives.stencil import Estimate, Stencil
 
 _ROUNDS = 10
 """The most intervals that are tried. They span any units, at the longest stride."""
@@ -34,6 +34,8 @@ _SETTLED = 0.03
 of f, as on CUTEst's PALMER3 and PALMER4, the estimate of the error is a third of a wrong slope."""
 _ROUNDING = 2.0
 """A value is off by at least this many times its precision."""
+_SHORTEST = 1e-16
+"""An interval is at least this share of its variable's size."""
 LEAST_ULPS = 8
 """An interval spans at least this many units in the last place of x."""
 
@@ -47,111 +49,156 @@ class Weighing(NamedTuple):
     """The weight of each in the length of a column, which is small for an outlier."""
 
 
-class Fitted(NamedTuple):
-    slopes: Array
+class _Seen(NamedTuple):
+    """What one estimate shows. The first five are lengths of its columns."""
+
+    slope: Array
+    bend: Array
+    truncation: Array
+    moved: Array
+    noise: Array
     errors: Array
-    """A bound on the error of each of those entries."""
+    """A bound for each entry."""
+    flat: Mask
+    """Nothing changed."""
+    level: Mask
+    """The variable is on a plateau, beyond whose edge this interval reaches."""
+
+
+class IntervalSearch:
+    """The search on all wanted variables in step, so that workers get whole rounds of points.
+
+    `noise` is that of each value, and `treads` the further noise of each entry whose variable is
+    rounded. Intervals that the user has `given` are never shortened.
+    """
+
+    slopes: Array
+    """The best entries so far. A column that is not finite on either side is NaN."""
+    errors: Array
+    """A bound on the error of each."""
     intervals: Array
-    treads: Array
-    """The noise of each entry that comes from the rounding of its variable alone."""
+    """The intervals that gave them."""
 
+    def __init__(
+        self,
+        stencil: Stencil,
+        order: int,
+        weighing: Weighing,
+        *,
+        noise: Array,
+        treads: Array,
+        precision: float,
+        sizes: Array,
+    ) -> None:
+        self._stencil, self._layout, self._order = stencil, stencil.layout, order
+        self._pulls, self._weights = map(self._layout.by_row, weighing)
+        self._noise, self.treads = self._layout.by_row(noise), treads
+        self._precision, self._sizes = precision, sizes
+        self._short, self._flat_over = np.zeros((2, len(sizes)))
+        """The longest interval that has proved too short, and one over which nothing changed."""
+        self._long, self._least_error = np.full((2, len(sizes)), np.inf)
+        self.slopes = self.errors = np.zeros(())
 
-def fit_intervals(
-    stencil: Stencil,
-    intervals: Array,
-    wanted: Mask,
-    order: int,
-    weighing: Weighing,
-    *,
-    noise: Array,
-    treads: Array,
-    precision: float,
-    sizes: Array,
-    given: bool,
-) -> Fitted:
-    """The best slopes of this order, starting from `intervals`, which are never shortened if the
-    user has `given` them. A column that is not finite on either side is NaN."""
-    x, box, layout = stencil.x, stencil.box, stencil.layout
-    column, weights = layout.by_column, layout.by_row(weighing.weights)
-    pulls, magnitudes = layout.by_row(weighing.slopes), layout.by_row(np.abs(stencil.values))
-    least = intervals if given else np.maximum(LEAST_ULPS * np.spacing(np.abs(x)), 1e-16 * sizes)
-    short, flat_over = np.zeros((2, len(x)))
-    long, best_error = np.full((2, len(x)), np.inf)
-    floor, best = layout.by_row(noise), Fitted(np.zeros(()), np.zeros(()), intervals, treads)
+    def run(self, intervals: Array, wanted: Mask, *, given: bool) -> None:
+        x, self.intervals = self._stencil.x, intervals
+        least = np.maximum(LEAST_ULPS * np.spacing(np.abs(x)), _SHORTEST * self._sizes)
+        least = intervals if given else least
+        for _ in range(_ROUNDS):
+            found = self._stencil.estimate(intervals, wanted, self._order, extra=2)
+            with np.errstate(all="ignore"):
+                seen = self._measure(found, wanted)
+                too_long = self._keep_best(found, seen, wanted)
+                following = np.maximum(self._next(found, seen, too_long, intervals), least)
+                cramped = ~too_long & (found.intervals < intervals)
+                balanced = np.abs(np.log2(following / intervals)) < 0.5
+                settled = cramped | balanced | (self._long <= _BRACKET * self._short)
+                wanted = wanted & ~(settled | self._suffices(found, seen))
+            if not wanted.any():
+                return
+            intervals = np.where(wanted, following, intervals)
 
-    def norms(entries: Array) -> Array:
-        return layout.norms(weights * entries)
+    def _norms(self, entries: Array) -> Array:
+        return self._layout.norms(self._weights * entries)
 
-    for _ in range(_ROUNDS):
-        found = stencil.estimate(intervals, wanted, order, extra=2)
-        with np.errstate(all="ignore"):
-            change, used = np.maximum(found.highest, -found.lowest), found.intervals
-            slope, bend, truncation, moved = map(norms, (*found[:3], change))
-            finite, flat = np.isfinite(slope + truncation), moved == 0
-            scatter = np.maximum(floor, _ROUNDING * precision * (magnitudes + change))
-            scatter = np.maximum(scatter, treads)
-            # Noise may explain why a shorter interval showed nothing. If it does not, the variable
-            # is rounded if f falls further out, and is otherwise on a plateau, whose 0 stands.
-            hidden = flat_over * (slope + bend * flat_over / used)
-            woken = wanted & (flat_over > 0) & ~(hidden <= _GROWTH * norms(scatter))
-            falls = layout.sums(np.minimum(pulls * found.highest, pulls * found.lowest)) < 0
-            tread = np.maximum(
-                found.truncation / column(found.gains), np.abs(found.slopes) * column(flat_over)
-            )
-            treads = np.where(column(woken & falls & finite), np.maximum(treads, tread), treads)
-            wanted, scatter = wanted & (finite | ~woken), np.maximum(scatter, treads)
-            level, best_error = woken & ~falls, np.where(woken & falls, np.inf, best_error)
+    def _measure(self, found: Estimate, wanted: Mask) -> _Seen:
+        column, change = self._layout.by_column, np.maximum(found.highest, -found.lowest)
+        slope, bend, truncation, moved = map(self._norms, (*found[:3], change))
+        magnitudes = self._layout.by_row(np.abs(self._stencil.values)) + change
+        noise = np.maximum(self._noise, _ROUNDING * self._precision * magnitudes)
 
-            errors = found.truncation + scatter * column(found.gains)
-            rounding = norms(scatter) * found.gains
-            error, too_long = truncation + rounding, ~(truncation <= _TOO_LONG * rounding)
-            trusted = ~too_long | (truncation < _SMOOTH * (slope + bend))
-            # Two slopes differ by more than their errors if the longer interval jumps a feature.
-            apart = norms(found.slopes - best.slopes) > _TOO_LONG * (error + best_error)
-            jumps = apart & (used > best.intervals)
-            better = (best_error == np.inf) | (trusted & ~flat) & np.where(
-                apart, ~jumps, error < best_error
-            )
-            better &= wanted & ~level
-            best = Fitted(
-                np.where(column(better), found.slopes, best.slopes),
-                np.where(column(better), errors, best.errors),
-                np.where(better, used, best.intervals),
-                treads,
-            )
-            best_error = np.where(better & trusted & ~flat, error, best_error)
+        # Noise may explain why a shorter interval showed nothing. If it does not, the variable is
+        # rounded if f falls further out, and is otherwise on a plateau, where its slope is 0.
+        hidden = self._flat_over * (slope + bend * self._flat_over / found.intervals)
+        explained = hidden <= _GROWTH * self._norms(np.maximum(noise, self.treads))
+        woken = wanted & (self._flat_over > 0) & ~explained
+        falls = self._layout.sums(
+            np.minimum(self._pulls * found.highest, self._pulls * found.lowest)
+        )
+        rounded = woken & (falls < 0) & np.isfinite(slope + truncation)
+        tread = np.maximum(
+            found.truncation / column(found.gains), np.abs(found.slopes) * column(self._flat_over)
+        )
+        self.treads = np.where(column(rounded), np.maximum(self.treads, tread), self.treads)
+        self._least_error[rounded] = np.inf
 
-            # Of a slope that presses on a bound, only the sign matters.
-            gradient, doubt = layout.sums(pulls * found.slopes), layout.sums(np.abs(pulls) * errors)
-            presses = box.downhill_end(x, gradient) & (doubt < _SETTLED * np.abs(gradient))
-            allowed = np.maximum(_OF_SLOPE[order] * slope, _OF_BEND[order] * bend)
-            enough = ~(flat | level) & (presses | (error <= allowed))
+        noise = np.maximum(noise, self.treads)
+        errors = found.truncation + noise * column(found.gains)
+        flat, level = moved == 0, woken & ~rounded
+        return _Seen(slope, bend, truncation, moved, self._norms(noise), errors, flat, level)
 
-            # What seemed truncation before an interval showed nothing may have been one jump.
-            too_long, long = (
-                (too_long | jumps) & ~level,
-                np.where(flat & (short == 0), np.inf, long),
-            )
-            cramped = ~too_long & (used < intervals)
-            long, short = np.where(too_long, used, long), np.where(too_long, short, intervals)
-            flat_over, flat = np.where(flat, used, flat_over * level), flat | level
-            balance = np.nan_to_num((rounding / error) ** (1 / (order + 1)), nan=1 / 30)
-            shorter = used * np.clip(balance, 1 / _STRIDE, 0.5)
-            longer = used * np.where(flat, _STRIDE, np.clip(error / allowed, _GROWTH, _GROWTH**2))
-            # An endless range is explored only as far as a unit slope needs to show, or as the
-            # function has proved straight. Further out it may not be tame.
-            straight = np.where(moved > _GROWTH * norms(scatter), used * slope / (bend + error), 0)
-            unit = np.maximum(sizes, 1.0)
-            farthest = np.fmax(np.maximum(unit / 4, _STRIDE * norms(scatter)), straight / _GROWTH)
-            farthest = np.where(np.isfinite(width := box.upper - box.lower), width, farthest)
-            longer = np.minimum(np.maximum(longer, flat * unit / _STRIDE**4), farthest)
-            following = np.where(too_long, shorter, np.maximum(longer, intervals))
-            between = np.where(long < np.inf, np.sqrt(short) * np.sqrt(long), intervals)
-            following = np.where((short < following) & (following < long), following, between)
-            following = np.maximum(following, least)
-            settled = (long <= _BRACKET * short) | (np.abs(np.log2(following / intervals)) < 0.5)
-        wanted = wanted & ~(enough | cramped | settled)
-        if not wanted.any():
-            break
-        intervals = np.where(wanted, following, intervals)
-    return best
+    def _keep_best(self, found: Estimate, seen: _Seen, wanted: Mask) -> Mask:
+        """Also says which intervals were too long."""
+        rounding, column = seen.noise * found.gains, self._layout.by_column
+        error, too_long = seen.truncation + rounding, ~(seen.truncation <= _TOO_LONG * rounding)
+        trusted = ~seen.flat & (~too_long | (seen.truncation < _SMOOTH * (seen.slope + seen.bend)))
+        # Two slopes differ by more than their errors if the longer interval jumps a feature.
+        apart = self._norms(found.slopes - self.slopes) > _TOO_LONG * (error + self._least_error)
+        jumps = apart & (found.intervals > self.intervals)
+        better = trusted & np.where(apart, ~jumps, error < self._least_error)
+        better = (better | (self._least_error == np.inf)) & wanted & ~seen.level
+        self.slopes = np.where(column(better), found.slopes, self.slopes)
+        self.errors = np.where(column(better), seen.errors, self.errors)
+        self.intervals = np.where(better, found.intervals, self.intervals)
+        self._least_error = np.where(better & trusted, error, self._least_error)
+        return (too_long | jumps) & ~seen.level
+
+    def _allowed(self, seen: _Seen) -> Array:
+        return np.maximum(_OF_SLOPE[self._order] * seen.slope, _OF_BEND[self._order] * seen.bend)
+
+    def _suffices(self, found: Estimate, seen: _Seen) -> Mask:
+        """Of a slope that presses on a bound, only the sign matters. A plateau is followed no
+        further than to where f has no value."""
+        sums, stencil = self._layout.sums, self._stencil
+        gradient, doubt = sums(self._pulls * found.slopes), sums(np.abs(self._pulls) * seen.errors)
+        presses = stencil.box.downhill_end(stencil.x, gradient) & (
+            doubt < _SETTLED * np.abs(gradient)
+        )
+        accurate = seen.truncation + seen.noise * found.gains <= self._allowed(seen)
+        return np.where(seen.level, ~np.isfinite(gradient), ~seen.flat & (presses | accurate))
+
+    def _next(self, found: Estimate, seen: _Seen, too_long: Mask, asked: Array) -> Array:
+        """Narrow the bracket, and choose the next interval inside it."""
+        used, rounding, box = found.intervals, seen.noise * found.gains, self._stencil.box
+        # What seemed truncation before an interval showed nothing may have been one jump.
+        long = np.where(seen.flat & (self._short == 0), np.inf, self._long)
+        self._long = long = np.where(too_long, used, long)
+        self._short = short = np.where(too_long, self._short, asked)
+        self._flat_over = np.where(seen.flat, used, self._flat_over * seen.level)
+
+        error, flat, unit = (
+            seen.truncation + rounding,
+            seen.flat | seen.level,
+            np.maximum(self._sizes, 1.0),
+        )
+        balance = np.nan_to_num((rounding / error) ** (1 / (self._order + 1)), nan=_GROWTH**-1.5)
+        shorter = used * np.clip(balance, 1 / _STRIDE, 0.5)
+        growth = np.where(flat, _STRIDE, np.clip(error / self._allowed(seen), _GROWTH, _GROWTH**2))
+        longer = np.maximum(used * growth, flat * unit / _STRIDE**4)
+        # An endless range is explored only as far as a unit slope needs to show, or as the function
+        # has proved straight. Further out it may not be tame.
+        straight = (seen.moved > _GROWTH * seen.noise) * used * seen.slope / (seen.bend + error)
+        farthest = np.fmax(np.maximum(unit / 4, _STRIDE * seen.noise), straight / _GROWTH)
+        farthest = np.where(np.isfinite(width := box.upper - box.lower), width, farthest)
+        wanted = np.where(too_long, shorter, np.maximum(np.minimum(longer, farthest), asked))
+        between = np.where(long < np.inf, np.sqrt(short) * np.sqrt(long), asked)
+        return np.where((short < wanted) & (wanted < long), wanted, between)

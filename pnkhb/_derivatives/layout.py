@@ -39,7 +39,7 @@ class Layout:
     def matrix(self, entries: Array) -> Any:
         return entries.T
 
-    def rises(self, sample: Sample, x: Array, values: Array, moved: Array, wanted: Mask) -> Array:
+    def rises(self, sample: Sample, x: Any, values: Array, moved: Any, wanted: Mask) -> Array:
         """For each row of `moved`, the change when each wanted variable alone takes that place."""
         which = wanted.nonzero()[0]
 
@@ -82,7 +82,7 @@ class Patterned(Layout):
         pattern = self._pattern
         return sparse.csc_array((entries, pattern.indices, pattern.indptr), pattern.shape).tocsr()
 
-    def rises(self, sample: Sample, x: Array, values: Array, moved: Array, wanted: Mask) -> Array:
+    def rises(self, sample: Sample, x: Any, values: Array, moved: Any, wanted: Mask) -> Array:
         groups, rows = np.where(wanted, self._groups, -1), self._pattern.indices
         used, colours = np.unique(groups[wanted]), groups[self._owners]
         rises = np.zeros((len(moved), len(rows)), x.dtype)

@@ -11,8 +11,13 @@ from pnkhb._arrays import Array, Index, Mask
 from pnkhb._kernels.compiler import kernel
 
 BLOCK = 1024
-BY_GRADIENT, BY_NEWEST, SQUARE = -5, -3, -1
-"""Where `multiply` puts its results, as rows from the end of its output."""
+"""The variables of one block, whose columns of the pairs stay in cache."""
+BY_GRADIENT = -5
+"""Counted from the end of `multiply`'s output, its two rows of products with the gradient."""
+BY_NEWEST = -3
+"""Its two rows of products with the newest change in gradient."""
+SQUARE = -1
+"""The row whose first entry is the gradient's square."""
 
 
 @kernel

@@ -10,6 +10,7 @@ from pnkhb._arrays import Array, Mask
 from pnkhb._kernels.compiler import kernel
 
 BLOCK = 1024
+"""The variables of one block, and the length at which a shared bound is stored."""
 
 
 @kernel(callee=True)

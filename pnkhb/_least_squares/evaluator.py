@@ -19,7 +19,7 @@ _VANISHED = 1e-12
 
 
 class Fit(Evaluator, ABC):
-    """Its points are linearisations. Its Hessian is Gauss-Newton's, whose products never form JᵀJ."""
+    """Its points are linearisations. Its Hessian is JᵀJ, which a product never forms."""
 
     squares = True
     jacobian_calls = 1

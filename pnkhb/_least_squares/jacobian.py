@@ -11,10 +11,14 @@ from pnkhb._arrays import Array, Mask, real_array
 
 Jacobian: TypeAlias = Array | sparse.csr_array | LinearOperator
 
-_DENSE_ENTRIES, _DENSE_WORK = 2**25, 2e9
-"""A sparse J is made dense for a QR factorisation up to this mn, 256 MB, and this mn², a second."""
-_DENSER, _SMALL_GRAM = 10, 500**2
-"""JᵀJ is not formed if it has this many times the entries of J, unless it is this small."""
+_DENSE_ENTRIES = 2**25
+"""A sparse J is made dense for a QR factorisation up to this mn, which is 256 MB."""
+_DENSE_WORK = 2e9
+"""It must also have no more than this mn², about a second of work."""
+_DENSER = 10
+"""JᵀJ is not formed if it has this many times the entries of J."""
+_SMALL_GRAM = 500**2
+"""It is formed all the same up to this many entries."""
 _SAMPLE = 32
 """The columns of a sparse JᵀJ from which its entries are estimated."""
 _PROBES = 3

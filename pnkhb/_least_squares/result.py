@@ -16,6 +16,7 @@ from pnkhb._parallel.reducer import largest
 from pnkhb._status import Status, Stop
 
 _VERSION = 1
+"""The format of a pickled fit."""
 _CODES = {
     Status.CONVERGED: 1,
     Status.MAXFEV: 0,
@@ -116,7 +117,7 @@ def restore(version: int, fields: dict[str, Any], facts: dict[str, Any]) -> FitR
 def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
     """From the loop's own result, and its point. That has no Jacobian if the run ended first."""
     status, accuracy = ended.status, EPS
-    if point.influence is None:
+    if point.is_bare:
         residuals, terms = fit.lowest
         jacobian = np.broadcast_to(np.nan, (len(residuals), len(point.x)))
     else:

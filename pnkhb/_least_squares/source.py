@@ -130,5 +130,5 @@ class JacobianSource(Source):
         return 0 if not fit.quadratic and self._is_affordable(point) else math.inf
 
     def _is_affordable(self, point: Any) -> bool:
-        passes = self._forms(point).square.cost / point.weighted.matrix.size
+        passes = self._forms(point).square.cost / max(point.weighted.matrix.size, len(point.x))
         return bool(passes <= _AFFORDABLE * self._fit.jacobian_calls)

@@ -7,9 +7,11 @@ from pnkhb._arrays import EPS, Array
 from pnkhb._kernels.gram import RowSums
 from pnkhb._parallel.reducer import Reducer
 
-_ONE_PASS, _TWO_PASSES = 1e2, 1e12
-"""A basis from a Gram matrix is orthonormal to eps times its condition number, and a second pass
-mends that unless the number nears 1/eps (Stathopoulos and Wu's SVQB, 2002)."""
+_ONE_PASS = 1e2
+"""A basis from a Gram matrix is orthonormal to eps times its condition number, so one pass serves
+up to this."""
+_TWO_PASSES = 1e12
+"""A second pass mends it up to this condition number (Stathopoulos and Wu's SVQB, 2002)."""
 
 
 def thin_svd(

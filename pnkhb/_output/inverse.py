@@ -8,6 +8,7 @@ from scipy.optimize import LbfgsInvHessProduct
 from pnkhb._arrays import Array
 
 _VERSION = 1
+"""The format of its pickles."""
 
 
 class _InverseHessian(LbfgsInvHessProduct):

@@ -11,6 +11,7 @@ import numpy as np
 from pnkhb._arrays import real_array
 
 _VERSION = 1
+"""The format of a state."""
 _COUNTS = ("secant_steps", "next_probe", "capacity")
 _DIAGONAL = ("squares", "totals", "inverse")
 _GROUPS = (
@@ -26,6 +27,12 @@ def versioned(state: dict[str, Any]) -> dict[str, Any]:
     return {"version": _VERSION} | state
 
 
+def blank_state(size: int) -> dict[str, Any]:
+    """That of a run that has learnt nothing."""
+    none = np.empty((0, size))
+    return {"step_size": 1.0, "steps": none, "changes": none} | dict.fromkeys(_COUNTS, 0)
+
+
 def read_state(resume: Any, size: int) -> dict[str, Any] | None:
     """The checked state of the result given as `resume`, which may have been through a file."""
     if resume is None:
@@ -35,7 +42,7 @@ def read_state(resume: Any, size: int) -> dict[str, Any] | None:
         state = state.item()  # As `numpy.savez` stores a dict.
     if not isinstance(state, Mapping) or "version" not in state:
         if isinstance(resume, Mapping) and "history" in resume:
-            return None  # That run ended before its first gradient.
+            return None  # Released versions stored none if a run ended before its first gradient.
         late = isinstance(resume, Mapping) and "optimality" in resume
         hint = "; a callback must read or pickle it before the next step" if late else ""
         raise ValueError(
@@ -77,8 +84,9 @@ def _checked(state: dict[str, Any], size: int) -> dict[str, Any]:
         raise ValueError(f"resume has {shape[1]} variables, but x0 has {size}")
     rows = (shape[0] if shape else 0, size)
     shapes = {"steps": rows, "changes": rows, "squares": (2, size), "totals": (2,)}
-    shapes |= dict.fromkeys(("inverse", "intervals", "orders"), (size,))
-    shapes |= {"calibration": (3, size), "calibration_f": (2,), "gained": (), "age": ()}
+    shapes |= dict.fromkeys(("inverse", "intervals", "central_intervals", "orders"), (size,))
+    shapes |= {"calibration": (3, size), "calibration_f": (2,)}
+    shapes |= dict.fromkeys(("gained", "age", "idle_pieces", "order"), ())
     for name, expected in shapes.items():
         if name in state and np.shape(state[name]) != expected:
             found = np.shape(state[name])

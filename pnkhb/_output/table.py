@@ -16,6 +16,7 @@ _COLUMNS = {
     "time": "9.2f",
 }
 _ROWS_A_HEADER = 40
+"""The header is repeated after this many rows, about a screen."""
 
 
 def print_row(row: dict[str, Any]) -> None:

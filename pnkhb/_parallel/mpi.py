@@ -16,7 +16,9 @@ from pnkhb._parallel.serial import Reducer, Value
 from pnkhb._status import Status, Stop
 
 _GRACE_SECONDS = 5.0
+"""A rank that has failed waits this long for the others, before it aborts the job."""
 _GRACE_CALLS = 3.0
+"""It also waits for this many of its longest calls of the user's code."""
 
 
 class MpiReducer(Reducer):

@@ -155,13 +155,14 @@ class Evaluator:
         """Keep the lowest point seen, accepted or not, for a run that ends early."""
         if self.best is None:
             self.best, self.sizes = point, Sizes(point.x, self.box)
-        elif point.fun <= self.best.fun:
+        elif point.fun <= self.best.fun + (self.resolution(self.best) if self.best.is_bare else 0):
             self.best = point
 
     def remember_value(self, x: Array, value: float) -> None:
         """The same before the gradient is taken, since a budget may end the run during that."""
         if self.best is None or value < self.best.fun:
-            self.remember(Point(x, value, np.full(len(x), np.nan)))
+            self.remember(point := Point(x, value, np.full(len(x), np.nan)))
+            point.is_bare = True
 
     def without_effect(self, point: Point) -> Mask:
         """The variables that are known, without a Hessian, to have no effect on f near a point."""

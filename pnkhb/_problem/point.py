@@ -13,6 +13,8 @@ class Point:
     """The error of f, where more is known of it than the precision of its type."""
     error: Array | None = None
     """A bound on the error of each slope, where one is known."""
+    is_bare = False
+    """Only f has been evaluated, and the gradient is NaN."""
     provisional = False
     """The gradient is from differences whose error has not been measured near x. It can lead a
     step, but is no evidence."""

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pnkhb._arrays import Array, Index, Mask
-from pnkhb._metrics.low_rank import LowRankMetric
-from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._metrics.metric import Metric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
@@ -22,7 +20,7 @@ from pnkhb._records import InteriorStep, Lanczos, Projection
 class StepMetric:
     """The metric of a step, in the terms of the `Step` record."""
 
-    metric: LowRankMetric | MatrixMetric
+    metric: Any
     scaling: Array | None
     direction: Array
     """−metric⁻¹·g on the free variables, in scaled coordinates."""

@@ -17,10 +17,13 @@ from pnkhb._metrics.low_rank import Woodbury
 from pnkhb._projection.finish import finish
 from pnkhb._projection.problem import STIFF, TOLERANCE, Candidate, Problem
 
-_MOST_STEPS, _STEPS_BEFORE_FALLBACK, _DEGENERATE_STEPS = 1000, 60, 10
-"""Limits on Newton steps: with no fallback, with one, and with one for a degenerate dual. On random
-metrics of rank 10 to 40 with eigenvalues from 1e7 to 1e12, the second limit makes projections 3
-times faster, and the third 4 times faster again. With eigenvalues up to 1e3, 5 steps are usual."""
+_MOST_STEPS = 1000
+"""The most Newton steps where there is no fallback. With eigenvalues up to 1e3, 5 are usual."""
+_STEPS_BEFORE_FALLBACK = 60
+"""The most where there is one. On random metrics of rank 10 to 40 with eigenvalues from 1e7 to
+1e12, this limit makes projections 3 times faster."""
+_DEGENERATE_STEPS = 10
+"""The most for a degenerate dual, which makes those projections 4 times faster again."""
 _FEW_FREE = 2
 """A stiff dual is degenerate with no more free variables than this many times the rank. It is then
 nearly piecewise linear, and each Newton step frees only one or two."""

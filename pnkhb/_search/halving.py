@@ -1,4 +1,4 @@
-"""The paper preset's search."""
+"""The paper's search."""
 
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options

@@ -23,10 +23,12 @@ Never lengthening costs 12% on CUTEst and 6% on NIST, and the usual 0.9 costs 1%
 _GROWTH = 4.0
 """Moré and Thuente's limit on extrapolation. The kth trial is lengthened by its kth power, so that
 a few trials span any units. A constant factor costs 2% on NIST."""
-_FIRST_CUT, _DEEPEST_CUT = 0.1, 1e-3
-"""The kth cut leaves at least the kth power of the first share, and at least the second. One huge
-value, from a penalty or an exponential, says little of where f is least, so Dennis and Schnabel
-hold every cut to the first. That costs 1% on CUTEst and 3% on NIST."""
+_FIRST_CUT = 0.1
+"""The kth cut leaves at least the kth power of this share. One huge value, from a penalty or an
+exponential, says little of where f is least, so Dennis and Schnabel hold every cut to this. That
+costs 1% on CUTEst and 3% on NIST."""
+_DEEPEST_CUT = 1e-3
+"""No cut leaves less than this share."""
 _BRACKET = 3.0
 """A step that is still steep after a cut is lengthened until a failed one is within this factor.
 That saves under 1% with the gradient, and 2% with f alone."""

@@ -16,9 +16,11 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.point import Point
 
-_MARGIN, _LEAST_MARGIN = 1e-12, 1e-18
-"""The margin as a share of the variable's size, and the least to which a small gtol reduces it. At
-the first, x log x is 3e-11 from its limit. At the second, it is within rounding of it."""
+_MARGIN = 1e-12
+"""The margin as a share of the variable's size. There x log x is 3e-11 from its limit."""
+_LEAST_MARGIN = 1e-18
+"""The least share to which a small gtol reduces it. There x log x is within rounding of its
+limit."""
 _FURTHER = 1e3
 """f is compared at the margin and this many times further in, over which log x changes by 7."""
 _CONTINUOUS = 1e-4

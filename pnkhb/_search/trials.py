@@ -92,6 +92,7 @@ class Search(ABC):
 
     def _complete(self, arc: Arc, attempt: Attempt, x: Array) -> Point | None:
         """Add the gradient to a trial. One that is not finite disqualifies it."""
+        best = self.evaluator.best
         if self.evaluator.costly_gradient:
             self.evaluator.remember_value(x, attempt.fun)
         point = self.evaluator.point(x, attempt.fun)
@@ -101,7 +102,7 @@ class Search(ABC):
             self.evaluator.replace_infinite_slopes(x, gradient)
             attempt.end_slope = _slope(arc, gradient, x)
             if not math.isfinite(attempt.end_slope):
-                attempt.fun = math.inf
+                attempt.fun, self.evaluator.best = math.inf, best
                 return None
         if attempt.reached is not None:
             attempt.gradient = gradient

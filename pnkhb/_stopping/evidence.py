@@ -64,6 +64,10 @@ class Look(NamedTuple):
     products: int = 0
     """What conjugate gradients have cost."""
 
+    def discredited(self) -> "Look":
+        """f was lower along the `way` only once, so it is noisy, and the look has shown nothing."""
+        return self._replace(way=None, most=math.inf, reach=math.inf)
+
 
 class Limits(NamedTuple):
     """What counts as little, at one point of one run."""

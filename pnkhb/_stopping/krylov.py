@@ -23,13 +23,13 @@ _CONDITION = 1e15
 """κ, over the diagonal. No flatter curvature survives the rounding of a Hessian."""
 _FIT_CONDITION = 1e21
 """The same for products with a Jacobian and its transpose."""
-_DOUBTFUL = 1e-6
+DOUBTFUL = 1e-6
 """Under this share of the diagonal's, a curvature may be a difference's error. Values of f then
 decide whether the direction leads down."""
 _RANDOM_SHARE = 0.35
 """The run from a random vector gets this share of the budget besides."""
 _CHANCE = 1e-3
-"""About the chance that a random vector has too little of an eigenvector for that run to meet it."""
+"""About the chance that a random vector has too little of an eigenvector for it to be met."""
 _WINDOW = 5
 """A run goes on beyond its budget while so many products double the fall, as in a hidden valley."""
 
@@ -79,26 +79,34 @@ def with_saddles(
 ) -> Look:
     """The look, once it has searched for negative curvature. That is always done by differences,
     since the user's Hessian may be an approximation that has none."""
-    evaluator, reducer, free = site.evaluator, site.reducer, site.free
-    product = evaluator.products(site.point, given=False)
-    began = site.gradients
+    product, began = site.evaluator.products(site.point, given=False), site.gradients
     way = site.way_down(_from_bounds(site, product))
-    most, count, shown = int(_RANDOM_SHARE * budget), 0, False
-    if way is None and most:
-        start = probe(np.arange(len(free)), len(free), reducer) * np.sqrt(diagonal) * free
-        solve = _preconditioner(diagonal, matrix, free, _DOUBTFUL)
-        for count, at in enumerate(
-            _iterates(product, start, solve, diagonal, free, free, reducer), 1
-        ):
-            if not at.curvature > 0:
-                move, curvature = site.scaled(at.direction, at.curvature)
-                way = site.way_down(Direction(sign * move, curvature) for sign in (1, -1))
-                break
-            shown = reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2
-            if shown or site.cost(count, began) >= most:
-                break
+    most, count, shown = int(_RANDOM_SHARE * budget) - site.cost(0, began), 0, False
+    if way is None and most > 0:
+        solve = _preconditioner(diagonal, matrix, site.free, DOUBTFUL)
+        shown, count, directions = from_random(site, diagonal, solve, most)
+        way = site.way_down(directions)
     extent = look.extent if shown else Extent.SPENT
     return look._replace(extent=extent, way=way, products=look.products + count)
+
+
+def from_random(
+    site: Site, diagonal: Array, solve: Operator, most: int
+) -> tuple[bool, int, list[Direction]]:
+    """Whether differences show, within `most` products, that f curves upward in every direction.
+    Also the products that they took, and both senses of a direction in which it does not."""
+    reducer, free, began, count = site.reducer, site.free, site.gradients, 0
+    product = site.evaluator.products(site.point, given=False)
+    start = probe(np.arange(len(free)), len(free), reducer) * np.sqrt(diagonal) * free
+    for count, at in enumerate(_iterates(product, start, solve, diagonal, free, free, reducer), 1):
+        if not at.curvature > 0:
+            move, curvature = site.scaled(at.direction, at.curvature)
+            return False, count, [Direction(sign * move, curvature) for sign in (1, -1)]
+        if reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2:
+            return True, count, []
+        if site.cost(count, began) >= most:
+            break
+    return False, count, []
 
 
 def _from_bounds(site: Site, product: Operator) -> list[Direction]:
@@ -123,7 +131,7 @@ def _what_is_left(
     solve = _preconditioner(diagonal, matrix, moving, 1 / _CONDITION)
     error_step, error = site.error_step(solve)
     step, falls = np.zeros(len(x)), [0.0]
-    flattest, least, flat, shown = None, _DOUBTFUL, 0.0, True
+    flattest, least, flat, shown = None, DOUBTFUL, 0.0, True
 
     def so_far() -> tuple[float, float]:
         """No step in the box gains more than its slope promises."""

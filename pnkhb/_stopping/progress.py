@@ -22,6 +22,10 @@ _IN_REACH = 1e4
 just short of success."""
 _LAST_STEPS = 15
 """It waits for this many steps."""
+_LEVEL = 1e-10
+"""A step that gains this share of f has gained next to nothing."""
+_PLUNGE = 1e-3
+"""A step has taken f most of the way to 0 if it leaves this share."""
 _REVIVALS = 3
 """A stalled run goes on this many times without progress: with errors that are measured afresh,
 with a higher order of differences, and in a measured Hessian."""
@@ -59,7 +63,9 @@ class Progress:
         self.failure: Status | None = None
         """Why the latest search found no point, until something has been done about that."""
         self.level = False
-        """The last step changed f by no more than its noise."""
+        """The last step gained next to nothing, which may be the fault of rough differences."""
+        self.plunged = False
+        """The last step took f most of the way to 0."""
         self.forecast = 0.0
         """What the next step should gain, going by the last."""
         self._wanted, self._next_look, self._products = math.inf, 0, 0
@@ -84,7 +90,9 @@ class Progress:
         # Below f's rounding, the slopes at the step's ends tell what it has gained.
         gain = -(step.slope + step.end_slope) / 2 if step.by_slope else before.fun - fun
         self.steps, self.age, self.gained = self.steps + 1, self.age + 1, self.gained + gain
-        self.level, self.forecast = step.by_slope, gain * (norm / earlier if norm < earlier else 1)
+        self.level = step.by_slope or gain <= _LEVEL * abs(fun)
+        self.forecast = gain * (norm / earlier if norm < earlier else 1)
+        self.plunged = abs(fun) < _PLUNGE * abs(before.fun)
         self._travelled += step.length
         if fun < self._progress_fun - outcome.noise or norm < 0.9 * self._progress_norm:
             self._progress_fun, self._progress_norm = fun, norm
@@ -117,9 +125,9 @@ class Progress:
         """After a failed search, the model has changed, or else has no way left to try."""
         self.ending, self.failure = (self.ending if changed else self.failure), None
 
-    def note_look(self, products: int) -> None:
-        """From the third look on, the steps between two of them cost as much as the earlier look."""
-        self._wanted, self._next_look = math.inf, self.steps + min(products, self._products)
+    def note_look(self, decrement: float, products: int) -> None:
+        """After the second look, the steps between two looks cost as much as the earlier one."""
+        self._wanted, self._next_look = decrement, self.steps + min(products, self._products)
         self._products += products
 
     def note_refutation(self, wanted: float, *, changed: bool) -> None:

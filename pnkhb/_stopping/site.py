@@ -137,6 +137,7 @@ class Site:
                 there = self.box.clip(x + share * move)
                 if (value := evaluator.value(there)) < lowest:
                     found, lowest = there - x, value
+                    evaluator.remember_value(there, value)
                     if share < first:
                         break
                 elif found is not None:

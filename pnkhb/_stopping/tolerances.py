@@ -71,7 +71,7 @@ class Tolerances(NamedTuple):
     def limits(
         self, point: Point, progress: Progress, *, exact: bool = False, fine: bool = False
     ) -> Limits:
-        """For a look that may be `exact`. The `fine` ones are for a run that Newton's steps carry on.
+        """For a look that may be `exact`. The `fine` ones are for Newton's steps.
 
         A constant may have been added to f, so its scale is no more than the run's gain. That
         counts for at most 1 beside gtol, which is absolute, and since a far start says nothing of
@@ -80,13 +80,15 @@ class Tolerances(NamedTuple):
         loose, size, gain = self.looseness, abs(point.fun), max(progress.gained, 0.0)
         waived = progress.optimality > self.gtol
         share = max(_DECREMENT * math.sqrt(self.size) * loose * loose, self.precision)
-        reach = _FINE_REACH if fine or waived else _REACH
+        reach = _FINE_REACH if fine or waived else _REACH * loose
+        # While Newton's steps plunge, an f that seems to vanish may yet prove to be only tiny.
+        vanishing = not (fine and progress.plunged)
         return Limits(
             decrement=share * min(size, gain, math.inf if waived else 1.0),
             distance=min(DISTANCE * loose, _FARTHEST),
             material=min(_MATERIAL * loose * loose, 1.0) * size,
-            floor=(_FINE_FLOOR if exact else _FLOOR) * loose * loose * min(gain, 1.0),
-            reach=min(max(reach * loose, 10 * self.precision), _FARTHEST),
+            floor=vanishing * (_FINE_FLOOR if exact else _FLOOR) * loose * loose * min(gain, 1.0),
+            reach=vanishing * min(max(reach * loose, 10 * self.precision), _FARTHEST),
             flat=_FLOOR * loose * loose * min(gain, 1.0),
             size=size,
             both=fine,

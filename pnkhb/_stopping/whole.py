@@ -8,10 +8,13 @@ from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import largest
 from pnkhb._projection.project import project
 from pnkhb._stopping.evidence import Extent, Look
+from pnkhb._stopping.krylov import DOUBTFUL, from_random
 from pnkhb._stopping.site import Direction, Site, with_error
 
 _FLATTEST = 1e-13
 """The least share of the largest eigenvalue at which a Cholesky factorisation is sure to pass."""
+_AT_ONCE = 3
+"""Preconditioned by the true Hessian, conjugate gradients converge within this many products."""
 
 
 def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> Look:
@@ -115,19 +118,26 @@ def _newton_step(hessian: DenseHessian, site: Site) -> tuple[Array, Array, float
 
 
 def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
-    """Along the Newton step, along the softest direction and inward from each bound, which is
-    where an approximate Hessian may hide a valley, a saddle or a maximum."""
+    """An approximate Hessian may overstate the curvature along its own step, or hide a maximum on a
+    bound. If it hides a valley or a saddle, conjugate gradients do not converge at once."""
     with np.errstate(all="ignore"):
         newton = hessian.directions @ _newton_step(hessian, site)[1]
     inward = (site.inward() * site.sizes)[hessian.which]
-    for part in (newton, hessian.directions[:, 0], inward):
+    for part in (newton, inward):
         if 0 < (length := largest(part / hessian.sizes)) < np.inf:
             part = part / length
             with np.errstate(all="ignore"):
                 claimed = float(part @ hessian.matrix @ part)
             if not site.agrees(_spread(part, hessian, site), claimed):
                 return False
-    return True
+
+    def solve(rhs: Array) -> Array:
+        coordinates = rhs[hessian.which] @ hessian.directions / np.maximum(hessian.values, DOUBTFUL)
+        return _spread(hessian.directions @ coordinates, hessian, site)
+
+    diagonal = np.ones(len(site.free))
+    diagonal[hessian.which] = hessian.roots**2
+    return hessian.values[0] < -hessian.error or from_random(site, diagonal, solve, _AT_ONCE)[0]
 
 
 @np.errstate(all="ignore")
@@ -162,7 +172,7 @@ def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
     return []
 
 
-def _spread(values: Array, hessian: DenseHessian, site: Site) -> Array:
+def _spread(values: Array | Mask, hessian: DenseHessian, site: Site) -> Array:
     """The same on all variables, with 0 for those that the Hessian lacks."""
     whole = np.zeros(len(site.free))
     whole[hessian.which] = values

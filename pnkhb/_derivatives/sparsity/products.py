@@ -10,6 +10,7 @@ from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.point import Point
 
 _RATIO = 30.0
+"""Each length of step to choose from is this many times the last."""
 _LENGTHS = 1e-8 * _RATIO ** np.arange(6)
 """The steps to choose from, as shares of each variable's size: from √ε, which suits a general f, to
 a quarter. On a quadratic the longest is exact, and a fourth-order operator needs those digits."""

@@ -17,9 +17,11 @@ from pnkhb._derivatives.sparsity.colouring import symmetric_pattern
 from pnkhb._derivatives.sparsity.products import Products
 from pnkhb._kernels import sparsity as kernels
 
-_MOST_ENTRIES, _FULLEST = 200, 0.1
-"""With more entries in a row than the first, factors fill in beyond use. With more than the second
-share of n, a search costs about as much as differencing every column."""
+_MOST_ENTRIES = 200
+"""With more entries than this in a row, factors fill in beyond use."""
+_FULLEST = 0.1
+"""With more than this share of n in a row, a search costs about as much as differencing every
+column."""
 _MISREAD = 1e-4
 """The chance that the ratios of a sum of several entries pass for digits. Such a false entry leaves
 its negative behind, which is found in turn and cancels it."""

@@ -13,12 +13,15 @@ from pnkhb._metrics.matrix.symmetric import Dense, Sparse, Symmetric
 
 ALWAYS_DENSE = 150
 """Up to this size, a dense factorisation costs less than handling a sparse matrix does."""
-_DENSE_SHARE, _SPARSE_SHARE = 0.25, 0.05
-"""A sparse matrix that is fuller than the first is made dense, and a dense one that is emptier
-than the second is made sparse. Between them the user's choice stands."""
-_ROUNDING_SKEW, _DIFFERENCING_SKEW = 1e-6, 1e-2
-"""Single precision leaves Hᵢⱼ and Hⱼᵢ the first share apart, and rough differences the second.
-More is a mistake that averaging would not mend."""
+_DENSE_SHARE = 0.25
+"""A sparse matrix that is fuller than this is made dense."""
+_SPARSE_SHARE = 0.05
+"""A dense matrix that is emptier than this is made sparse. In between, the user's choice stands."""
+_ROUNDING_SKEW = 1e-6
+"""Single precision leaves Hᵢⱼ and Hⱼᵢ this share apart."""
+_DIFFERENCING_SKEW = 1e-2
+"""Rough differences leave them this share apart. More is a mistake that averaging would not
+mend."""
 
 
 class Unusable(ValueError):

@@ -15,7 +15,8 @@ class Root:
     """The model ‖Ad + c‖²/2 of the `free` variables, in units that give A's columns a length of 1.
 
     Columns count as dependent if their relative errors, `accuracy`, could make them so. Of the many
-    solutions that there then are, a solve gives the shortest: in the variables' own units if `least_norm`.
+    solutions that there then are, a solve gives the shortest: in those units, or in the variables'
+    own if `least_norm`.
     """
 
     def __init__(

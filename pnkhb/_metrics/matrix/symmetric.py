@@ -17,6 +17,8 @@ class Symmetric(ABC):
     """An ndarray or a csr_array, never changed."""
     values: Array
     diagonal: Array
+    pattern: Any = None
+    """Where the `values` belong, if the matrix is sparse."""
 
     @property
     @abstractmethod
@@ -42,7 +44,9 @@ class Symmetric(ABC):
         """A copy of the `free` rows and columns."""
 
     def equals(self, other: "Symmetric | None") -> bool:
-        return other is not None and np.array_equal(self.values, other.values)
+        if other is None or other.pattern is not self.pattern:
+            return False
+        return np.array_equal(self.values, other.values)
 
 
 def lifted(matrix: Symmetric, free: Mask, shift: float) -> tuple[Factor, Array]:
@@ -133,6 +137,3 @@ class Sparse(Symmetric):
     def block(self, free: Mask) -> Any:
         kept = np.flatnonzero(free)
         return self.matrix[kept][:, kept]
-
-    def equals(self, other: Symmetric | None) -> bool:
-        return isinstance(other, Sparse) and other.pattern is self.pattern and super().equals(other)

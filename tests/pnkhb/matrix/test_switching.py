@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 import oracles
 import pnkhb
 from pnkhb._curvature import switching
-from pnkhb._curvature.chooser import _metered_sources
+from pnkhb._curvature.sources import metered_sources
 from pnkhb._metrics.matrix.pattern import Pattern
 from pnkhb._metrics.matrix.symmetric import Sparse
 from pnkhb._problem.options import Options
@@ -164,8 +164,8 @@ def test_a_state_without_the_counts_of_operations_resumes():
 
 def test_shards_stay_with_the_pairs():
     shard, box = SimpleNamespace(distributed=True, max=float), SimpleNamespace(lower=np.zeros(500))
-    assert not _metered_sources(None, box, Options(), shard)
-    assert not _metered_sources(None, box, Options(hess_sparsity=False), shard)
+    assert not metered_sources(None, box, Options(), shard)
+    assert not metered_sources(None, box, Options(hess_sparsity=False), shard)
     for options in Options(curvature="hessian"), Options(hess_sparsity=sparse.eye_array(500)):
         with pytest.raises(ValueError, match="takes no comm"):
-            _metered_sources(None, box, options, shard)
+            metered_sources(None, box, options, shard)

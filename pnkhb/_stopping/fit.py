@@ -1,0 +1,74 @@
+"""The look at a fit, through the matrix of its own Jacobian."""
+
+import numpy as np
+
+from pnkhb._metrics.matrix.symmetric import Symmetric
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic
+from pnkhb._projection.matrix.solve import minimise
+from pnkhb._stopping.evidence import Extent, Look
+from pnkhb._stopping.krylov import with_saddles
+from pnkhb._stopping.site import Site, with_error
+from pnkhb._stopping.whole import look_at_whole
+
+
+def look_at_fit(
+    site: Site, budget: float, matrix: Symmetric, *, whole: bool, settled: bool
+) -> Look:
+    """Gauss-Newton's matrix has no negative curvature, and lacks what large residuals add. So
+    differences search for the first, and have the last word on a promise that steps cannot keep.
+
+    The `whole` Hessian may be within the budget, and the steps may have `settled`.
+    """
+    look = _gauss_newton(site, matrix)
+    if site.evaluator.quadratic:
+        return look
+    if not site.limits.allow(look):
+        if not (whole and (settled or look.noisy)):
+            return look
+        true = look_at_whole(site, None, given=False)
+        if look.noisy or (true.flat and not look.plateau):
+            return look._replace(way=true.way)
+        return true._replace(flat=true.flat + look.flat, plateau=look.plateau)
+    if whole and (look.plateau or site.inward().any()):
+        return look._replace(way=look_at_whole(site, None, given=False).way)
+    idle = site.evaluator.without_effect(site.point)
+    diagonal = np.where(idle, site.point.fun / site.sizes**2, matrix.diagonal)
+    return with_saddles(look, site, diagonal, matrix, budget)
+
+
+@np.errstate(all="ignore")
+def _gauss_newton(site: Site, matrix: Symmetric) -> Look:
+    """The model is minimised over the whole box, since it is convex."""
+    point, box, x = site.point, site.box, site.point.x
+    idle = site.evaluator.without_effect(point) & ~box.fixed
+    movable = ~(box.fixed | idle)
+    factor = inside = matrix.factorise(movable)
+    assert factor is not None
+    metric = Definite(matrix, movable, factor)
+    metric.check_time = site.evaluator.check_time
+    gradient, lower, upper = np.where(movable, (point.gradient, box.lower - x, box.upper - x), 0.0)
+    problem = Quadratic(metric, gradient, lower, upper)
+    solution = minimise(problem, 0.0, (-np.sign(gradient) * site.pressed).astype(np.int8))
+    # Each of the two is exact at the minimiser, and rounding spoils them in different ways.
+    move = solution.move
+    fall = max(-problem.value(move), float(move @ (matrix.matrix @ move)) / 2)
+    fall *= (1 + solution.error) ** 2
+
+    if (factor.root is not None or point.error is not None) and (movable & site.pressed).any():
+        inside = matrix.factorise(movable & ~site.pressed)
+    assert inside is not None
+    (error_step, error), flat = site.error_step(inside.solve), 0.0
+    if point.error is not None:
+        flat = float((np.abs(point.gradient) + point.error) @ (site.sizes * idle * ~site.pressed))
+    if inside.root is not None:
+        flat += inside.root.hidden_change(site.sizes, box.room(x)) * np.sqrt(2 * abs(point.fun))
+    excess = point.excess()
+    decrement, distance = min(with_error(fall, error), excess), site.length(abs(move) + error_step)
+    return Look(
+        Extent.WHOLE,
+        *(decrement, distance) * 2,
+        flat=min(flat, excess),
+        noisy=point.error is not None and error + flat * (flat > site.limits.material) > fall,
+        exact=True,
+        plateau=site.name(idle & ~site.pressed),
+    )
