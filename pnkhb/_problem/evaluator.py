@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -192,22 +191,28 @@ class Evaluator:
         return np.minimum(steps, self.box.room(x) / 2, out=steps)
 
     def products(self, point: Point, *, given: bool) -> Operator:
-        """The Hessian at a point: the user's if `given`, and otherwise by differences."""
-        return self.hessian(point) if given else partial(self._differenced_product, point)
-
-    def _differenced_product(self, point: Point, vector: Array) -> Array:
-        """The Hessian times a vector, over a move that is typically of `hessian_steps`."""
+        """The Hessian at a point: the user's if `given`, and otherwise by differences over moves
+        that are typically of `hessian_steps`."""
+        if given:
+            return self.hessian(point)
         reducer, steps = self.reducer, self.hessian_steps(point.x)
         with np.errstate(all="ignore"):
-            shares = np.divide(np.abs(vector), steps, out=np.zeros(len(steps)), where=steps > 0)
-            if not 0 < (top := float(reducer.max(largest(shares)))) < np.inf:
+            share = np.float64(reducer.max(largest(steps / self.sizes.cautious(point.x))))
+            most = min(_STRETCH, _FARTHEST / share)
+            inverse = np.divide(1.0, steps, out=steps, where=steps > 0)
+
+        def product(vector: Array) -> Array:
+            with np.errstate(all="ignore"):
+                shares = np.abs(vector)
+                shares *= inverse
+                sums = shares.sum(), np.count_nonzero(shares)
+            (total, count), top = reducer.combine(sums, shares.max(initial=0.0))
+            del shares
+            if not 0 < total < np.inf:
                 return np.zeros(len(vector))
-            shares /= top
-            total, count = reducer.sum((shares.sum(), np.count_nonzero(shares)))
-            steps /= self.sizes.cautious(point.x)
-            stretch = min(count / total, _STRETCH, _FARTHEST / reducer.max(largest(steps)))
-        del shares, steps
-        return self.product_over(point, vector, max(stretch, 1.0) / top)
+            return self.product_over(point, vector, max(min(count / total, most / top), 1 / top))
+
+        return product
 
     def product_over(self, point: Point, vector: Array, step: float) -> Array:
         """The Hessian times a vector, from the change in the gradient over step·vector."""

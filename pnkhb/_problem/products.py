@@ -37,8 +37,11 @@ def product_over(
 
     The entries that a forward step would take out of the box are stepped backward instead.
     """
-    ahead = x + step * vector
+    ahead = step * vector
+    ahead += x
     fits = (box.lower <= ahead) & (ahead <= box.upper)
+    if not reducer.max(float(not fits.all())):
+        return _change(gradient_at(ahead), gradient, step)
     del ahead  # Memory peaks here on a large problem, so each vector is made in place.
     product = None
     for part, signed in ((fits, step), (~fits, -step)):
@@ -46,9 +49,16 @@ def product_over(
         if reducer.max(largest(moved)):
             moved *= signed
             moved += x
-            change = gradient_at(np.clip(moved, box.lower, box.upper, out=moved))
+            change = _change(
+                gradient_at(np.clip(moved, box.lower, box.upper, out=moved)), gradient, signed
+            )
             with np.errstate(all="ignore"):
-                change -= gradient
-                change /= signed
                 product = change if product is None else np.add(product, change, out=product)
     return np.zeros(len(x)) if product is None else product
+
+
+@np.errstate(all="ignore")
+def _change(there: Array, here: Array, step: float) -> Array:
+    there -= here
+    there /= step
+    return there
