@@ -17,25 +17,25 @@ EPS = float(np.finfo(np.float64).eps)
 
 
 def real_array(value: Any, name: str) -> Array:
-    """Return `value` as float64, without a copy where it already is one."""
+    """`value` as float64, without a copy where it already is one. A masked entry is NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {array.dtype}")
-        return array.astype(np.float64, copy=False)
+        array = array.astype(np.float64, copy=False)
+        return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
 
 
 def finite_array(value: Any, name: str) -> Array:
     """Return `value` as float64, refusing NaN, infinity and masked entries."""
-    if np.ma.is_masked(value):
-        where = np.argwhere(np.atleast_1d(np.ma.getmaskarray(value)))[0]
-        raise ValueError(f"{name}{where.tolist()} is masked: leave such entries out, or fill them")
     array = real_array(value, name)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
         found = np.atleast_1d(array)[tuple(where)]
         shown = "NaN" if np.isnan(found) else found
+        if np.ma.is_masked(value) and np.atleast_1d(value.mask)[tuple(where)]:
+            shown = "masked: leave such entries out, or fill them"
         raise ValueError(f"{name} must be finite, but {name}{where.tolist()} is {shown}")
     return array

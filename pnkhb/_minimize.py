@@ -72,7 +72,8 @@ def minimize(
     ----------------
     gtol : float, default 1e-6
         Success needs ‖x − clip(x − g)‖∞ ≤ `gtol`, and a look at the Hessian must find no
-        worthwhile decrease left. The tolerance is absolute, so raise it for a large or noisy f.
+        worthwhile decrease left. Where rounding puts the default out of reach, a look that shows
+        as much is enough. A `gtol` that you name must hold.
     ftol : float, optional
         Stop, without success, when steps lower f by at most ftol·max(|f|, 1). A run that is
         close to `gtol` first takes a few more steps to reach it.
@@ -152,8 +153,9 @@ def minimize(
     OptimizeResult
         SciPy's fields, with `status` as a `Status`, and also `optimality`, `active`,
         `lower_multipliers`, `upper_multipliers`, `history` and `state`. A run that fails returns
-        its lowest point, and a `message` that says what to do next. Do not take standard errors
-        from `hess_inv`; `least_squares` computes them.
+        its lowest point, and a `message` that says what to do next. `hess_inv` is the
+        inverse Hessian of the free variables if the message says that the whole Hessian was seen,
+        and otherwise an estimate from secant pairs.
 
     Raises
     ------

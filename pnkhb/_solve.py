@@ -25,8 +25,8 @@ from pnkhb._stopping.messages import UNCONFIRMED
 
 _OWN_PARTS = "The run used your own {}, which oracles.audit can check."
 _TOO_SHORT = (
-    "Resumed runs have spent maxfev without getting on, so the run could not confirm that little is "
-    "left to gain. Raise maxfev."
+    "Resumed runs have spent maxfev without getting on, so the run could not confirm that little "
+    "is left to gain. Raise maxfev."
 )
 _OUT_OF_CALLS = (Status.MAXFEV, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
 """After these, the user's functions are not called again."""

@@ -42,8 +42,7 @@ def read_jacobian(given: Any, name: str, *, copy: bool) -> Jacobian:
         return matrix
     if given is None:
         raise ValueError(f"{name} must be an array, a sparse matrix or a LinearOperator, not None")
-    filled = given.astype(float).filled(np.nan) if np.ma.is_masked(given) else given
-    array = np.atleast_2d(real_array(filled, name))
+    array = np.atleast_2d(real_array(given, name))
     return array.copy(order="K") if copy else array
 
 

@@ -59,8 +59,8 @@ def least_squares(
     bounds : Bounds or (lower, upper), optional
         Each side is a number or a vector. Equal bounds fix a variable.
     gtol : float, optional
-        Success needs each entry of the projected gradient to be within `gtol`, apart from its own
-        rounding or differencing error, and that little is left to gain. The default is 1e-6.
+        Success needs the projected gradient to be within `gtol`, and that little is left to gain.
+        The default, 1e-6, is waived where rounding puts it out of reach.
     x_scale : array_like or "jac", optional
         The size of each variable, which shapes the steps. By default the columns of J give it.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable, optional

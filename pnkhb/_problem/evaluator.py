@@ -146,9 +146,13 @@ class Evaluator:
             self._noise_at = abs(point.fun)
         return self._noise
 
+    def rounding(self, point: Point) -> float:
+        """A change in f up to this size may be mere rounding."""
+        return _ROUNDING * self.precision * abs(point.fun)
+
     def resolution(self, point: Point) -> float:
-        """A change in f up to this size may be rounding, or noise at the two ends of a step."""
-        return max(_ROUNDING * self.precision * abs(point.fun), 2 * point.noise)
+        """The same, or what the noise at the two ends of a step may make if that is more."""
+        return max(self.rounding(point), 2 * point.noise)
 
     def remember(self, point: Point) -> None:
         """Keep the lowest point seen, accepted or not, for a run that ends early."""

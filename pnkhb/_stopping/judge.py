@@ -48,13 +48,7 @@ def judge(
     if ending is None:
         if unmeasured and progress.level and point.error is None:
             return Next.REFINE
-        # This is stricter than gtol's own test, whose clipping would pass a huge f in a small box.
-        small = progress.norm <= tolerances.gtol
-        blind = progress.blind and (point.error is not None or not tolerances.named)
-        due = (small or blind) and progress.look_is_due(
-            tolerances.limits(point, progress).decrement
-        )
-        if look is None and not due:
+        if look is None and not _calls_for_a_look(point, progress, tolerances):
             return Next.STEP
     elif ending is Status.UNBOUNDED or (
         ending is not Status.STALLED and progress.optimality > tolerances.gtol
@@ -71,6 +65,17 @@ def limits_for(point: Point, look: Look, progress: Progress, tolerances: Toleran
     can_step &= not (progress.blind and progress.optimality > tolerances.gtol)
     fine = can_step and tolerances.newton and look.exact and not look.noisy
     return tolerances.limits(point, progress, exact=look.exact, fine=fine)
+
+
+def _calls_for_a_look(point: Point, progress: Progress, tolerances: Tolerances) -> bool:
+    """The cheap test. It is stricter than gtol's, whose clipping passes a huge f in a small box.
+
+    Slopes that are lost in rounding may still happen to pass a gtol that the user has named.
+    """
+    blind = progress.blind and (point.error is not None or not tolerances.named)
+    if not (progress.norm <= tolerances.gtol or blind):
+        return False
+    return progress.look_is_due(tolerances.limits(point, progress).decrement)
 
 
 def _weigh(

@@ -45,16 +45,13 @@ def take_look(
     evaluator, reducer = site.evaluator, site.reducer
     count = int(reducer.sum(np.count_nonzero(site.free)))
     if not count or site.point.excess() == 0:
-        return Look(
-            Extent.WHOLE, plateau=site.name(site.free & evaluator.without_effect(site.point))
-        )
+        idle = site.free & evaluator.without_effect(site.point)
+        return Look(Extent.WHOLE, plateau=site.name(idle))
     if not budget.whole:
         return Look(Extent.SKIPPED)
     few = count <= FEW and not reducer.distributed
-    cost, given = (
-        evaluator.hessian_cost(count) if few else np.inf,
-        budget.given and not evaluator.squares,
-    )
+    cost = evaluator.hessian_cost(count) if few else np.inf
+    given = budget.given and not evaluator.squares
     whole = few and cost <= budget.whole
     if evaluator.squares and matrix is not None:
         look = look_at_fit(site, budget.products, matrix, whole=whole, settled=budget.settled)

@@ -128,7 +128,7 @@ class Progress:
     def note_look(self, decrement: float, products: int) -> None:
         """After the second look, the steps between two looks cost as much as the earlier one."""
         self._wanted, self._next_look = decrement, self.steps + min(products, self._products)
-        self._products += products
+        self.heeded, self._products = False, self._products + products
 
     def note_refutation(self, wanted: float, *, changed: bool) -> None:
         """The look would pass once a step gains no more than `wanted`. The model may have

@@ -120,7 +120,7 @@ class Site:
         only a start, so a move may be as long as 1 if it has to be.
         """
         evaluator, point, limits, x = self.evaluator, self.point, self.limits, self.point.x
-        least = max(limits.decrement, limits.flat, evaluator.resolution(point))
+        least = max(limits.decrement, limits.flat, evaluator.rounding(point))
         best, record = None, point.fun
         for move, curvature in directions:
             slope = self.reducer.dot(point.gradient, move)

@@ -146,21 +146,22 @@ def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
 
     Deciding whether there is one is NP-hard, since a variable on a bound may move only inward. So
     the variables that an eigenvector would move outward are held, and the others are tried again.
+    A curvature that is negative only within its error counts, since values of f will test it.
     """
-    if not hessian.values[0] < -hessian.error:
+    if not hessian.values[0] < 0:
         return []
     which, roots = hessian.which, hessian.roots
     inward, scaled, kept = site.inward()[which], hessian.scaled, np.ones(len(which), bool)
     for _ in range(len(which)):
         values, vectors = np.linalg.eigh(scaled[np.ix_(kept, kept)])
-        if not values[0] < -hessian.error:
+        if not values[0] < 0:
             break
         vector, found = np.zeros(len(which)), []
         vector[kept] = vectors[:, 0]
         vector *= -1 if site.point.gradient[which] @ (vector / roots) > 0 else 1
         sides = [side * (side * inward >= 0) for side in (vector, -vector)]
         for side in sides:
-            if (curvature := float(side @ scaled @ side)) < -hessian.error * (side @ side):
+            if (curvature := float(side @ scaled @ side)) < 0:
                 length = largest(side / roots / hessian.sizes)
                 move = _spread(side / roots / length, hessian, site)
                 found.append(Direction(move, curvature / length / length))

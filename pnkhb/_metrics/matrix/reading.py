@@ -94,7 +94,6 @@ class Reader:
         """A dense copy, or a canonical csr_array, whichever is cheaper to factorise."""
         size, dense = self._size, not sparse.issparse(given)
         if dense:
-            given = given.filled(np.nan) if isinstance(given, np.ma.MaskedArray) else given
             given = np.atleast_2d(real_array(given, "hess"))
         if given.shape != (size, size):
             raise ValueError(f"hess must have shape ({size}, {size}), not {given.shape}")

@@ -1,7 +1,7 @@
 """SciPy's own tests of `least_squares` and `lsq_linear`, run against ours.
 
 They change with SciPy, and some compare to the last bit, so pytest collects this file only when it
-is named, with `-o addopts=` for the sake of SciPy's markers. docs/least-squares.md has the counts.
+is named, with `-o addopts=` for the sake of SciPy's markers. docs/benchmarks.md has the counts.
 """
 
 import pytest
@@ -24,6 +24,10 @@ DIFFERENCES = {
     "it expects MINPACK's njev, None": "test_full_result[lm]",
     "it expects an inexact answer": "test_sparse_ill_conditioned",
     "it expects exactly 0, and gets 2e-16": "test_x_scale_options",
+    "it expects a first step that happens to land on the minimiser of x² + 5": """
+        test_basic test_options[trf] test_options[dogbox] test_numerical_jac[trf]
+        test_numerical_jac[dogbox] test_full_result[trf] test_full_result[dogbox]
+    """,
     "it expects a refusal, and a cost of 1e-20 at the default gtol": "test_linear_operator",
 }
 
