@@ -28,7 +28,7 @@ class Status(IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged.",
+    Status.CONVERGED: "Converged: the test for success is met.",
     Status.MAXITER: "Reached maxiter iterations. Raise it, or go on with resume=result.",
     Status.STALLED: (
         "Stalled: no lower point is found, and the test for success is not met. "

@@ -95,12 +95,9 @@ class Differenced(Evaluator):
 
     def point(self, x: Array, value: float) -> Point:
         differences, state, self._resumed = self._differences, self._resumed, {}
-        # The errors of a resumed run still hold if f at the start is what it was.
-        if (
-            state.get("calibration_check") == value
-            and "calibration" in state
-            and differences.order > 1
-        ):
+        # The errors of a resumed run still hold if its formulas and f at the start are the same.
+        same = state.get("calibration_check") == value and state.get("order") == differences.order
+        if same and "calibration" in state:
             (place, errors, reach), (fun, noise) = state["calibration"], state["calibration_f"]
             differences.calibration = Calibration(place, float(fun), errors[:, None], reach)
             differences.noise = np.array([noise])

@@ -17,7 +17,7 @@ from pnkhb._problem.point import Point
 
 _TYPICAL = 9
 """The entries in a row until they are sampled, as for bilinear elements."""
-_JOSTLE = 1e-3
+_PERTURBATION = 1e-3
 """The first search is made this share of each variable's size away from x, since entries vanish by
 chance where x is flat or on its bounds. Single columns are sampled with steps of this length."""
 _NEW_RUN = 10
@@ -66,7 +66,7 @@ class SparseHessian:
             return int(self.pattern.nnz)
         progress = self._progress
         if not progress.degree and self._may_spend(self._search_cost):
-            degree = search.sample_degree(self._products(point, _JOSTLE), self._rng)
+            degree = search.sample_degree(self._products(point, _PERTURBATION), self._rng)
             progress.degree, progress.searching = degree or self._size, self._new_calls()
         return (
             self._size * progress.degree * (not self.dense and self._may_spend(self._search_cost))
@@ -77,7 +77,7 @@ class SparseHessian:
 
         A held variable whose row fails, as on a singular bound, has NaN on the diagonal.
         """
-        if self.pattern is None and not self._add(self._search(self._jostled(point))):
+        if self.pattern is None and not self._add(self._search(self._perturbed(point))):
             return None
         products = self._products(point, self._length or 1.0)
         self._length = self._length or products.choose_length()
@@ -177,8 +177,8 @@ class SparseHessian:
     def _search_cost(self) -> float:
         return search.expected_products(self._size, self._degree)
 
-    def _jostled(self, point: Point) -> Point:
-        moves = _JOSTLE * self._rng.random(self._size) * self._products(point, 0.0).steps
+    def _perturbed(self, point: Point) -> Point:
+        moves = _PERTURBATION * self._rng.random(self._size) * self._products(point, 0.0).steps
         nearby = self._evaluator.at(self._box.clip(point.x + moves))
         return nearby if nearby is not None and np.isfinite(nearby.gradient).all() else point
 
