@@ -94,25 +94,19 @@ class Run:
 
     def look(self) -> Look:
         """A run that has stalled, or has measured its Hessian before, gets it whole at any cost."""
-        evaluator, point, progress, options = (
-            self.evaluator,
-            self.point,
-            self.progress,
-            self.options,
-        )
+        evaluator, point, progress = self.evaluator, self.point, self.progress
         limits, stalled = self.tolerances.limits(point, progress), progress.ending is Status.STALLED
         products, whole = self.tolerances.budget(progress)
         measures = self.chooser.measures or self.hessian is not None
         whole = math.inf if stalled or (whole and measures) else whole
         # A run that is resumed in pieces must get through its look in one of them.
-        most = (options.maxfev or math.inf) / 2 / evaluator.gradient_calls
+        most = (self.options.maxfev or math.inf) / 2 / evaluator.gradient_calls
+        may_measure = self.chooser.may_measure and self.tolerances.looseness == 1
         budget = Budget(
             products=min(products, most),
             whole=min(whole, most),
-            last_resort=most
-            if self.chooser.may_measure and self.tolerances.looseness == 1
-            else 0.0,
-            given=evaluator.has_hessian and not options.look_by_differences,
+            last_resort=most if may_measure else 0.0,
+            given=evaluator.has_hessian and not self.options.look_by_differences,
             stalled=stalled,
             settled=stalled or (progress.steps > 0 and progress.forecast <= limits.decrement),
         )
@@ -140,8 +134,6 @@ class Run:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
-        self.progress.gained, self.progress.age = (
-            float(state.get("gained", 0.0)),
-            state.get("age", 0),
-        )
+        self.progress.gained = float(state.get("gained", 0.0))
+        self.progress.age = state.get("age", 0)
         self.chooser.restore(state)

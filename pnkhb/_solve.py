@@ -120,12 +120,8 @@ def _unless_idle(
 
 def _conclude(run: Run, ending: Ending) -> tuple[OptimizeResult, Point]:
     """The result at the point that passed the test, or else at the lowest one."""
-    evaluator, point, stationarity, options = (
-        run.evaluator,
-        run.point,
-        run.stationarity,
-        run.options,
-    )
+    evaluator, options = run.evaluator, run.options
+    point, stationarity = run.point, run.stationarity
     status, notes = ending.status, list(ending.notes)
     if status not in (Status.CONVERGED, Status.CALLBACK, Status.INTERRUPTED, Status.UNBOUNDED):
         if stationarity.optimality <= options.gtol and not notes:

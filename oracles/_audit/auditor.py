@@ -236,9 +236,13 @@ class Auditor:
         if fit:
             found = fit.judge(x, bounds)
         else:
-            jac = objective.gradient if objective.has_gradient else None
-            typed = np.float32 if objective.precision["fun"] > 1e-10 else float
-            found = check_solution(lambda z: typed(objective.value(z)), x, jac=jac, bounds=bounds)
+
+            def typed(name: str, call: Callable[[Array], Any]) -> Callable[[Array], Any]:
+                kind = np.float32 if objective.precision[name] > 1e-10 else np.float64
+                return lambda z: kind(call(z))
+
+            jac = typed("jac", objective.gradient) if objective.has_gradient else None
+            found = check_solution(typed("fun", objective.value), x, jac=jac, bounds=bounds)
         gravest = worst(found.findings)
         if gravest.verdict is by_gtol.verdict:
             return by_gtol

@@ -167,10 +167,8 @@ class Switch:
     def restore(self, state: dict[str, Any]) -> None:
         saved = {key: state.get(key, 0.0) for key in (*_SAVED, "ledger_factorising", "ledger_due")}
         if all(np.ndim(value) == 0 and 0 <= value < math.inf for value in saved.values()):
-            self._factorising, self._due = (
-                bool(saved["ledger_factorising"]),
-                bool(saved["ledger_due"]),
-            )
+            self._factorising = bool(saved["ledger_factorising"])
+            self._due = bool(saved["ledger_due"])
             for key, name in _SAVED.items():
                 setattr(self, name, float(saved[key]))
 

@@ -21,6 +21,8 @@ _LONGER = (10.0, 1e3, 1e5)
 is taken, since a long chord leaves a curved valley."""
 _FARTHEST = 1e-2
 """No such step is longer than this share of a size."""
+_MOST_CALLS = 2000
+"""They are differenced again if a gradient for each takes no more calls of `fun` than this."""
 _STRIDE = 1e3
 """An axis step that proves too long or too short changes by this factor."""
 _TRIES = 6
@@ -41,6 +43,9 @@ _SUSPECT = 1e-10
 
 class DenseHessian:
     """The Hessian of the variables `which`, and its spectrum once its diagonal is scaled to 1."""
+
+    spent = False
+    """It has doubtful directions that were too many to be differenced again."""
 
     def __init__(
         self, which: Index, origin: Array, matrix: Array, sizes: Array, error: float
@@ -123,7 +128,9 @@ def measure_hessian(
         steps = EPS**0.5 * _LONGER[0] * sizes
     for factor in _LONGER:
         doubtful = np.abs(hessian.values) <= hessian.error
-        if not doubtful.any():
+        calls = np.count_nonzero(doubtful) * evaluator.gradient_calls
+        if not 0 < calls <= _MOST_CALLS:
+            hessian.spent = bool(calls)
             break
         longer = np.minimum(factor * steps, np.maximum(_FARTHEST * sizes, _LONGER[0] * steps))
         hessian = _measure_again(evaluator, point, hessian, doubtful, longer)
@@ -218,7 +225,6 @@ def _equilibrate(matrix: Array, sizes: Array) -> Array:
         roots = roots * np.sqrt(np.where(peaks > 0, peaks, 1.0))
     # A row of zeros says nothing of its variable, which is taken to be typical for its size.
     empty = ~magnitudes.any(axis=1)
-    roots[empty] = ((roots * sizes)[~empty].min(initial=np.inf if (~empty).any() else 1)) / sizes[
-        empty
-    ]
+    typical = 1.0 if empty.all() else (roots * sizes)[~empty].min()
+    roots[empty] = typical / sizes[empty]
     return roots

@@ -185,11 +185,8 @@ class IntervalSearch:
         self._short = short = np.where(too_long, self._short, asked)
         self._flat_over = np.where(seen.flat, used, self._flat_over * seen.level)
 
-        error, flat, unit = (
-            seen.truncation + rounding,
-            seen.flat | seen.level,
-            np.maximum(self._sizes, 1.0),
-        )
+        error, flat = seen.truncation + rounding, seen.flat | seen.level
+        unit = np.maximum(self._sizes, 1.0)
         balance = np.nan_to_num((rounding / error) ** (1 / (self._order + 1)), nan=_GROWTH**-1.5)
         shorter = used * np.clip(balance, 1 / _STRIDE, 0.5)
         growth = np.where(flat, _STRIDE, np.clip(error / self._allowed(seen), _GROWTH, _GROWTH**2))

@@ -83,10 +83,8 @@ class WithJacobian(Residuals):
                 f"jac must return shape {shape}, with a row for each residual and a column "
                 f"for each variable, not {matrix.shape}"
             )
-        derivative, count = (
-            Derivative(read_if_few(matrix, _FEW, self.check_time)),
-            self.budget.njev + 1,
-        )
+        derivative = Derivative(read_if_few(matrix, _FEW, self.check_time))
+        count = self.budget.njev + 1
         if count == 1:
             derivative.require_finite("jac(x0)", self.box.fixed)
         if is_operator(derivative.matrix):
@@ -161,7 +159,7 @@ class WithDifferences(Residuals):
         self, x: Array, residuals: Array, terms: Terms, derivative: Derivative
     ) -> Linearisation:
         point = super()._linearise(x, residuals, terms, derivative)
-        point.provisional = derivative.errors is None
+        point.provisional = derivative.errors is None and point.excess() > 0
         if self._differences.calibration is not None:
             point.residual_noise = self._differences.noise
         return point
@@ -169,9 +167,8 @@ class WithDifferences(Residuals):
     def _refuse_complex_steps(self) -> None:
         if not self.budget.njev:
             raise ValueError('jac="cs" needs fun to return complex residuals for a complex x')
-        self.notes['fun spoils the complex steps of jac="cs", so real differences were used.'] = (
-            None
-        )
+        note = 'fun spoils the complex steps of jac="cs", so real differences were used.'
+        self.notes[note] = None
 
 
 def _weighing(terms: Terms) -> Weighing:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pnkhb._arrays import Array
-from pnkhb._parallel.reducer import SERIAL, Reducer
+from pnkhb._parallel.reducer import SERIAL, Reducer, largest
 from pnkhb._problem.box import Box
 
 Sample = Callable[[Iterable[Array]], list[Any]]
@@ -26,6 +26,8 @@ _NEAREST = 1e-11
 """The first spacing, as a share of each size: f is a cubic there, but its roundings all change."""
 _NEAREST_ULPS = 5
 """The spacing is at least this many units in the last place of x."""
+_DWARFS = 1e3
+"""A first rise of this many times the value brings its own rounding, so the spacing shrinks."""
 _GROWTH = 30.0
 """Where the function does not change, the spacing grows by this factor."""
 _FARTHEST = 0.03
@@ -52,8 +54,8 @@ def measure_noise(
     if reducer.max(float(inside.any())):
         weights *= inside
     limit = np.minimum(_FARTHEST * sizes, box.room(x) / _MULTIPLES[-1])
-    spacing = np.maximum(_NEAREST * np.minimum(sizes, 1), _NEAREST_ULPS * np.spacing(np.abs(x)))
-    spacing = np.minimum(spacing, limit)
+    least = np.minimum(_NEAREST_ULPS * np.spacing(np.abs(x)), limit)
+    spacing = np.clip(_NEAREST * np.minimum(sizes, 1), least, limit)
 
     def rises(multiples: Iterable[float]) -> Array:
         move = x + weights * spacing - x  # Its multiples are added to x without rounding.
@@ -61,11 +63,15 @@ def measure_noise(
         with np.errstate(all="ignore"):
             return np.reshape(found, (-1, len(values))) - values
 
-    flat = False
-    while np.count_nonzero(first := rises([1.0])) < _RESPONDING * len(values):
+    flat, first = False, rises([1.0])
+    if largest(first[0]) > _DWARFS * largest(values) > 0:
+        spacing = np.maximum(spacing * _SLIGHT, least)
+        first = rises([1.0])
+    while np.count_nonzero(first) < _RESPONDING * len(values):
         if not reducer.max(float((spacing < limit).any())):
             return None
         flat, spacing = True, np.minimum(_GROWTH * spacing, limit)
+        first = rises([1.0])
     # A rounded f is flat everywhere. One that is flat only here, like a hinge, has no noise.
     far = flat and reducer.max(float((spacing > _SLIGHT * sizes).any()))
     if far and np.count_nonzero(rises([1 + _SLIGHT]) != first) > np.count_nonzero(first) / 2:

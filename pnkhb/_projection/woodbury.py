@@ -86,12 +86,8 @@ class _LowRank:
         return np.add(move, self._spread, out=self._slope)
 
     def solve(self, move: Array, diagonal: Array, step: Array, *, fresh: bool) -> bool:
-        spectrum, reducer, weights, reached = (
-            self._spectrum,
-            self._reducer,
-            self._weights,
-            self._reached,
-        )
+        spectrum, reducer = self._spectrum, self._reducer
+        weights, reached = self._weights, self._reached
         weigh(self._movable, diagonal, move, weights, step, reached)
         if fresh:
             sums = reducer.sum(self._problem.sums.rows(weights, reached))

@@ -75,7 +75,7 @@ def _calls_for_a_look(point: Point, progress: Progress, tolerances: Tolerances) 
     blind = progress.blind and (point.error is not None or not tolerances.named)
     if not (progress.norm <= tolerances.gtol or blind):
         return False
-    return progress.look_is_due(tolerances.limits(point, progress).decrement)
+    return not point.excess() or progress.look_is_due(tolerances.limits(point, progress).decrement)
 
 
 def _weigh(

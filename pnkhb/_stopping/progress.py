@@ -15,6 +15,8 @@ _DEEP = 1e100
 """f counts as unbounded below this many times its first size. Its square is still finite."""
 _PATIENCE = 30
 """A run has stalled after this many steps without progress, or a quarter of all its steps."""
+_FLATTER = 0.9
+"""Where f is lost in its noise, a gradient that falls to this share is progress."""
 _LED_FAR = 1e-4
 """A gradient whose norm has fallen to this share of its first is inexact rather than wrong."""
 _IN_REACH = 1e4
@@ -26,6 +28,8 @@ _LEVEL = 1e-10
 """A step that gains this share of f has gained next to nothing."""
 _PLUNGE = 1e-3
 """A step has taken f most of the way to 0 if it leaves this share."""
+_VANISHED = 1e-80
+"""f has arrived there at this share of the run's gain. Data in SI units leave more than that."""
 _REVIVALS = 3
 """A stalled run goes on this many times without progress: with errors that are measured afresh,
 with a higher order of differences, and in a measured Hessian."""
@@ -48,12 +52,8 @@ class Progress:
         inexact: bool,
         bounded: bool = False,
     ) -> None:
-        self._options, self._reducer, self._inexact, self._bounded = (
-            options,
-            reducer,
-            inexact,
-            bounded,
-        )
+        self._options, self._reducer = options, reducer
+        self._inexact, self._bounded = inexact, bounded
         self.steps = self.age = 0
         """The steps of this run, and the same with those of the runs that it resumes."""
         self.gained = 0.0
@@ -92,9 +92,9 @@ class Progress:
         self.steps, self.age, self.gained = self.steps + 1, self.age + 1, self.gained + gain
         self.level = step.by_slope or gain <= _LEVEL * abs(fun)
         self.forecast = gain * (norm / earlier if norm < earlier else 1)
-        self.plunged = abs(fun) < _PLUNGE * abs(before.fun)
+        self.plunged = _VANISHED * self.gained < abs(fun) < _PLUNGE * abs(before.fun)
         self._travelled += step.length
-        if fun < self._progress_fun - outcome.noise or norm < 0.9 * self._progress_norm:
+        if fun < self._progress_fun - outcome.noise or norm < _FLATTER * self._progress_norm:
             self._progress_fun, self._progress_norm = fun, norm
             self._progress_step, self._revivals = self.steps, 0
         idle, self.ending = self.steps - self._progress_step, None

@@ -23,7 +23,7 @@ _MATERIAL = 1e-4
 _FLOOR = 1e-13
 """Where f is 0 at the answer, this share of the run's gain is as good as nothing."""
 _FINE_FLOOR = 1e-20
-"""An exact look asks for this share, since Newton's steps gain digits almost for free."""
+"""An exact look asks that f or its fall be this share, since Newton's steps gain digits cheaply."""
 _REACH = 1e-6
 """Where f is 0 at the answer, a point that passes gtol may be this share of its size from it."""
 _FINE_REACH = 1e-9
@@ -83,13 +83,15 @@ class Tolerances(NamedTuple):
         reach = _FINE_REACH if fine or waived else _REACH * loose
         # While Newton's steps plunge, an f that seems to vanish may yet prove to be only tiny.
         vanishing = not (fine and progress.plunged)
+        unit = loose * loose * min(gain, 1.0)
+        floor = _FINE_FLOOR if exact and size > _FINE_FLOOR * unit else _FLOOR
         return Limits(
             decrement=share * min(size, gain, math.inf if waived else 1.0),
             distance=min(DISTANCE * loose, _FARTHEST),
             material=min(_MATERIAL * loose * loose, 1.0) * size,
-            floor=vanishing * (_FINE_FLOOR if exact else _FLOOR) * loose * loose * min(gain, 1.0),
+            floor=vanishing * floor * unit,
             reach=vanishing * min(max(reach * loose, 10 * self.precision), _FARTHEST),
-            flat=_FLOOR * loose * loose * min(gain, 1.0),
+            flat=_FLOOR * unit,
             size=size,
             both=fine,
             rounding=EPS * size * loose * loose,

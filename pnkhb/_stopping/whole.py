@@ -58,21 +58,20 @@ def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
     flat_error = 0.0
     if point.error is not None:
         errors = np.where(site.pressed, 0.0, point.error)[which]
-        flat_error = float((errors @ np.abs(directions) / hessian.lengths)[~seen].sum())
+        along = (errors @ np.abs(directions) / hessian.lengths)[~seen]
+        flat_error = float(min(along.sum(), errors @ hessian.sizes))
     step = _spread(directions[:, seen] @ coordinates[seen], hessian, site)
     # A step is measured by the sizes that the differences have borne out, where those are less.
     shorter = np.ones(len(step))
     shorter[which] = np.maximum(site.sizes[which] / hessian.sizes, 1.0)
-    decrement, distance = (
-        with_error(fall, error),
-        site.length((np.abs(step) + error_step) * shorter),
-    )
+    decrement = with_error(fall, error)
+    distance = site.length((np.abs(step) + error_step) * shorter)
     curvatures = _spread(hessian.roots**2, hessian, site)
     effects = np.abs(hessian.matrix) @ hessian.sizes + np.abs(point.gradient[which])
     idle = _spread(effects * hessian.sizes <= EPS * abs(point.fun), hessian, site) > 0
     diagonal = _spread(np.abs(hessian.matrix.diagonal()), hessian, site)
     look = Look(
-        Extent.WHOLE,
+        Extent.SPENT if hessian.spent else Extent.WHOLE,
         *(decrement, distance) * 2,
         flat=flat + flat_error,
         noisy=error + flat_error > fall + flat,
@@ -102,11 +101,8 @@ def _newton_step(hessian: DenseHessian, site: Site) -> tuple[Array, Array, float
     values = np.where(seen, hessian.values, np.abs(slopes) * hessian.lengths)
     values[values == 0] = hessian.error
     coordinates = -slopes / values
-    step, lower, upper = (
-        hessian.directions @ coordinates,
-        (site.box.lower - x)[which],
-        (site.box.upper - x)[which],
-    )
+    step = hessian.directions @ coordinates
+    lower, upper = (site.box.lower - x)[which], (site.box.upper - x)[which]
     if np.isfinite(step).all() and not ((lower <= step) & (step <= upper)).all():
         # A flat direction is stiffened until the projection can be computed.
         factor = hessian.vectors * np.sqrt(values := np.maximum(values, _FLATTEST * values.max()))

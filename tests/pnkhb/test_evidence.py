@@ -328,3 +328,45 @@ def test_masked_data_are_refused_by_name():
     ):
         with pytest.raises(ValueError, match=name):
             call()
+
+
+def test_an_answer_at_the_origin_is_not_followed_into_underflow():
+    result = pnkhb.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], jac=True)
+    assert result.success
+    assert result.nit <= 6
+
+
+def test_a_root_needs_no_finer_differences():
+    calls = []
+    result = pnkhb.least_squares(lambda x: calls.append(x) or x * x - 2, np.linspace(1, 2, 30))
+    assert result.success
+    assert len(calls) < 25 * 30
+
+
+@pytest.mark.parametrize("size", [10, 100])
+def test_a_singular_minimum_of_zero_is_confirmed_from_values(size):
+    result = pnkhb.minimize(lambda x: (x.sum() - 1) ** 2, np.linspace(1, 2, size))
+    assert result.success
+    assert result.nfev < 30_000
+
+
+def test_the_rounding_of_a_steep_wall_is_not_taken_for_noise():
+    """In a polynomial of the year, a move of 1e-11 raises f a billionfold."""
+    A = np.vander(2000 + 4 * TIMES, 7)
+    result = pnkhb.minimize(lambda x: np.sum((A @ x - DATA) ** 2), np.zeros(7), maxfev=20_000)
+    values = [row["fun"] for row in result.history]
+    assert np.diff(values).max() < 1e-7 * result.fun
+
+
+@pytest.mark.parametrize("size", [5, 45])
+def test_the_audit_confirms_a_success_in_single_precision(size):
+    random = np.random.default_rng(size)
+    A, b = (random.standard_normal(shape).astype("f4") for shape in ((200, size), 200))
+
+    def fun(x):
+        residuals = A @ x.astype("f4") - 10 * b
+        return residuals @ residuals / 2, residuals @ A
+
+    report = oracles.audit(fun, np.zeros(size), jac=True)
+    assert report.result.success
+    assert report.ok, report

@@ -101,8 +101,9 @@ class Descent:
         unseen = step.gain <= problem.blur(point.value)
         if unseen and not problem.objective.has_gradient:
             return True
-        grain = 4 * problem.objective.precision["jac"] * np.abs(point.x)
-        if (np.abs(step.move) <= grain).all():
+        # A slope is a sum, so a small entry of x feels the rounding of the large ones.
+        grain = 4 * problem.objective.precision["jac"] * self._length(point.x)
+        if self._length(step.move) <= grain:
             return True
         short = self._length(step.move) <= _NEGLIGIBLE * max(
             self._length(self._way), 1e-3 * self.xtol
