@@ -36,9 +36,11 @@ def expand(pairs: Pairs, point: Point, held: Mask, shift: float) -> StepMetric:
     # The update in product form, which rounding cannot make indefinite.
     factor = np.sqrt(shift) * np.eye(coordinates.shape[1])
     for step, change in zip(coordinates[::2], coordinates[1::2], strict=True):
+        if not (curvature := step @ change) > 0:
+            continue  # The pair was all but orthogonal, and the basis has rounded it.
         unit = step @ factor
         unit /= np.sqrt(unit @ unit)
-        factor += (change / np.sqrt(step @ change) - factor @ unit)[:, None] * unit
+        factor += (change / np.sqrt(curvature) - factor @ unit)[:, None] * unit
     axes, lengths, _ = np.linalg.svd(factor[: len(basis)], full_matrices=False)
     # Beyond this spread, the rounding in the basis would swamp the small eigenvalues.
     ritz = np.maximum(lengths**2, shift / _SPREAD)

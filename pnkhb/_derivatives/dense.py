@@ -65,9 +65,10 @@ class DenseHessian:
 
     def holds_at(self, x: Array) -> bool:
         """A move changes the scaled matrix by about its share of the sizes, which must be small
-        beside the least eigenvalue."""
+        beside the least eigenvalue, or within the matrix's error."""
         moved = np.abs(x[self.which] - self.origin) / self.sizes
-        return bool(moved.max() <= _NEAR * max(self.values[0] - self.error, 0.0))
+        allowed = max(_NEAR * (self.values[0] - self.error), min(self.error, _NEAR))
+        return bool(moved.max() <= allowed)
 
     def conjugate_pairs(self, free: Mask) -> tuple[Array, Array] | None:
         """Steps s and changes Hs whose BFGS matrix is the block of the `free` variables. None
@@ -133,7 +134,9 @@ def measure_hessian(
             hessian.spent = bool(calls)
             break
         longer = np.minimum(factor * steps, np.maximum(_FARTHEST * sizes, _LONGER[0] * steps))
-        hessian = _measure_again(evaluator, point, hessian, doubtful, longer)
+        error, hessian = hessian.error, _measure_again(evaluator, point, hessian, doubtful, longer)
+        if hessian.error >= error and factor > _LONGER[0]:
+            break
     return hessian
 
 
@@ -183,14 +186,16 @@ def _measure_again(
     evaluator: Evaluator, point: Point, hessian: DenseHessian, doubtful: Mask, steps: Array
 ) -> DenseHessian:
     """Difference the gradient to both sides along some eigenvectors, and correct the matrix by
-    the least symmetric change. The two sides' disagreement is the new error."""
+    the least symmetric change. The new error is the two sides' disagreement, or what the known
+    errors of the gradient could make if that is more."""
     x, box, which, roots = point.x, evaluator.box, hessian.which, hessian.roots
     limits = np.minimum(steps, box.room(x)[which] / 2)
     vectors, direction = hessian.vectors[:, doubtful], np.zeros(len(x))
-    images = np.empty((2, *vectors.shape))
+    images, blurs = np.empty((2, *vectors.shape)), np.zeros(vectors.shape[1])
     for k, part in enumerate(hessian.directions.T[doubtful]):
         direction[which] = part
         step = 1 / largest(part / limits)
+        blurs[k] = 0.0 if point.error is None else point.error[which] @ np.abs(part) / step
         for side, signed in enumerate((step, -step)):
             images[side, :, k] = evaluator.product_over(point, direction, signed)[which]
     with np.errstate(all="ignore"):
@@ -202,9 +207,8 @@ def _measure_again(
         return hessian
     again = DenseHessian(which, hessian.origin, matrix, hessian.sizes, 0.0)
     lengths = np.linalg.norm(vectors * (again.roots / roots)[:, None], axis=0)
-    again.error = max(
-        again.error, largest(vectors.T @ (images[0] - images[1]) / lengths / lengths[:, None])
-    )
+    disagreement = vectors.T @ (images[0] - images[1]) / lengths / lengths[:, None]
+    again.error = max(again.error, largest(disagreement), largest(blurs / lengths**2))
     return again
 
 

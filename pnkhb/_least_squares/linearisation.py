@@ -90,11 +90,10 @@ class Linearisation(Point):
             if derivative.errors is not None:
                 self.error = derivative.errors.T @ np.abs(terms.slopes)
         super().__init__(x, terms.cost, gradient)
-        self.broken = bool(broken.any())
-        """Some columns were not finite, and are 0 here."""
-        if self.broken:
-            # The loop refuses the point, unless these variables are held, as √x may be at 0.
-            gradient[broken & np.isfinite(gradient)] = np.nan
+        if broken.any():
+            # The search refuses the point unless these variables are fixed, and then keeps off the
+            # bound. An infinite column, as of √x at 0, cannot tell whether its variable presses.
+            gradient[broken] = np.nan
             if not forms.is_operator(derivative.matrix):
                 matrix = forms.without_columns(derivative.matrix, broken)
                 self.derivative = Derivative(matrix, derivative.errors, derivative.roughness)

@@ -27,9 +27,6 @@ _UNEVEN = 1e3
 estimates alone scatter by a factor of 100."""
 _MORE_PROBES = 16
 """Their lengths are then measured with this many products."""
-_OF_RESIDUALS = 0.1
-"""Each entry of D·max(|x|, 1) is raised to this share of the residuals' length. Nearly all
-parameters are weak while an amplitude is tiny."""
 _FIRST = 0.1
 """The first step may be this share of x's length. At 1, twice as many fits of overlapping peaks end
 with a width that has collapsed."""
@@ -77,7 +74,8 @@ class JacobianSource(Source):
         """As in Moré's method, D holds the greatest length that each column has had.
 
         Each entry of Dx is raised to their median. A weak parameter could otherwise fly off to
-        where it has no effect at all, as a rate does in NIST's MGH17.
+        where it has no effect at all, as a rate does in NIST's MGH17. Nearly all are weak while an
+        amplitude is tiny, so each entry of D·max(|x|, 1) is also raised to the residuals' length.
         """
         fit, norms = self._fit, point.weighted.norms
         fit.longest = longest = np.maximum(fit.longest, norms)
@@ -86,7 +84,7 @@ class JacobianSource(Source):
         self._sizes = sizes = np.maximum(self._sizes, np.abs(point.x))
         terms = (longest * sizes)[sizes > 0]
         least = np.sort(terms)[(terms.size - 1) // 2] if terms.size else 0.0
-        misfit = _OF_RESIDUALS * min(np.linalg.norm(point.offset), terms.max(initial=0.0))
+        misfit = min(np.linalg.norm(point.offset), terms.max(initial=0.0))
         floors = np.maximum(least / sizes, misfit / np.maximum(sizes, 1.0))
         scale = np.maximum(longest, np.where(sizes > 0, floors, 0.0))
         return np.where(scale > 0, scale, 1.0)
@@ -100,7 +98,7 @@ class JacobianSource(Source):
         return float(_FIRST * np.linalg.norm((scale * point.x)[moving]) or from_zero)
 
     def _read(self, point: Any, held: Mask) -> Reading:
-        return Reading(Gram(self._forms(point), point.offset), point.broken, None)
+        return Reading(Gram(self._forms(point), point.offset), False, None)
 
     def _forms(self, point: Any) -> Forms:
         """A linear problem's are made once."""

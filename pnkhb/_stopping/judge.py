@@ -72,10 +72,13 @@ def _calls_for_a_look(point: Point, progress: Progress, tolerances: Tolerances) 
 
     Slopes that are lost in rounding may still happen to pass a gtol that the user has named.
     """
-    blind = progress.blind and (point.error is not None or not tolerances.named)
-    if not (progress.norm <= tolerances.gtol or blind):
-        return False
-    return not point.excess() or progress.look_is_due(tolerances.limits(point, progress).decrement)
+    if progress.norm > tolerances.gtol:
+        if progress.blind and point.error is not None:
+            return True
+        if tolerances.named or not progress.blind:
+            return False
+    finest = tolerances.limits(point, progress, exact=True, fine=True)
+    return not point.excess() or progress.look_is_due(max(finest.decrement, finest.floor))
 
 
 def _weigh(

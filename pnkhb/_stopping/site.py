@@ -120,7 +120,9 @@ class Site:
         only a start, so a move may be as long as 1 if it has to be.
         """
         evaluator, point, limits, x = self.evaluator, self.point, self.limits, self.point.x
-        least = max(limits.decrement, limits.flat, evaluator.rounding(point))
+        # Noise may excuse a fall only where the look adds the errors that it makes in the slopes.
+        blur = evaluator.rounding if point.error is None else evaluator.resolution
+        least = max(limits.decrement, limits.flat, blur(point))
         best, record = None, point.fun
         for move, curvature in directions:
             slope = self.reducer.dot(point.gradient, move)

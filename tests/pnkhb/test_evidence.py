@@ -49,6 +49,7 @@ def test_the_judge_changes_nothing_and_evaluates_nothing(monkeypatch):
     monkeypatch.setattr(_solve, "judge", twice)
     for fun in np.cos, lambda x: 1e-9 * (x - 1) ** 2, lambda x: np.abs(x - 1) + np.abs(x[0] - x):
         pnkhb.minimize(lambda x, fun=fun: calls.append(0) or fun(x).sum(), [0.0, 0.0, 0.0])
+    pnkhb.minimize(lambda x: calls.append(0) or (x @ x, -2 * x), [1.0, 2.0], jac=True)
     assert verdicts == {"STEP", "ESCAPE", "LOOK", "REFINE", "RECOVER", "ADOPT", "END"}
 
 
@@ -370,3 +371,16 @@ def test_the_audit_confirms_a_success_in_single_precision(size):
     report = oracles.audit(fun, np.zeros(size), jac=True)
     assert report.result.success
     assert report.ok, report
+
+
+def test_a_run_does_not_wander_in_the_rounding_of_an_exact_fit():
+    random = np.random.default_rng(0)
+    A = random.standard_normal((20, 40))
+    b = A @ random.random(40)
+
+    def fun(x):
+        return np.sum((A @ x - b) ** 2) / 2, (A @ x - b) @ A
+
+    result = pnkhb.minimize(fun, np.zeros(40), jac=True)
+    assert result.success
+    assert sum(row["fun"] < 1e-25 for row in result.history) <= 3

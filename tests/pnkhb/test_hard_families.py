@@ -280,3 +280,13 @@ def test_no_success_is_false(family, doors, sizes, share):
     assert not [name for name, result, right in found if result.success and not right]
     # Giving up would pass the test above.
     assert sum(result.success for _, result, _ in found) >= share * len(found)
+
+
+def test_the_errors_of_differences_are_not_taken_for_a_valley_s_curvature():
+    found = runs(collinear, ["values"], [3], range(100, 151))
+    assert not [name for name, result, right in found if result.success and not right]
+
+
+def test_pairs_that_are_all_but_orthogonal_do_not_end_a_run_in_an_exception():
+    ((_, result, right),) = runs(heavy_rows, ["gradient"], [60], [30])
+    assert right or not result.success

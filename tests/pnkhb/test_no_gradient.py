@@ -117,7 +117,7 @@ def test_noise_limits_the_accuracy_and_success_stands_up_to_the_true_gradient(ki
     for start in np.random.default_rng(0).uniform(0, 4, (6, 2)):
         result = pnkhb.minimize(fun, start, bounds=BOX)
         assert_allclose(result.x, BEST, atol=accuracy)
-        assert result.nfev < 1200  # Rounding moves the count between about 200 and 800.
+        assert result.nfev < 2000  # Rounding moves the count between about 100 and 1,200.
         if result.success:
             # A model that rounds its input is at its own minimum anywhere on the lowest tread.
             assert np.abs(bowl_slope(result.x)).max() <= (1e-3 if "input" in kind else 1e-4)

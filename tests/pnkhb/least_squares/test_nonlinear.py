@@ -204,8 +204,10 @@ def test_a_fixed_variable_and_an_infinite_slope_on_a_bound_do_no_harm():
     def fun(p):
         return np.sqrt(p[0]) * (T + 1) + p[1] + p[2] * T
 
-    result = pnkhb.least_squares(fun, ONES, jac, ([0, -9, 1], [9, 9, 1]))
-    np.testing.assert_allclose(result.x, [0, -2.5, 1], atol=1e-4)
+    for start in np.random.default_rng(0).uniform(0, 4, (10, 2)):
+        result = pnkhb.least_squares(fun, [*start, 1], jac, ([0, -9, 1], [9, 9, 1]))
+        assert result.success
+        np.testing.assert_allclose(result.x, [0, -2.5, 1], atol=1e-4)
 
 
 def test_a_failed_run_returns_its_best_point_and_says_why():
