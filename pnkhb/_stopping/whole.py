@@ -43,7 +43,11 @@ def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
     slopes, coordinates, total = _newton_step(hessian, site)
     # Rounding x changes each slope by this much, which promises nothing.
     rounding = 8 * EPS * (np.abs(hessian.matrix) @ np.abs(point.x[which])) @ np.abs(directions)
-    flat = float(np.maximum(np.abs(slopes) - rounding, 0.0)[~seen] @ np.abs(coordinates[~seen]))
+    # A valley may be as long as the variables are large, however sharply f curves across it.
+    sizes = np.maximum(hessian.sizes, site.sizes[which])
+    spans = 1 / np.abs(directions / sizes[:, None]).max(axis=0)
+    ways = np.abs(coordinates) * hessian.lengths * spans
+    flat = float(np.maximum(np.abs(slopes) - rounding, 0.0)[~seen] @ ways[~seen])
     onward = _spread(directions[:, ~seen] @ coordinates[~seen], hessian, site)
     fall = max(
         total - float(np.abs(slopes * coordinates)[~seen].sum()),
@@ -58,12 +62,12 @@ def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
     flat_error = 0.0
     if point.error is not None:
         errors = np.where(site.pressed, 0.0, point.error)[which]
-        along = (errors @ np.abs(directions) / hessian.lengths)[~seen]
-        flat_error = float(min(along.sum(), errors @ hessian.sizes))
+        along = (errors @ np.abs(directions) * spans)[~seen]
+        flat_error = float(min(along.sum(), errors @ sizes))
     step = _spread(directions[:, seen] @ coordinates[seen], hessian, site)
     # A step is measured by the sizes that the differences have borne out, where those are less.
     shorter = np.ones(len(step))
-    shorter[which] = np.maximum(site.sizes[which] / hessian.sizes, 1.0)
+    shorter[which] = sizes / hessian.sizes
     decrement = with_error(fall, error)
     distance = site.length((np.abs(step) + error_step) * shorter)
     curvatures = _spread(hessian.roots**2, hessian, site)

@@ -26,7 +26,7 @@ DIFFERENCES = {
     "it expects exactly 0, and gets 2e-16": "test_x_scale_options",
     "it expects a first step that happens to land on the minimiser of x² + 5": """
         test_basic[] test_options[trf] test_options[dogbox]
-        TestTRF.test_full_result TestDogbox.test_full_result
+        test_full_result[trf] test_full_result[dogbox]
     """,
     "it expects a refusal, and a cost of 1e-20 at the default gtol": "test_linear_operator",
 }
@@ -37,9 +37,9 @@ def ours(monkeypatch, request):
     monkeypatch.setattr(nonlinear, "least_squares", pnkhb.least_squares)
     monkeypatch.setattr(linear, "lsq_linear", pnkhb.lsq_linear)
     name, method = request.node.name, getattr(request.cls, "method", "")
-    owner = getattr(request.cls, "__name__", "")
+    method = "linear" if request.function.__module__ == linear.__name__ else method
     for reason, names in DIFFERENCES.items():
-        if {name, f"{name}[{method}]", f"{owner}.{name}"} & set(names.split()):
+        if {name, f"{name}[{method}]"} & set(names.split()):
             request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
 
 
