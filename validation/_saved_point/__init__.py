@@ -1,6 +1,7 @@
 """A point x as people save it. A file is read rightly or refused with the cause, never guessed."""
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,9 @@ from validation._saved_point.entries import (
     read_entries,
     refuse_if_huge,
 )
+
+_OTHER = re.compile(r"(?i)(x_?0|(x_?)?(start|init\w*)|jac|grad\w*|[lu]b|lower|upper)$")
+"""Such an entry has x's size, but is not taken for x beside others."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class SavedPoints:
         # A single number called "value" is more likely to be f.
         values = [name for name in fitting if name.lower() == "value" and sizes.get(name) != 1]
         for candidates in (self.entries, fitting, values):
-            if len(candidates) == 1:
+            if len(candidates) == 1 and (len(self.entries) == 1 or not _OTHER.match(*candidates)):
                 return next(iter(candidates))
         if not fitting:
             counts = " or ".join(dict.fromkeys(f"{count:,}" for count in sizes.values()))

@@ -14,13 +14,12 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from validation._saved_point.text import decode, read_table
+from validation._saved_point.text import TEXT, order_of, read_table
 
 Entries = dict[str, np.ndarray | str]
 """By name, an array of real numbers, or words for what is there instead. "" names the whole."""
 LARGEST = 2**30
 """Bytes, in the file or once unpacked: 100,000,000 variables in binary, or 40,000,000 as text."""
-_TEXT = "text"
 # Version 4 has no signature. It starts with a code below 53, or from 1000 if it is big-endian.
 _MATLAB = re.compile(rb"MATLAB \d\.\d|[\0-\x34]\0\0\0|\0\0[\x03\x04]")
 
@@ -47,7 +46,7 @@ def read_entries(content: bytes, name: str | None, decimal: str | None) -> Entri
     """Labels and messages are left out, unless they stand where x should."""
     entries = _entries(content, name, decimal)
     kept = ("", name, name_of_x(entries))
-    return {key: entry for key, entry in entries.items() if entry is not _TEXT or key in kept}
+    return {key: entry for key, entry in entries.items() if entry is not TEXT or key in kept}
 
 
 def _entries(content: bytes, name: str | None, decimal: str | None) -> Entries:
@@ -62,11 +61,8 @@ def _entries(content: bytes, name: str | None, decimal: str | None) -> Entries:
             return _mat(content, name)
     if content.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
         raise ValueError("it is a pickle, which could run code; save x with numpy.save")
-    text = decode(content)
-    if text.lstrip().startswith("{"):
-        return _json(text, name)
-    table = read_table(text, decimal)
-    return {key: _TEXT if column is None else column for key, column in table.items()}
+    text = content.decode(json.detect_encoding(content), "replace")
+    return _json(text, name) if text.lstrip().startswith("{") else read_table(text, decimal)
 
 
 @contextmanager
@@ -131,7 +127,7 @@ def _mat(content: bytes, name: str | None) -> Entries:
 
 
 def _describe(dtype: np.dtype) -> str:
-    words = {"U": _TEXT, "S": _TEXT, "c": "complex numbers", "O": "cells", "V": "a structure"}
+    words = {"U": TEXT, "S": TEXT, "c": "complex numbers", "O": "cells", "V": "a structure"}
     return words.get(dtype.kind, f"values of type {dtype}")
 
 
@@ -142,7 +138,7 @@ def _json(text: str, name: str | None) -> Entries:
         raise ValueError(f"it is not valid JSON: {error}") from None
     one_key_a_variable = all(type(value) in (int, float) for value in stored.values())
     if one_key_a_variable and not (name or name_of_x(stored)):
-        stored = {"": list(stored.values())}
+        stored = {"": stored}
     return {key: _json_entry(value) for key, value in stored.items()}
 
 
@@ -156,9 +152,12 @@ def _each_key_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _json_entry(value: Any) -> np.ndarray | str:
+    if isinstance(value, dict) and all(type(cell) in (int, float) for cell in value.values()):
+        value = np.array(list(value.values()))[order_of(list(value))].tolist()
     cells = np.array(value, dtype=object)
-    if cells.size and all(type(cell) in (str, bool) for cell in cells.flat):
-        return _TEXT
+    words = [str(cell) for cell in cells.flat if type(cell) in (str, bool)]
+    if 0 < len(words) == cells.size and not any(re.match(r"\[?[-+.\d]", word) for word in words):
+        return TEXT
     for cell in cells.flat:
         if type(cell) not in (int, float):
             return f"{json.dumps(cell)[:40]} where a number should be"

@@ -1,15 +1,15 @@
 """Numbers in text: a column, a row or a table, with titles, labels and either decimal mark."""
 
-import codecs
 import csv
 import re
 import unicodedata
-from collections import Counter
-from itertools import takewhile
-from typing import NamedTuple
+from itertools import pairwise, takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 
+TEXT = "text"
+"""What stands in place of an entry that holds only labels or a message."""
 _COMMENT = re.compile(r"(^|\s)(#|%|//)(\s|$).*|^(#|%|//)(?!N/A|DIV|VALUE|NUM|REF|NAME).*|^```.*")
 _WRAPPING = re.compile(r"^\s*(\w+\s*[=:]\s*)?((np\.|numpy\.)?array\(|tensor\()?\s*[\[(]")
 _CALLS = re.compile(r"(np\.|numpy\.)?(float\d+|array|tensor)\(|,\s*dtype=[\w.]+")
@@ -27,6 +27,7 @@ _NUMBERS = {
 """A number's spellings, for each decimal mark."""
 _MEANT_AS_NUMBER = re.compile(r"[(<>~$]?[+-]?[.,]?\d|#|(n/?a|nan|null|none|[-?]*)$", re.I)
 _AS_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
+_SAY_WHICH = "say which with --decimal , or --decimal ."
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "\u200b": "", "\x1a": ""})
 
 
@@ -35,24 +36,22 @@ class _Line(NamedTuple):
     cells: list[str]
 
 
-def decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content:
-        raise ValueError("it is neither text nor a NumPy or MATLAB file; save x with numpy.save")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+def order_of(labels: list[str]) -> list[int]:
+    """Labels that differ only in their numbers, as x2 and x10 do, give the order of the values."""
+    keys = [(re.sub(r"\d+", "#", text), *map(int, re.findall(r"\d+", text))) for text in labels]
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    if len({key[0] for key in keys}) == 1:
+        return order
+    for a, b in pairwise(order):
+        if a > b and keys[a][0] == keys[b][0]:
+            raise ValueError(f"{labels[b]!r} comes before {labels[a]!r}, so the order is in doubt")
+    return sorted(order)
 
 
-def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray | None]:
-    """Each way to read a point from the text: its columns by name or number, and "" for all.
-
-    A column of labels is None.
-    """
+def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray | str]:
+    """Each way to read a point from the text: its columns by name or number, and "" for all."""
     plain = unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
-    stripped = (line.strip(" ") for line in plain.splitlines())
+    stripped = [line.strip(" ") for line in plain.splitlines()]
     lines = [(k, _COMMENT.sub("", line)) for k, line in enumerate(stripped, 1)]
     lines = [(k, line) for k, line in lines if line.strip(" \t,;|") and line[:4] != "sep="]
     if not lines:
@@ -68,6 +67,9 @@ def read_table(text: str, decimal: str | None) -> dict[str, np.ndarray | None]:
         raise ValueError(f"it holds no numbers; line {lines[-1][0]} is {lines[-1][1][:40]!r}")
     first = _first_data_row(rows, numeric)
     header = rows[first - 1].cells if first else []
+    if not first and lines[0][0] > 1 and len(rows) > 1:
+        header = _split(stripped[lines[0][0] - 2].lstrip("#% "), delimiter)  # As savetxt writes it.
+        header *= len(header) == len(rows[0].cells) > 1
     if delimiter and len(rows) == first + 1:
         # A single row that is shorter than its header has lost its last values.
         rows[-1].cells.extend([""] * (len(header) - len(rows[-1].cells)))
@@ -97,29 +99,21 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     with_commas = [word for line in sample for word in line.split() if "," in word]
     if decimal == "," or not with_commas:
         return None
-    if not all(
-        word.count(",") == 1 and word[-1] != "," and _is_number(word) for word in with_commas
-    ):
+    if any(word.count(",") > 1 or word[-1] == "," or not _is_number(word) for word in with_commas):
         return ","
     # Each comma may part two cells or stand within a number. The lines like the last are the data.
     layout = _layout(lines[-1].split())
     data = list(takewhile(lambda line: _layout(line.split()) == layout, reversed(lines)))
-    if any("," not in line for line in data):
-        return None
-    if decimal == ".":
-        return ","
-    if len(layout) > 1 and all(layout):
+    if any("," not in line for line in data) or (len(layout) > 1 and all(layout) and not decimal):
         return None
     # Only a header can tell, by its count of columns. A title has words or a comma of its own.
     above = lines[-len(data) - 1].split() if len(data) < len(lines) else []
     joined = [word for word in above if "," in word]
-    if joined and not any(word[-1] == "," or _is_number(word) for word in joined):
+    if decimal or (joined and not any(word[-1] == "," or _is_number(word) for word in joined)):
         return ","
     if not joined and len(above) == len(layout):
         return None
-    raise ValueError(
-        f"{with_commas[0]!r} could be one number or two; say which with --decimal , or --decimal ."
-    )
+    raise ValueError(f"{with_commas[0]!r} could be one number or two; {_SAY_WHICH}")
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -148,19 +142,14 @@ def _holds_a_value(cell: str) -> bool:
 
 def _decimal_mark(rows: list[_Line]) -> str:
     """One mark holds for all the data. The first cell that allows only one decides."""
-    doubtful = None
-    for row in rows:
-        for cell in row.cells:
-            marks = [mark for mark, spelling in _NUMBERS.items() if spelling.fullmatch(cell)]
-            if len(marks) == 1:
-                return marks[0]
-            if marks and "," in cell and not doubtful:
-                doubtful = f"{cell!r} on line {row.number}"
-    if doubtful:
-        raise ValueError(
-            f"the comma in {doubtful} could mark decimals or thousands; say which with "
-            "--decimal , or --decimal ."
-        )
+    cells = [(cell, row.number) for row in rows for cell in row.cells]
+    for cell, _ in cells:
+        if len(marks := [mark for mark in _NUMBERS if _NUMBERS[mark].fullmatch(cell)]) == 1:
+            return marks[0]
+    for cell, line in cells:
+        if "," in cell and _is_number(cell):
+            doubt = f"the comma in {cell!r} on line {line} could mark decimals or thousands"
+            raise ValueError(f"{doubt}; {_SAY_WHICH}")
     return "."
 
 
@@ -205,45 +194,43 @@ def _is_broken_data(rows: list[_Line], layout: list[bool]) -> bool:
     return len(cells) == len(layout) and all(map(_MEANT_AS_NUMBER.match, meant))
 
 
-def _columns(header: list[str], rows: list[_Line], mark: str) -> dict[str, np.ndarray | None]:
+def _columns(header: list[str], rows: list[_Line], mark: str) -> dict[str, np.ndarray | str]:
     width = max(len(row.cells) for row in rows)
     ragged_end = len(rows[-1].cells) < width and all(len(row.cells) == width for row in rows[:-1])
-    if ragged_end and not header and all(map(_is_number, rows[0].cells)):
+    if ragged_end and not header and all(_layout(rows[0].cells)):
         # A long vector that was wrapped, as Fortran writes it.
         return {"": np.array([_number(c, row.number, mark) for row in rows for c in row.cells])}
     header = [""] * (width - len(header)) + header if len(header) in (width - 1, width) else []
-    uses = Counter(header)
-    columns: dict[str, np.ndarray] = {}
-    labels: dict[str, np.ndarray | None] = {}
-    for k in range(width):
-        name = header[k] if header and header[k] and uses[header[k]] == 1 else str(k + 1)
-        cells = [row.cells[k] if k < len(row.cells) else "" for row in rows]
+    table = [[(row.cells + [""] * width)[k] for row in rows] for k in range(width)]
+    indexed = width > 1 and _is_index(table[0], header)
+    labelled = all(map(str.isdigit, table[0])) if indexed else not any(_layout(table[0]))
+    order: Any = order_of(table[0]) if labelled else slice(None)
+    entries: dict[str, np.ndarray | str] = {}
+    titles, columns = [], []
+    for k, cells in list(enumerate(table))[indexed:]:
+        name = header[k] if header and header[k] and header.count(header[k]) == 1 else str(k + 1)
+        missing = all(map(_MEANT_AS_NUMBER.match, cells))
         # A column with no number in it holds labels, but a gap in a single row is a lost value.
-        lost = len(rows) == 1 and (
-            k > 0 or _MEANT_AS_NUMBER.match(cells[0]) or _holds_a_value(cells[0])
-        )
-        if lost or any(map(_is_number, cells)):
-            values = [
-                _number(cell, row.number, mark) for cell, row in zip(cells, rows, strict=True)
-            ]
-            columns[name] = np.array(values)
+        if any(_layout(cells)) or (len(rows) == 1 and (k or missing or _holds_a_value(cells[0]))):
+            values = map(_number, cells, (row.number for row in rows), [mark] * len(rows))
+            entries[name] = np.array(list(values))[order]
+            titles.append(name if header else "")
+            columns.append(entries[name])
         else:
-            labels[name] = None
-    first = next(iter(columns))
-    counts = len(rows) > 1 or (bool(header) and not header[0])
-    if len(columns) > 1 and counts and _is_index(columns[first], rows):
-        whole = np.column_stack(list(columns.values()))
-        del columns[first]
-        if len(columns) == 1 and not header and len(rows) < 3:
-            return {"": whole, **columns}
-    whole = np.column_stack(list(columns.values()))
+            entries[name] = "text where numbers should be" if missing else TEXT
     if len(columns) == 1:
-        return labels | columns if header else {"": whole[:, 0]}
-    return {"": whole} if len(rows) == 1 and "x" not in columns else labels | {"": whole} | columns
+        return entries if header else {"": columns[0]}
+    whole = np.column_stack(columns)[:, order_of(titles) if len(rows) == 1 else slice(None)]
+    return {"": whole} if len(rows) == 1 and "x" not in entries else {"": whole} | entries
 
 
-def _is_index(column: np.ndarray, rows: list[_Line]) -> bool:
-    """Whether a column only counts the rows, from 0 or from 1."""
-    written_whole = all(row.cells[0].isdigit() for row in rows[:3])
-    counting = column[0] in (0, 1) and bool((np.diff(column) == 1).all())
-    return counting and (written_whole or len(rows) > 2)
+def _is_index(cells: list[str], header: list[str]) -> bool:
+    """Whether a first column only numbers the rows, in any order. Two rows are too few to tell."""
+    whole = all(map(str.isdigit, cells))
+    if not (whole or all(re.fullmatch(r"\d+\.\d*(e\+\d+)?", cell) for cell in cells)):
+        return False
+    counts = sorted(map(float, cells)) if whole else list(map(float, cells))
+    counting = counts[0] in (0, 1) and bool((np.diff(counts) == 1).all())
+    return (whole and header[:1] == [""]) or (
+        counting and len(cells) > 2 - (whole and bool(header))
+    )
