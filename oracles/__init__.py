@@ -9,7 +9,7 @@ from oracles._audit.run import audit
 from oracles._case import Case
 from oracles._checks.algebra import check_newton_equation, check_spectrum, check_woodbury
 from oracles._checks.derivatives import check_derivatives
-from oracles._checks.interior import check_interior_step
+from oracles._checks.interior import InteriorTrace, check_interior_step
 from oracles._checks.lanczos import check_lanczos, check_orthogonality
 from oracles._checks.lemmas import (
     check_armijo,
@@ -31,14 +31,16 @@ from oracles._checks.optimum import check_optimum
 from oracles._checks.solution.check import check_solution
 from oracles._checks.solution.judgement import Judgement
 from oracles._finding import Finding, Verdict
-from oracles._projector import check_projector
+from oracles._projector import ProjectorReport, check_projector
 from oracles._referees.choice import Reference, check_projection, project
 from oracles._report import Report, Row
 
 __all__ = [
     "Case",
     "Finding",
+    "InteriorTrace",
     "Judgement",
+    "ProjectorReport",
     "Reference",
     "Report",
     "Row",

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import shlex
+import textwrap
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from oracles._console import printable, printable_repr
 from oracles._finding import Finding, Verdict, worst
+
+if TYPE_CHECKING:
+    from oracles._checks.interior import InteriorTrace
 
 STATEMENTS = {
     "records": "the records match f, g, the box and each other",
@@ -49,7 +54,18 @@ STATEMENTS = {
     "symmetry": "uᵀGv = vᵀGu",
     "semidefinite": "vᵀGv ≥ 0",
 }
+NO_OBSERVER = "your projection has no keyword observer, so only its answers were checked"
 _LISTED = 10
+
+
+def list_unchecked(unchecked: Mapping[str, str]) -> list[str]:
+    """A heading, and a line for each reason."""
+    groups: dict[str, list[str]] = {}
+    for what, why in unchecked.items():
+        groups.setdefault(why, []).append(what)
+    lines = (f"{', '.join(whats)}: {why}" for why, whats in groups.items())
+    wrapped = [textwrap.fill(f"  {line}", 100, subsequent_indent="    ") for line in lines]
+    return ["Not checked:", *wrapped] if wrapped else []
 
 
 @printable_repr
@@ -80,7 +96,13 @@ class Report:
     steps: int = 0
     """Line searches audited, failed ones included."""
     notes: tuple[str, ...] = ()
-    """What the checks could not cover, and why."""
+    """Remarks on how the checks were made."""
+    unchecked: dict[str, str] = field(default_factory=dict)
+    """The checks that were not made, or not everywhere, each with the reason."""
+    interior: InteriorTrace | None = None
+    """The inner iterations of the first projection in which they fail, or else of the longest."""
+    own_projection: bool = False
+    """The projections were the user's."""
     saved: Path | None = None
     """The file that holds the first projection that did not pass."""
 
@@ -148,15 +170,17 @@ class Report:
         lines += [f"  {finding}" for finding in problems[:_LISTED]]
         if len(problems) > _LISTED:
             lines.append(f"  and {len(problems) - _LISTED} more in report.problems")
+        if self.interior is not None and not self.interior.ok:
+            lines += ["", f"Inner iterations of {self.interior.place}:", str(self.interior), ""]
         if self.referees:
             ordered = sorted(self.referees.items(), key=lambda item: item[0] == "certificate")
             counts = ", ".join(f"{count} by {name}" for name, count in ordered)
             excuses = Counter(f.detail for f in self.findings if f and f.referee and f.detail)
             why = "; ".join(f"{count}: {excuse}" for excuse, count in excuses.most_common())
             lines.append(f"Projections decided: {counts}" + (f" ({why})." if why else "."))
-        lines += self.notes
+        lines += [*self.notes, *list_unchecked(self.unchecked)]
         if self.saved:
-            path = shlex.quote(str(self.saved))
+            path = shlex.quote(str(self.saved)) + " --projection FILE.py" * self.own_projection
             lines.append(f"Replay the first fault with: python -m validation replay {path}")
         return printable("\n".join([*lines, f"Verdict: {self._summary()}."]))
 

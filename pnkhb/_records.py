@@ -1,7 +1,9 @@
 """What the solver tells an observer. Arrays in a record are never changed afterwards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from pnkhb._arrays import Array, Mask
 
@@ -12,18 +14,20 @@ class Projection:
 
     Both multipliers are non-negative, are zero off their bound, and satisfy
     H(x − y) = lower_multipliers − upper_multipliers.
+
+    A projection of your own need give only `x`. Multipliers that are not given are empty.
     """
 
     x: Array
-    lower_multipliers: Array
-    upper_multipliers: Array
-    residual: float
+    lower_multipliers: Array = field(default_factory=lambda: np.empty(0))
+    upper_multipliers: Array = field(default_factory=lambda: np.empty(0))
+    residual: float = np.nan
     """Largest violation of that equation, relative to the size of its terms."""
-    error: float
+    error: float = np.nan
     """Estimate of ‖x − exact answer‖₂ / ‖x − y‖₂; `converged` is decided on it."""
-    iterations: int
-    converged: bool
-    method: str
+    iterations: int = 0
+    converged: bool = True
+    method: str = "user"
     """What produced x: "dual", "ipm", "mehrotra", "pivoting", "euclidean" or "user"."""
 
 

@@ -31,6 +31,7 @@ def minimize(
     bounds: tuple[object, object] | Bounds | None = None,
     callback: Callback = None,
     jit: bool = True,
+    solver: Callable[..., OptimizeResult] | None = None,
     **options: Unpack[GivenOptions],
 ) -> OptimizeResult:
     """Minimise a JAX loss subject to bounds, with derivatives from JAX.
@@ -50,6 +51,8 @@ def minimize(
         As for `pnkhb.minimize`, with x in the structure of `x0`.
     jit : bool, default True
         False runs the loss uncompiled, so that it may branch on values.
+    solver : callable, optional
+        A function with the arguments of `pnkhb.minimize`, to take its place on the flattened loss.
     **options
         Those of `pnkhb.minimize`, except `comm`. `hess_sparsity` is one matrix over the arrays of
         `x0` in order, each flattened by rows. JAX orders a dict by its sorted keys.
@@ -84,7 +87,9 @@ def minimize(
             Leaf(name, np.asarray(array), working_type(array.dtype.name, name), lower, upper)
         )
     _report_narrowing({"x0": x0, "args": args})
-    return solve(_Transforms(fun, args, structure, arrays, jit), leaves, callback, dict(options))
+    return solve(
+        _Transforms(fun, args, structure, arrays, jit), leaves, callback, solver, dict(options)
+    )
 
 
 def _refuse_traced(tree: Any, name: str) -> None:

@@ -31,6 +31,7 @@ def minimize(
     *,
     bounds: tuple[object, object] | Bounds | None = None,
     callback: Callback = None,
+    solver: Callable[..., OptimizeResult] | None = None,
     **options: Unpack[GivenOptions],
 ) -> OptimizeResult:
     """Minimise a PyTorch loss subject to bounds, with derivatives from autograd.
@@ -52,6 +53,8 @@ def minimize(
         the bounds of all its names.
     callback : callable, optional
         As for `pnkhb.minimize`, with x in the structure of `x0`.
+    solver : callable, optional
+        A function with the arguments of `pnkhb.minimize`, to take its place on the flattened loss.
     **options
         Those of `pnkhb.minimize`, except `comm`. `hess_sparsity` is one matrix over the arrays of
         `x0` in order, each flattened by rows.
@@ -74,7 +77,7 @@ def minimize(
     # Unlike no_grad, inference mode is not lifted by enable_grad.
     with torch.inference_mode(False):
         args = tuple(map(_trackable, args if isinstance(args, tuple) else (args,)))
-        return solve(*_prepare(fun, x0, args, bounds), callback, dict(options))
+        return solve(*_prepare(fun, x0, args, bounds), callback, solver, dict(options))
 
 
 def _prepare(

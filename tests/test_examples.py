@@ -78,7 +78,7 @@ def test_every_example_finishes_a_race(tmp_path, monkeypatch):
     monkeypatch.setitem(_large.Large.entries, "torsion", _large._Entry(Torsion, {}, {"side": 7}))
     words = ["bench", "large", "--small", "--problems", "torsion", "--solvers", "pnkhb", "--output"]
     assert _main([*words, str(tmp_path), "--variant", *map(str, EXAMPLES)]) == 0
-    assert len(EXAMPLES) == 4
+    assert len(EXAMPLES) == 5
     for path in EXAMPLES:
         run = records(tmp_path / "large-small", f"pnkhb-variant-{path.stem}")["torsion"]
         assert run["outcome"] == "solved"

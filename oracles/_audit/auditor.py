@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import Bounds
 
 import pnkhb
 from oracles._audit.acceptance import AcceptanceAudit
+from oracles._audit.coverage import INNER
 from oracles._audit.curvature import CurvatureAudit
 from oracles._audit.endings import EndingAudit
 from oracles._audit.evaluations import Evaluator, Point
@@ -20,10 +22,13 @@ from oracles._audit.result import ResultAudit
 from oracles._audit.trial_checks import ScaledStep
 from oracles._audit.user_gradient import GradientAudit
 from oracles._case import Case
+from oracles._checks.interior import InteriorTrace
 from oracles._checks.solution.check import check_solution
 from oracles._finding import Finding, amend, inconclusive, judge, require, worst
-from oracles._inputs.arguments import real
+from oracles._inputs.arguments import accepts, real
+from oracles._inputs.operator import ACCURACY
 from oracles._inputs.reductions import Array
+from oracles._report import NO_OBSERVER
 from pnkhb import Status
 
 _UNDERFLOW = 1e-150
@@ -35,18 +40,24 @@ _EUCLIDEAN = (
     "for those,\nso only the direction, the clipping and the line search were checked."
 )
 _NO_GRADIENT = "No gradient was given: the solver's differences were checked against values of f."
-_NO_INTERIOR = "The interior-point iterates were not recorded, so only their answers were checked."
+_NO_INTERIOR = "the iterates were not recorded, so only the answers were checked"
+_SILENT = "your projection reported no step to its observer, so only its answers were checked"
 _NO_STEP = "No step was taken, so only the claim that the start is stationary was checked."
 
 
 class Auditor:
-    def __init__(self, evaluator: Evaluator, referee: str) -> None:
-        self.evaluator, self.referee = evaluator, referee
+    def __init__(self, evaluator: Evaluator, referee: str, accuracy: float) -> None:
+        self.evaluator, self.referee, self.accuracy = evaluator, referee, accuracy
         self.team, self.settings = evaluator.team, evaluator.settings
         self.findings: list[Finding] = []
         self.notes = evaluator.notes
         if not evaluator.objective.has_gradient:
             self.notes[_NO_GRADIENT] = None
+        if accuracy != ACCURACY:
+            self.notes[f"Projections were held to the claimed accuracy of {accuracy:g}."] = None
+        self.left_out: dict[str, str] = {}
+        """Checks that were due somewhere and could not be made, with the reason."""
+        self.trace: InteriorTrace | None = None
         self.expects_interior = False
         """The solver is known to record its interior-point iterates."""
         self.searches: list[Search] = []
@@ -128,7 +139,7 @@ class Auditor:
             yield require("status", False, "the run went on past max_time, or a request to stop")
         self._accepted += search.accepted is not None
         try:
-            scaled = ScaledStep(step, team, self.referee, evaluator.fit)
+            scaled = ScaledStep(step, team, self.referee, evaluator.fit, self.accuracy)
         except ValueError as error:
             yield judge("spectrum", math.inf, 0, detail=str(error))
             return
@@ -142,7 +153,7 @@ class Auditor:
             yield from self._check_trial(scaled, index, trial)
         yield from self._acceptance.check(step, point, scaled.energy)
         self._curvature.searched(step)
-        self.notes.update(scaled.notes)
+        self.left_out.update(scaled.left_out)
 
     def _check_sequence(self, step: pnkhb.Step, latest: Point) -> Iterator[Finding]:
         """The record goes on from the last one, in the user's box."""
@@ -174,15 +185,30 @@ class Auditor:
     def _check_trial(self, scaled: ScaledStep, index: int, trial: pnkhb.Trial) -> Iterator[Finding]:
         for finding in scaled.check_trial(trial):
             yield amend(finding, trial=index)
-            if self.offender and finding.check in ("projection", "kkt") and not finding:
+            if self.offender and finding.check in ("projection", "kkt", *INNER) and not finding:
                 note = str(amend(finding, step=scaled.step.iteration, trial=index))
                 self.offender(scaled.case(trial, note))
                 self.offender = None
+        trace, kept, scaled.trace = scaled.trace, self.trace, None
+        if trace and (not kept or (kept.ok and (not trace.ok or trace.gap.size > kept.gap.size))):
+            self.trace = replace(trace, place=f"step {scaled.step.iteration}, trial {index}")
         found, recorded = trial.projection, len(trial.interior)
-        if found.method == "ipm" and found.iterations and not (recorded or self.expects_interior):
-            self.notes[_NO_INTERIOR] = None
+        if found.method == "user":
+            self._note_unseen_steps()
+        elif found.method == "ipm" and found.iterations and not (recorded or self.expects_interior):
+            self.left_out |= dict.fromkeys(INNER, _NO_INTERIOR)
         elif found.method == "ipm" and found.iterations != recorded:
             yield amend(require("interior_path", False, "steps are missing"), trial=index)
+
+    def _note_unseen_steps(self) -> None:
+        """A projection of a point in the box needs no step, so one record ends the doubt."""
+        if self.trace is not None:
+            self.left_out = {name: why for name, why in self.left_out.items() if why != _SILENT}
+        elif not accepts(self.settings["projection"], "observer"):
+            self.left_out |= dict.fromkeys(INNER, NO_OBSERVER)
+        else:
+            why = _SILENT if self.expects_interior else _NO_INTERIOR
+            self.left_out |= dict.fromkeys(INNER, why)
 
     def _check_result(self, result: Any, seconds: float, fit: Fit | None) -> Iterator[Finding]:
         evaluator, x = self.evaluator, real(result.x, "result.x")

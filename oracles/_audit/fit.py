@@ -16,7 +16,7 @@ from oracles._checks.solution.judgement import Judgement
 from oracles._finding import Finding, require
 from oracles._inputs.objective import Objective
 from oracles._inputs.reductions import Array
-from oracles._inputs.residuals import sum_of_squares
+from oracles._inputs.residuals import SumOfSquares
 
 
 class Fit:
@@ -32,8 +32,8 @@ class Fit:
         )
         self._args = args if isinstance(args, tuple) else (args,)
         self._loss = {name: options[name] for name in ("loss", "f_scale") if name in options}
-        value, gradient = sum_of_squares(self._fun, self._jac, args, **self._loss)
-        self.objective = Objective(value, (), gradient, None, None)
+        squares = SumOfSquares(self._fun, self._jac, args, **self._loss)
+        self.objective = Objective(squares.value, (), squares.gradient, None, None)
         self.named = {name: options.get(name) for name in ("gtol", "max_time", "precond")}
         self.named["maxfev"] = options.get("max_nfev")
         """The options that bind a fit, under `minimize`'s names."""

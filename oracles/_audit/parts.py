@@ -18,6 +18,7 @@ _ANSWERS_FOR = {
     "projection": (
         *("projection", "kkt", "variational_inequality", "nonexpansive", "descent"),
         *("stationary_if_fixed", "fixed_if_stationary"),
+        *("interior_step", "woodbury", "interior_path"),
     ),
     "search": ("armijo", "rejection", "search", "monotone"),
 }

@@ -1,7 +1,6 @@
 """Run the solver and check every step of the run."""
 
 import functools
-import inspect
 import os
 import sys
 import time
@@ -15,24 +14,23 @@ from scipy.optimize import Bounds
 
 import pnkhb
 from oracles._audit.auditor import Auditor
+from oracles._audit.coverage import unchecked
 from oracles._audit.evaluations import Evaluator
 from oracles._audit.fit import Fit
 from oracles._audit.parts import watch_curvature
 from oracles._audit.settings import Settings
 from oracles._case import Case
 from oracles._finding import Finding
+from oracles._inputs.arguments import accepts
+from oracles._inputs.autodiff import find_door, through_door
 from oracles._inputs.objective import Objective
+from oracles._inputs.operator import ACCURACY, read_accuracy
 from oracles._inputs.reductions import Team
 from oracles._referees.choice import REFEREES, require_referee
 from oracles._report import Report
 
 _MOST_RECORDED = 200_000
 """The interior-point iterates of one trial take about 1,600 bytes a variable."""
-_UNEVALUATED: dict[str, Any] = {}
-if sys.version_info >= (3, 14):
-    from annotationlib import Format
-
-    _UNEVALUATED["annotation_format"] = Format.FORWARDREF  # They may name types never imported.
 
 
 def audit(
@@ -47,6 +45,7 @@ def audit(
     callback: Callable[..., Any] | None = None,
     *,
     referee: str = "auto",
+    accuracy: float = ACCURACY,
     progress: bool | Callable[[pnkhb.Step, Sequence[Finding]], object] = False,
     save: str | os.PathLike[str] | None = None,
     solver: Callable[..., Any] | None = None,
@@ -65,11 +64,14 @@ def audit(
     Parameters
     ----------
     fun, x0, args, jac, hess, hessp, bounds, tol, callback
-        As for `pnkhb.minimize`.
+        As for `pnkhb.minimize`, or for a PyTorch or JAX loss as for its own `minimize`.
     referee : str
         Who solves each projection again. "auto" is OSQP where it can certify its answer, and
         otherwise the duality-gap certificate. "certificate" alone is far quicker, and is what a
         run with `comm` uses. "osqp", "highs" and "exact" have no fallback.
+    accuracy : float
+        The error that the projection claims, as a fraction of ‖z − y‖, up to 0.01. It holds for
+        each inner step too. Above the default, the method may also round as single precision does.
     progress : bool or callable
         True prints a line to stderr after each step; a callable gets the step and its findings.
     save : path, optional
@@ -81,7 +83,8 @@ def audit(
         `pnkhb.least_squares`, and takes `options`; `bounds` keeps the spelling of `minimize`.
     **options
         The solver's options. Your own `curvature`, `projection` or `search` is audited too, and
-        is named in a finding that it breaks.
+        is named in a finding that it breaks. A `projection` that has a keyword `observer` is given
+        one, and each `InteriorStep` that it reports is checked as ours are.
 
     Returns
     -------
@@ -95,6 +98,13 @@ def audit(
     >>> report.ok, report.result.success
     (True, True)
     """
+    x0 = list(x0) if isinstance(x0, Iterator) else x0
+    if not residuals and (door := find_door(fun, x0, args, jac, hess, hessp, solver=solver)):
+        own: dict[str, Any] = {"referee": referee, "accuracy": accuracy, "progress": progress}
+        own |= {"save": save, "tol": tol, "solver": None if solver is door else solver}
+        given = {"jac": jac, "hess": hess, "hessp": hessp, "callback": callback}
+        options |= {name: value for name, value in given.items() if value is not None}
+        return through_door(door, functools.partial(audit, **own), fun, x0, args, bounds, **options)
     comm, observer = options.get("comm"), options.pop("observer", None)
     require_referee(referee, REFEREES, comm)
     if not (observer is None or callable(observer)):
@@ -113,7 +123,7 @@ def audit(
     bound = solver.keywords if isinstance(solver, functools.partial) else {}
     settings = Settings((fit.named if fit else bound | options) | {"tol": tol})
     evaluator = Evaluator(objective, x0, bounds, settings, team, residuals)
-    auditor, log = Auditor(evaluator, referee), evaluator.log
+    auditor, log = Auditor(evaluator, referee, read_accuracy(accuracy, "accuracy")), evaluator.log
     saved: list[Path] = []
 
     def keep(case: Case) -> None:
@@ -147,7 +157,8 @@ def audit(
     if fit:
         solve = functools.partial(fit.solve, evaluator)
     else:
-        if _takes_options(solver) and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
+        records = solver is None or accepts(solver, "record_interior", any_keyword=True)
+        if records and team.max(np.array(_size(x0))) <= _MOST_RECORDED:
             options.setdefault("record_interior", True)
         auditor.expects_interior = solver is None and bool(options.get("record_interior"))
         functions = {"jac": jac, "hess": hess, "hessp": hessp}
@@ -171,18 +182,11 @@ def audit(
         result=result,
         steps=auditor.steps,
         notes=tuple(evaluator.notes),
+        unchecked=unchecked(auditor.findings, auditor.left_out),
+        interior=auditor.trace,
+        own_projection=settings.is_part("projection"),
         saved=saved[0] if saved else None,
     )
-
-
-def _takes_options(solver: Callable[..., Any] | None) -> bool:
-    """Whether the solver can be given `record_interior`, which it may not know of."""
-    try:
-        signature = inspect.signature(solver or pnkhb.minimize, **_UNEVALUATED)
-        signature.bind_partial(record_interior=True)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _size(x0: Any) -> int:

@@ -7,8 +7,9 @@ import numpy as np
 
 _GTOL = 1e-6
 """The one default that is part of a claim: a success has no meaning without it."""
-_PAPER = {"projection": "ipm", "curvature": "lanczos", "search": "halving"}
-"""The method that the preset names. Its numbers are for `oracles.textbook` to judge."""
+_PAPER: dict[str, Any] = {"projection": "ipm", "curvature": "lanczos", "search": "halving"}
+_PAPER |= {"rank": 20, "shift": 1e-3, "margin": 1e-6, "maxls": 11}
+"""The options that the manual lists for the preset."""
 _OTHER_NAMES = {"tol": "gtol", "maxcor": "rank", "maxfun": "maxfev"}
 
 
@@ -23,7 +24,9 @@ class Settings:
         self.paper = isinstance(given.get("preset"), str) and given["preset"] == "paper"
         self.names_gtol = "gtol" in given
         """No success may then go without it."""
-        self._values = {"gtol": _GTOL} | (_PAPER if self.paper else {}) | given
+        # An option that is given as None takes the preset's place too.
+        preset = {name: _PAPER[name] for name in _PAPER.keys() - options.keys() if self.paper}
+        self._values = {"gtol": _GTOL} | preset | given
 
     def __getitem__(self, name: str) -> Any:
         value = self._values.get(name)

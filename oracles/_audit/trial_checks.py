@@ -10,7 +10,6 @@ import pnkhb
 from oracles._case import Case
 from oracles._checks import algebra, interior, lemmas, optimality
 from oracles._checks.lanczos import SEMIORTHOGONAL, check_orthogonality
-from oracles._checks.matrix_interior import check_matrix_run
 from oracles._finding import VACUOUS, Finding, Verdict, amend, judge, require, worst
 from oracles._inputs.matrix import MatrixOperator, read_metric
 from oracles._inputs.operator import ACCURACY, EPS
@@ -26,25 +25,34 @@ _FIT = 1e-5
 then gives the KKT residual to that accuracy, which a differenced J allows, and no more."""
 _LOOSEST = 1.0
 """A loose projection in a matrix must claim an error below its whole step, or it claims nothing."""
+_LONG_RUN = 20
+"""A warm start may raise the gap for a few steps, but this many must have halved it."""
 UNDECIDED = (
-    "Some interior-point directions were too ill-conditioned to compare with an independent solve. "
-    "Their KKT residuals and their projections were certified."
+    "some directions were too ill-conditioned to compare with an independent solve, though their "
+    "KKT residuals and their projections were certified"
+)
+_FACTORISED = (
+    "a matrix takes no Woodbury solve, and the KKT residual bounds a factorisation's error"
 )
 
 
 class ScaledStep:
     """A step's free variables in its scaled coordinates, where the metric has no scaling left."""
 
-    def __init__(self, step: pnkhb.Step, team: Team, referee: str, fit: bool) -> None:
+    def __init__(
+        self, step: pnkhb.Step, team: Team, referee: str, fit: bool, accuracy: float
+    ) -> None:
         self._fit = fit
         self.step, self.team, self.referee = step, team, referee
         self.free = ~step.held
-        self.H = read_metric(step.metric, team)
+        self.H = read_metric(step.metric, team).claiming(accuracy)
         self.x, self.lower, self.upper = map(self.scaled, (step.x, step.lower, step.upper))
         self.gradient = step.gradient[self.free] / step.scaling
         self.energy = 0.0
         """The accepted trial's dᵀHd/μ, less its tolerance."""
-        self.notes: dict[str, None] = {}
+        self.left_out: dict[str, str] = {}
+        self.trace: interior.InteriorTrace | None = None
+        """That of the latest trial that had inner iterations."""
         self._lost = False
         """Rounding may have left no digit in the direction."""
 
@@ -121,19 +129,31 @@ class ScaledStep:
             finding = replace(finding, detail=f"{finding.detail or 'wrong'}; converged=False")
         yield finding
         if steps := trial.interior:
-            equations, *rest = found = interior.check_interior_run(H, y, box, steps, self.x)
-            if finding and equations and rest[0].verdict is Verdict.INCONCLUSIVE:
-                del found[1]
-                self.notes[UNDECIDED] = None
+            found = self._check_interior(trial, y, 0.0)
+            if finding and found[0] and found[-1].verdict is Verdict.INCONCLUSIVE:
+                self.left_out[found.pop().check] = UNDECIDED
             yield from found
             if all(found) and trial.projection.converged and trial.projection.method != "dual":
                 yield interior.check_gap(H, y, z, steps, delta)
         allowed: dict[str, Any] = {"accuracy": delta}
         multipliers = trial.projection.lower_multipliers, trial.projection.upper_multipliers
-        yield optimality.check_kkt(H, y, *box, z, multipliers=multipliers, **allowed)
+        # A user's answer may lie a hair inside its bounds, so it gets the best multipliers.
+        given = None if trial.projection.method == "user" else multipliers
+        yield optimality.check_kkt(H, y, *box, z, multipliers=given, **allowed)
         yield optimality.check_variational_inequality(H, y, *box, z, **allowed)
         yield optimality.check_nonexpansive(H, y, z, self.x, self.x, **allowed)
         yield from self._check_lemmas(trial, z, delta, exact=True)
+
+    def _check_interior(
+        self, trial: pnkhb.Trial, centre: Array, slope: Array | float
+    ) -> list[Finding]:
+        box, names = (self.lower, self.upper), np.flatnonzero(self.free)
+        problem = interior.Quadratic(self.H, centre, box, slope, self.x, names)
+        with np.errstate(all="ignore"):
+            found, self.trace = interior.check_interior_run(problem, trial.interior)
+        if isinstance(self.H, MatrixOperator):
+            self.left_out["woodbury"] = _FACTORISED
+        return found
 
     def _judge_projection(self, trial: pnkhb.Trial, y: Array, z: Array) -> tuple[Finding, float]:
         """The referee's finding, and the error that z is allowed beside the recorded y."""
@@ -144,7 +164,7 @@ class ScaledStep:
             return check_projection(H, *problem, referee=self.referee, accuracy=accuracy)
 
         # The record holds y and z as rounded sums x + d, which projecting can magnify by √κ.
-        stored = 2 * EPS * (team.norm(y) + team.norm(x))
+        stored = 2 * H.eps * (team.norm(y) + team.norm(x))
         full = H.allowance(y, z) + stored * min(H.condition, 1 / EPS) ** 0.5
         capped = min(full, H.allowance(y, z) + 4 * stored + VACUOUS * team.norm(z - x))
         finding = judged(y, 0.0, capped)
@@ -177,9 +197,11 @@ class ScaledStep:
             yield finding
         if self.team.count(~np.isfinite(z)):
             return
-        if trial.interior:
-            yield from check_matrix_run(H, self.x, slope, box, trial.interior)
         delta = H.allowance(self.x, z) + 4 * EPS * self.team.norm(self.x)
+        if trial.interior:
+            yield from (inner := self._check_interior(trial, self.x, slope))
+            if all(inner) and len(trial.interior) >= _LONG_RUN:
+                yield interior.check_gap(H, self.x, z, trial.interior, delta)
         if balance is not None:
             delta = max(delta, finding.tolerance * H.span(self.x, z)) if finding else delta
             yield balance

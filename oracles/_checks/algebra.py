@@ -84,12 +84,12 @@ def check_newton_equation(metric: Any, x: Any, gradient: Any, y: Any, step_size:
     return finding
 
 
-def check_woodbury(metric: Any, rhs: Any, diagonal: Any = None, solution: Any = None) -> Finding:
+def check_woodbury(metric: Any, rhs: Any, diagonal: Any = None, solution: Any = ...) -> Finding:
     """`solution` solves (H + D)x = rhs, by comparison with a dense solve. At most 2000 variables.
 
-    D = diag(diagonal) ≥ 0, and the solution defaults to `metric.solve(rhs, diagonal)`. Errors are
-    weighted by (c + D)^½, which bounds the system's condition by H's. The tolerance is γκ, and
-    figures are fractions of the solution.
+    D = diag(diagonal) ≥ 0, and a solution that is left out is `metric.solve(rhs, diagonal)`.
+    Errors are weighted by (c + D)^½, which bounds the system's condition by H's. The tolerance is
+    γκ, and figures are fractions of the solution.
     """
     H = FactorOperator(metric) if holds_factors(metric) else Operator.of(metric)
     if H.size > _DENSE or H.team.comm is not None:
@@ -98,7 +98,7 @@ def check_woodbury(metric: Any, rhs: Any, diagonal: Any = None, solution: Any = 
     extra = np.zeros(H.size) if diagonal is None else vector(diagonal, "diagonal", H.size)
     if (extra < 0).any():
         raise ValueError("diagonal must not be negative")
-    solution = metric.solve(rhs, diagonal) if solution is None else solution
+    solution = metric.solve(rhs, diagonal) if solution is ... else solution
     weights = np.sqrt(H.shift + extra)
     found = weights * vector(solution, "solution", H.size, finite=False)
     matrix = (H.dense() + np.diag(extra)) / np.outer(weights, weights)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.optimize import Bounds
 from oracles._checks.lanczos import krylov_projection, nonlinearity, restricted
 from oracles._finding import VACUOUS, Finding, Verdict, judge
 from oracles._inputs.arguments import real, scipy_box, vector
+from oracles._inputs.autodiff import find_door, through_door
 from oracles._inputs.differences import inward_direction
 from oracles._inputs.objective import Objective
 from oracles._inputs.operator import EPS
@@ -48,7 +50,8 @@ def check_derivatives(
     Parameters
     ----------
     fun, x0, args, jac, hess, hessp, bounds
-        As for `pnkhb.minimize`. `jac` must be a function or True.
+        As for `pnkhb.minimize`. `jac` must be a function or True, unless the loss is PyTorch's or
+        JAX's, and is given as for its own `minimize`.
     gauss_newton : bool
         G is not the true Hessian, and must only be symmetric and positive semidefinite.
     seed : int
@@ -66,6 +69,9 @@ def check_derivatives(
     >>> oracles.check_derivatives(lambda x: x @ x, [1.0, 2.0], jac=lambda x: x).ok
     False
     """
+    if door := find_door(fun, x0, args, jac, hess, hessp):
+        check = partial(check_derivatives, gauss_newton=gauss_newton, seed=seed)
+        return through_door(door, check, fun, x0, args, bounds)
     objective = Objective(fun, args, jac, hess, hessp)
     for name, function in (("fun", fun), ("hess", hess), ("hessp", hessp)):
         if not (callable(function) or (function is None and name != "fun")):
@@ -99,7 +105,12 @@ def check_near(
             continue
         for finding in _check_point(objective, x, box, gauss_newton, rng, sizes):
             findings.append(replace(finding, detail=f"{place}{finding.detail}"))
-    return Report(findings=tuple(findings), notes=tuple(notes))
+    kinds = ("hessian", "symmetry", "semidefinite")
+    why = f"gauss_newton is {gauss_newton}" if objective.has_hessian else "no Hessian was given"
+    made = {finding.check for finding in findings}
+    unchecked = {check: why for check in kinds if check not in made}
+    unchecked["other points and directions"] = "another seed picks others"
+    return Report(findings=tuple(findings), notes=tuple(notes), unchecked=unchecked)
 
 
 def _check_point(

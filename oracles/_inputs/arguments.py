@@ -1,5 +1,7 @@
 """A caller's arguments as arrays, or an error that names the one at fault."""
 
+import inspect
+import sys
 from typing import Any
 
 import numpy as np
@@ -7,11 +9,29 @@ from scipy.optimize import Bounds
 
 from oracles._inputs.reductions import Array
 
+_UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    _UNEVALUATED["annotation_format"] = Format.FORWARDREF  # They may name types never imported.
+
+
+def accepts(function: Any, keyword: str, *, any_keyword: bool = False) -> bool:
+    """Whether a function names a keyword, or with `any_keyword` has `**kwargs` to take it."""
+    try:
+        parameters = inspect.signature(function, **_UNEVALUATED).parameters
+    except (TypeError, ValueError):
+        return False
+    open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return keyword in parameters or (any_keyword and open_ended)
+
 
 def real(value: Any, name: str) -> Array:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     try:
+        if value is None:
+            raise TypeError("it is None")
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         return np.asarray(value, dtype=np.float64)

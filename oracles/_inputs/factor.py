@@ -19,6 +19,8 @@ def holds_factors(metric: Any) -> bool:
 class FactorOperator(Operator):
     """H = D + FFᵀ, exactly as stored. With S = √D and G = S⁻¹F, it is S(I + GGᵀ)S."""
 
+    scales: Array
+
     def __init__(self, metric: Any, team: Team | None = None) -> None:
         self.team = team = team or Team(getattr(metric, "comm", None))
         self.diagonal, self.F = vector(metric.diagonal, "diagonal"), real(metric.factors, "factors")

@@ -20,6 +20,8 @@ from oracles._inputs.reductions import Array, Team, norm
 
 _SKEW = 1e-8
 """The asymmetry that passes for rounding, as a fraction of √(HᵢᵢHⱼⱼ). LowRankMetric's T has it."""
+_FACTORISATION = 1e-9
+"""The backward error of one, with ample room for the growth of rounding in a large matrix."""
 _INVERSE_ITERATIONS = 8
 """From a random start these come within a factor of two of the least eigenvalue, as a rule."""
 
@@ -81,6 +83,9 @@ class MatrixOperator(Operator):
     Factorisations work on the balanced matrix, so the variables' units cost them no accuracy.
     """
 
+    scales: Array
+    solve_error = _FACTORISATION
+
     def __init__(self, matrix: Any) -> None:
         self.matrix = H = symmetric_matrix(matrix)
         self.team, self.sparse = Team(), scipy.sparse.issparse(H)
@@ -98,6 +103,10 @@ class MatrixOperator(Operator):
         self.balanced = inverse @ H @ inverse
         self.largest = float(abs(H).sum(axis=1).max(initial=0.0)) or 1.0
         """‖H‖∞, which bounds the eigenvalues from above."""
+
+    @cached_property
+    def scaled(self) -> Operator:
+        return MatrixOperator(self.balanced)
 
     @cached_property
     def whole(self) -> Block:

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from oracles._finding import VACUOUS
 from oracles._inputs.arguments import positive, real
 from oracles._inputs.reductions import Array, Team
 
 EPS = float(np.finfo(np.float64).eps)
 ACCURACY = 1e-8
 """A projection is right when it is within this fraction of its step ‖z − y‖ of the answer."""
+_SINGLE = float(np.finfo(np.float32).eps)
+
+
+def read_accuracy(value: Any, name: str) -> float:
+    if (accuracy := positive(value, name)) > VACUOUS:
+        raise ValueError(f"{name} must be at most {VACUOUS}, or no check could fail: got {value}")
+    return accuracy
 
 
 class Operator:
     """H = V(T − cI)Vᵀ + cI, exactly as stored, with bounds on its spectrum."""
+
+    accuracy, eps = ACCURACY, EPS
+    """What a method claims of its projections in H, and the rounding that this allows it."""
+    scales: Array | float = 1.0
+    """S, with H = S·scaled·S."""
 
     def __init__(self, metric: Any, team: Team | None = None) -> None:
         if not all(hasattr(metric, name) for name in ("V", "T", "shift")):
@@ -53,6 +66,21 @@ class Operator:
     def of(metric: Any) -> Operator:
         return metric if isinstance(metric, Operator) else Operator(metric)
 
+    def claiming(self, accuracy: float) -> Self:
+        """Set the claim. One that is looser than the usual may rest on single precision."""
+        self.accuracy, self.eps = accuracy, min(accuracy, _SINGLE) if accuracy > ACCURACY else EPS
+        return self
+
+    @property
+    def scaled(self) -> Operator:
+        """H in the variables in which it is balanced."""
+        return self
+
+    @property
+    def solve_error(self) -> float:
+        """The backward error of a solve with H plus a diagonal."""
+        return min(self.direction_error * self.condition, VACUOUS)
+
     def __matmul__(self, v: Array) -> Array:
         along = self.team.sum(self.V.T @ v)
         return self.V @ (self.T @ along - self.shift * along) + self.shift * v
@@ -81,4 +109,4 @@ class Operator:
 
     def allowance(self, y: Array, z: Array) -> float:
         """δ: the distance from the true projection of y at which z still counts as right."""
-        return ACCURACY * self.team.norm(z - y) + 4 * EPS * self.team.norm(z)
+        return self.accuracy * self.team.norm(z - y) + 4 * self.eps * self.team.norm(z)

@@ -73,7 +73,7 @@ def read_pair(bounds: Any) -> tuple[Any, Any]:
 
 
 def solve(
-    backend: Backend, leaves: list[Leaf], callback: Any, options: dict[str, Any]
+    backend: Backend, leaves: list[Leaf], callback: Any, solver: Any, options: dict[str, Any]
 ) -> OptimizeResult:
     """Run the solver on the leaves laid end to end, and answer in the user's structure."""
     for name in options.keys() & _SUPPLIED:
@@ -85,7 +85,7 @@ def solve(
     lower, upper = map(_join, zip(*map(_bounds, leaves), strict=True))
     problem = _Flattened(backend, leaves, Box(lower, upper))
     try:
-        result = minimize_vector(
+        result = (solver or minimize_vector)(
             problem.fun,
             _join([finite_array(leaf.start, leaf.name) for leaf in leaves]),
             jac=problem.jac,

@@ -58,5 +58,5 @@ def general_arc(
     """The arc of any metric, under the projection that the options name."""
     place, method = (point, held, box, reducer, step_metric), options.projection
     if callable(method):
-        return GivenArc(*place, method)
+        return GivenArc(*place, method, record_interior=options.record_interior)
     return MetricArc(*place, method, record_interior=options.record_interior)

@@ -1,21 +1,12 @@
 """SciPy's two styles of callback, and the result that the second gets after each step."""
 
-import inspect
-import sys
 from collections.abc import Callable
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from pnkhb._output.state import versioned
-
-if sys.version_info >= (3, 14):
-    from annotationlib import Format
-
-    # An annotation may name a type that is imported for type checkers alone.
-    _UNEVALUATED = {"annotation_format": Format.FORWARDREF}
-else:
-    _UNEVALUATED: dict[str, Any] = {}
+from pnkhb._problem.signatures import parameter_names
 
 
 def wants_result(callback: Any) -> bool:
@@ -24,12 +15,7 @@ def wants_result(callback: Any) -> bool:
         return False
     if not callable(callback):
         raise ValueError(f"callback must be callable, not {type(callback).__name__}")
-    try:
-        return set(inspect.signature(callback, **_UNEVALUATED).parameters) == {
-            "intermediate_result"
-        }
-    except (TypeError, ValueError):
-        return False
+    return parameter_names(callback) == {"intermediate_result"}
 
 
 class IntermediateResult(OptimizeResult):

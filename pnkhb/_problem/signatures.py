@@ -1,7 +1,10 @@
-"""The types of the arguments that the public functions share with SciPy's `minimize`."""
+"""The types of the arguments that the public functions share with SciPy's `minimize`, and the
+reading of a user's function's signature."""
 
+import inspect
+import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, HessianUpdateStrategy
@@ -15,3 +18,19 @@ Hessian: TypeAlias = Callable[..., object] | HessianUpdateStrategy | Differences
 HessianProduct: TypeAlias = Callable[..., ArrayLike] | None
 GivenBounds: TypeAlias = Bounds | Iterable[Sequence[float | None]] | ArrayLike | None
 Callback: TypeAlias = Callable[..., object] | None
+
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    # An annotation may name a type that is imported for type checkers alone.
+    _UNEVALUATED = {"annotation_format": Format.FORWARDREF}
+else:
+    _UNEVALUATED: dict[str, Any] = {}
+
+
+def parameter_names(function: Any) -> set[str]:
+    """None are known of a compiled function that has no signature."""
+    try:
+        return set(inspect.signature(function, **_UNEVALUATED).parameters)
+    except (TypeError, ValueError):
+        return set()

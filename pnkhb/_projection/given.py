@@ -1,17 +1,24 @@
 """The arc of a projection that the user gave."""
 
 from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask, finite_array
+from pnkhb._arrays import Array, Mask, finite_array
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
+from pnkhb._problem.signatures import parameter_names
 from pnkhb._projection.arc import Landing, MetricArc, StepMetric
 from pnkhb._projection.project import landed
-from pnkhb._records import Projection
+from pnkhb._records import InteriorStep, Projection
+
+_HAIR = 1e-6
+"""An answer may be outside the box by this share of its size or of its move, as from an infeasible
+interior-point method, or from bounds that were rounded to single precision."""
 
 
 class GivenArc(MetricArc):
@@ -26,9 +33,12 @@ class GivenArc(MetricArc):
         reducer: Reducer,
         step_metric: StepMetric,
         function: Callable[..., Any],
+        *,
+        record_interior: bool,
     ) -> None:
         super().__init__(point, held, box, reducer, step_metric, "auto")
         self._function = function
+        self._observed = record_interior and "observer" in parameter_names(function)
 
     def _land(self, start: Array, box: Box, step: Array) -> Landing:
         made, reducer = self._step_metric, self.reducer
@@ -38,14 +48,16 @@ class GivenArc(MetricArc):
         metric, origin = made.original or made.metric, start * scaling
         y = origin + step * (scaling / self._scaling)
         room = Box(box.lower * scaling, box.upper * scaling)
-        answer = reducer.call(
-            lambda: self._function(metric, y.copy(), room.lower.copy(), room.upper.copy()),
-            lambda: origin,
-        )
+        steps: list[Any] = []
+        watching = {"observer": lambda step: steps.append(deepcopy(step))} if self._observed else {}
+        vectors = y.copy(), room.lower.copy(), room.upper.copy()
+        answer = reducer.call(lambda: self._function(metric, *vectors, **watching), lambda: origin)
         claim = answer if isinstance(answer, Projection) else None
         with reducer.agreeing():
             z = _checked(answer if claim is None else claim.x, y, room)
+            interior = tuple(_rescaled(step, self._scaling / scaling) for step in steps)
         iterations, converged = (0, True) if claim is None else (claim.iterations, claim.converged)
+        iterations = iterations or len(steps)
         self.iterations += iterations
         self.unconverged += not converged
         x = landed(start, z - origin, scaling, Box(room.lower - origin, room.upper - origin), box)
@@ -67,11 +79,28 @@ class GivenArc(MetricArc):
                 method="user",
             )
 
-        return Landing(x, record)
+        return Landing(x, record, interior)
+
+
+def _rescaled(step: Any, scaling: Array | float) -> InteriorStep:
+    """The user's record in the step's scaled coordinates."""
+    if not isinstance(step, InteriorStep):
+        kind = type(step).__name__
+        raise ValueError(f"projection must give its observer an InteriorStep, not {kind}")
+    if np.all(scaling == 1):
+        return step
+    try:
+        sides = (np.asarray(rows, dtype=bool) for rows in (step.lower_rows, step.upper_rows))
+        by_row = np.concatenate([np.asarray(scaling)[side] for side in sides])
+        units = {"z": scaling, "slack": by_row, "multipliers": 1 / by_row}
+        units |= {f"d{name}": unit for name, unit in units.items()}
+        return replace(step, **{name: getattr(step, name) * units[name] for name in units})
+    except (IndexError, ValueError) as error:
+        raise ValueError(f"projection gave an InteriorStep of the wrong shape: {error}") from None
 
 
 def _checked(answer: Any, y: Array, box: Box) -> Array:
-    """The point, with an excess of a few units in the last place taken for rounding."""
+    """The point, moved into the box if it is a hair outside."""
     if answer is None:
         raise ValueError("projection must return a point or a Projection, but returned None")
     try:
@@ -83,7 +112,7 @@ def _checked(answer: Any, y: Array, box: Box) -> Array:
             f"projection must return a point of shape {y.shape}, like y, not {z.shape}"
         )
     inside = box.clip(z)
-    outside = np.abs(z - inside) > 4 * EPS * np.maximum(np.abs(y), np.abs(z))
+    outside = np.abs(z - inside) > _HAIR * (np.abs(z) + largest(z - y))
     if outside.any():
         i = outside.argmax()
         raise ValueError(

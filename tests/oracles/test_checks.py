@@ -123,7 +123,8 @@ def test_the_spectrum():
 
 def test_woodbury():
     exact = np.linalg.solve(H + np.diag([0, 5]), [1, 2])
-    separates(*(oracles.check_woodbury(METRIC, [1, 2], [0, 5], x) for x in (None, exact + 1e-10)))
+    separates(*(oracles.check_woodbury(METRIC, [1, 2], [0, 5], x) for x in (exact, exact + 1e-10)))
+    assert oracles.check_woodbury(METRIC, [1, 2], [0, 5])
     hopeless = pnkhb.LowRankMetric(np.eye(2), np.diag([1e15, 1]), 1.0)
     assert oracles.check_woodbury(hopeless, [1, 2]).verdict == "inconclusive"
 

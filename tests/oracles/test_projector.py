@@ -13,7 +13,7 @@ KINDS = ["low-rank", "factor", "matrix"]
     ("function", "metrics"), [(pnkhb.project, KINDS), (oracles.textbook.project, "low-rank")]
 )
 def test_a_right_projection_passes(function, metrics):
-    assert oracles.check_projector(function, metrics=metrics, examples=60) is None
+    assert oracles.check_projector(function, metrics=metrics, examples=60)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -21,7 +21,7 @@ def test_clipping_fails_on_two_variables(kind):
     def clip(metric, y, lower, upper):
         return np.clip(y, lower, upper, out=y)
 
-    case = oracles.check_projector(clip, metrics=kind, max_size=2, max_scale=1, examples=150)
+    case = oracles.check_projector(clip, metrics=kind, max_size=2, max_scale=1, examples=150).case
     assert (case.y.size, case.method) == (2, "clip")
     assert "projection: fail" in case.note
     problem = case.metric, case.y, case.lower, case.upper
@@ -48,7 +48,7 @@ def for_finite_bounds(metric, y, lower, upper):
     ],
 )
 def test_the_note_says_what_failed(function, words):
-    assert words in oracles.check_projector(function, max_size=3, examples=150).note
+    assert words in oracles.check_projector(function, max_size=3, examples=150).case.note
 
 
 def test_a_loose_projection_passes_a_loose_tolerance():
@@ -57,8 +57,8 @@ def test_a_loose_projection_passes_a_loose_tolerance():
             y + (1 + 1e-6) * (pnkhb.project(metric, y, lower, upper).x - y), lower, upper
         )
 
-    assert oracles.check_projector(loose, tolerance=1e-4, examples=30) is None
-    assert oracles.check_projector(loose, examples=30) is not None
+    assert oracles.check_projector(loose, tolerance=1e-4, examples=30)
+    assert not oracles.check_projector(loose, examples=30)
 
 
 @pytest.mark.parametrize(

@@ -9,18 +9,29 @@ import numpy as np
 import oracles
 import pnkhb
 from validation._output.errors import UsageError
+from validation._problem_file.script import Script
+from validation._problem_file.variant import Variant
 
 _METHODS = ("auto", "dual", "ipm")
+_OURS = ("", "dual", "ipm", "mehrotra", "pivoting", "euclidean", "auto")
 _METRICS = (pnkhb.LowRankMetric, pnkhb.FactorMetric)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "The exit status is 0 if today's solver passes, whatever the saved answer does. "
-        "With --saved it is 0 if the saved answer passes, whatever today's solver does."
+        "With --saved it is 0 if the saved answer passes, whatever today's solver does. "
+        "An answer from your own projection is replayed only with --projection."
     )
     parser.add_argument("file", type=Path, help="a file from oracles.audit(..., save=FILE)")
-    parser.add_argument(
+    how = parser.add_mutually_exclusive_group()
+    how.add_argument(
+        "--projection",
+        metavar="FILE.py[:NAME]",
+        help="run your own function in place of ours. The file is run. Without a NAME, the "
+        'function is its options["projection"], or else its projection or project',
+    )
+    how.add_argument(
         "--method",
         choices=_METHODS,
         help="how to project (default: ipm if that gave the saved answer, otherwise auto)",
@@ -30,6 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("auto", "certificate", "osqp", "highs", "exact"),
         default="auto",
         help="who checks the answers (default: OSQP where it can, otherwise the certificate)",
+    )
+    parser.add_argument(
+        "--accuracy",
+        type=float,
+        default=1e-8,
+        help="with --projection, the error that it claims, as in an audit (default: %(default)g)",
     )
     parser.add_argument(
         "--saved", action="store_true", help="take the exit status from the saved answer"
@@ -78,6 +95,12 @@ def run(args: argparse.Namespace) -> int:
     if case.answer is not None:
         print(f"The saved answer, from {_printable(case.method) or 'an unnamed method'}:")
         saved_passes = check(case.answer, None)
+    if args.projection is not None:
+        passed = _run_own(case, args)
+        return int(not (saved_passes if args.saved else passed))
+    if case.method not in _OURS and not (args.method or args.saved):
+        print("That was your own projection, which has not been run again: give --projection.")
+        return 1
     method = args.method or ("ipm" if case.method == "ipm" else "auto")
     try:
         metric = (
@@ -97,6 +120,25 @@ def run(args: argparse.Namespace) -> int:
         passed = saved_passes
         print("The saved answer passes." if passed else "The saved answer does not pass.")
     return 0 if passed else 1
+
+
+def _run_own(case: oracles.Case, args: argparse.Namespace) -> bool:
+    file, _, name = args.projection.rpartition(":")
+    file, name = (file, name) if file and name.isidentifier() else (args.projection, "")
+    script = Script(Path(file), ())
+    with script.surroundings(), Variant(script).blamed():
+        script.run()
+        names, options = script.names, script.names.get("options")
+        usual = (options if isinstance(options, dict) else {}, names)
+        choices = [names.get(name)] if name else [each.get("projection") for each in usual]
+        function: Any = next(filter(callable, choices), None if name else names.get("project"))
+        if not callable(function):
+            wanted = name or 'options["projection"], projection or project'
+            raise UsageError(f"{file} has no function {wanted}")
+        limits = {"tolerance": args.accuracy, "referee": args.referee}
+        report = oracles.check_projector(function, cases=[case], **limits)
+    print(f"Today's answer, from {args.projection}:\n{report}")
+    return report.ok
 
 
 def _describe(metric: Any) -> str:

@@ -39,6 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser, command: str) -> None:
         help="who judges each projection; certificate is the quickest (default: %(default)s)",
     )
     parser.add_argument(
+        "--accuracy",
+        type=float,
+        help="the error that the projection claims, as a fraction of its move (default: 1e-8)",
+    )
+    parser.add_argument(
         "--save",
         type=Path,
         metavar="FILE",
@@ -58,6 +63,8 @@ class AuditedRun:
         self._output = args.output
         self._rows: list[Sequence[str]] = []
         self._start = time.perf_counter()
+        if args.accuracy is not None:
+            arguments = {**arguments, "accuracy": args.accuracy}
         self.report = oracles.audit(
             **arguments, referee=args.referee, save=args.save, progress=self._show_step
         )
@@ -72,8 +79,7 @@ class AuditedRun:
             *facts,
             f"Solver: {result.message}",
             f"f = {result.fun:.10g} after {result.nit} steps, {result.nfev} evaluations and "
-            f"{result.nhev} Hessian products; {np.count_nonzero(result.active):,} of "
-            f"{result.x.size:,} variables are on a bound.",
+            f"{result.nhev} Hessian products{_on_bounds(result.active)}.",
         ]
         outcome = verdict(report)
         if not result.success:
@@ -92,6 +98,10 @@ class AuditedRun:
         for figure, caption in figures:
             page.figure(figure, caption)
         page.table(_HEADER, self._rows, caption="Each row is a point, and the step taken from it.")
+        if (trace := report.interior) is not None:
+            page.heading("Inside a projection")
+            which = "the longest" if trace.ok else "the first that fails"
+            page.figure(_inner(trace), f"The inner iterations of {trace.place}, {which}.")
         page.heading("The checks")
         page.figure(
             _margins(report),
@@ -107,6 +117,8 @@ class AuditedRun:
                 *report.notes,
             ]
         )
+        page.heading("Not checked")
+        page.items(f"{what}: {why}" for what, why in report.unchecked.items())
         print(f"\n{report}\n", *facts, sep="\n")
         print(f"Report: {page.write(self._output)}")
         print(outcome)
@@ -138,6 +150,12 @@ def verdict(report: oracles.Report) -> str:
     return f"{report.verdict.upper()}: {passed:,} of {total:,} checks passed."
 
 
+def _on_bounds(active: Any) -> str:
+    if not isinstance(active, np.ndarray):
+        return ""  # It has the structure of a PyTorch or JAX start.
+    return f"; {np.count_nonzero(active):,} of {active.size:,} variables are on a bound"
+
+
 def _as_minimized(result: OptimizeResult) -> OptimizeResult:
     """A fit's result has SciPy's names for what is shown here."""
     if "cost" not in result:
@@ -156,6 +174,22 @@ def _convergence(history: Sequence[Mapping[str, Any]]) -> Figure:
         ):
             axes.set_yscale("log")
         axes.set(xlabel="step", title="objective" if key == "fun" else key)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def _inner(trace: oracles.InteriorTrace) -> Figure:
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    curves = {"gap": trace.gap, "dual residual": trace.dual, "primal residual": trace.primal}
+    for label, values in curves.items():
+        left.plot(np.where(values > 0, values, np.nan), marker=".", label=label)
+    left.legend()
+    right.plot(np.nan_to_num(trace.step_error, nan=np.inf).clip(_SMALLEST_RATIO, 1e16), marker=".")
+    right.axhline(1, color="black", linewidth=1)
+    for axes, title in (left, "the iterates"), (right, "each step's KKT residual / tolerance"):
+        axes.set(xlabel="inner iteration", title=title, yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(alpha=0.3)
     return figure

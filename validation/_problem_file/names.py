@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from validation._output.errors import UsageError
 from validation._problem_file.posed import fresh_options, pose
@@ -69,6 +69,13 @@ def read_names(script: Script, required: Sequence[str]) -> ProblemFile:
             '`if __name__ == "__main__"`: fun(x) is the objective and x0 the starting point. '
             "A fit may define residuals(x) in place of fun"
         )
+    for name, value in names.items():
+        if _constrains(name, value):
+            raise UsageError(
+                f"{path} defines constraints in {name!r}, but bounds are the only constraints "
+                "that can be solved or checked. If f already accounts for them, begin that name "
+                "with an underscore"
+            )
     fit = _is_fit(script)
     known = _FIT_NAMES if fit else _NAMES
     given = {name: names[name] for name in known if names.get(name) is not None}
@@ -87,6 +94,8 @@ def read_names(script: Script, required: Sequence[str]) -> ProblemFile:
         given |= {"residuals": True, "bounds": _fit_bounds(given.get("bounds"), path)}
     given |= {name: script.as_written(given[name]) for name in _FUNCTIONS if name in given}
     options = names.get("options")
+    if isinstance(options, dict) and _constrains("constraints", options.get("constraints")):
+        raise UsageError(f"{path} has constraints in options, but only bounds can be checked")
     options = {} if options is None or isinstance(options, _PARSED_FLAGS) else options
     return ProblemFile(str(names.get("name", path.name)), given, options, path, found)
 
@@ -94,6 +103,18 @@ def read_names(script: Script, required: Sequence[str]) -> ProblemFile:
 def missing_names(script: Script, required: Sequence[str]) -> list[str]:
     missing = [name for name in required if script.names.get(name) is None]
     return [name for name in missing if not (name == "fun" and _is_fit(script))]
+
+
+def _constrains(name: str, value: Any) -> bool:
+    """Whether it is called `constraints`, or holds one in a form that SciPy takes."""
+    parts = value[:1] if isinstance(value, list | tuple) else [value]
+    if name == "constraints":
+        return any(part is not None for part in parts)
+    return not name.startswith("_") and any(
+        isinstance(part, LinearConstraint | NonlinearConstraint)
+        or (isinstance(part, dict) and str(part.get("type")) in ("eq", "ineq") and "fun" in part)
+        for part in parts
+    )
 
 
 def _is_fit(script: Script) -> bool:

@@ -53,7 +53,7 @@ def fresh_options(options: Any, problem: Callable[[], PosedProblem], path: Path)
 def pose(given: Mapping[str, Any]) -> PosedProblem:
     """The problem behind a file's arguments, as functions of x alone."""
     from oracles._inputs.arguments import scipy_box
-    from oracles._inputs.residuals import sum_of_squares
+    from oracles._inputs.residuals import SumOfSquares
 
     x0, args = np.array(given["x0"], dtype=float).ravel(), given.get("args", ())
     args = args if isinstance(args, tuple) else (args,)
@@ -64,7 +64,8 @@ def pose(given: Mapping[str, Any]) -> PosedProblem:
     fun, jac, hess, hessp = map(bound, ("fun", "jac", "hess", "hessp"))
     if given.get("residuals"):
         losses = {name: given[name] for name in ("loss", "f_scale") if name in given}
-        fun, jac = sum_of_squares(fun, jac, **losses)
+        squares = SumOfSquares(fun, jac, **losses)
+        fun, jac = squares.value, squares.gradient
     elif given.get("jac") is True:
         fun, jac = (lambda x: bound("fun")(x)[0]), (lambda x: bound("fun")(x)[1])
     hessp = hessp or (hess and (lambda x, v: hess(x) @ v))

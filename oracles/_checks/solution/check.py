@@ -1,8 +1,9 @@
 """`check_solution`: the arguments in, and the judgement out."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,9 +17,10 @@ from oracles._checks.solution.problem import Problem
 from oracles._checks.solution.sizes import measured_sizes, vanish_at
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import positive, real, scipy_box
+from oracles._inputs.autodiff import find_door, through_door
 from oracles._inputs.objective import Objective
 from oracles._inputs.reductions import Array
-from oracles._inputs.residuals import sum_of_squares
+from oracles._inputs.residuals import SumOfSquares
 
 _RELAXATION = 1.001e-8
 """Ipopt widens each bound by 1e-8 of its size, or of 1, and may return a point in that margin."""
@@ -58,7 +60,8 @@ def check_solution(
     Parameters
     ----------
     fun, args, jac, hess, hessp, bounds
-        As for `pnkhb.minimize`. Each derivative is optional.
+        As for `pnkhb.minimize`. Each derivative is optional. A PyTorch or JAX loss, with x and the
+        bounds, is given as for its own `minimize`, and the judgement is of the flattened x.
     x : array_like or result
         A point, anything with an attribute `x`, or the tuple that cyipopt's `solve` or
         `fmin_l_bfgs_b` returns.
@@ -99,15 +102,25 @@ def check_solution(
         spelt_out = name == "hess" and (isinstance(function, str) or hasattr(function, "update"))
         if not (callable(function) or spelt_out or (function is None and name != "fun")):
             raise ValueError(f"{name} must be callable, not {type(function).__name__}")
+    point, claims = _unwrap(x)
+    if not residuals and (door := find_door(fun, point, args, jac, hess, hessp)):
+        limits: dict[str, Any] = {"xtol": xtol, "ftol": ftol, "gtol": gtol, "scale": scale}
+        check = partial(check_solution, convex=convex, maxfun=maxfun, **limits)
+        return through_door(door, check, fun, point, args, bounds)
+    if isinstance(point, Mapping):
+        raise ValueError("x must be a point, or a result that holds one as 'x'")
+    linearise = None
     if residuals:
         if hess is not None or hessp is not None:
             raise ValueError("hess and hessp have no meaning with residuals=True")
-        (fun, jac), args = sum_of_squares(fun, jac, args, loss, f_scale), ()
+        squares = SumOfSquares(fun, jac, args, loss, f_scale)
+        fun, jac, args, linearise = squares.value, squares.gradient, (), squares.linearise
     elif loss != "linear" or f_scale != 1:
         raise ValueError("loss and f_scale need residuals=True")
     if not (jac is None or callable(jac) or isinstance(jac, bool | np.bool_ | str)):
         raise ValueError(f"jac must be callable, True or None, not {type(jac).__name__}")
-    answer, claims = _read_answer(x)
+    if not (answer := real(point, "x").flatten()).size:
+        raise ValueError("x must hold at least one number")
     box = scipy_box(bounds, answer.size)
     tolerances = Tolerances(
         positive(xtol, "xtol"),
@@ -132,6 +145,7 @@ def check_solution(
             return replace(judgement, findings=(*judgement.findings, finding), calls=1)
 
         def judged(problem: Problem) -> Judgement:
+            problem.linearise = linearise
             tested = _test_derivatives(problem, judgement)
             return examine(problem, tested, answer, tolerances, bool(convex))
 
@@ -166,22 +180,18 @@ def _test_derivatives(problem: Problem, known: Judgement) -> Judgement:
     return known
 
 
-def _read_answer(x: Any) -> tuple[Array, dict[str, Any]]:
+def _unwrap(x: Any) -> tuple[Any, dict[str, Any]]:
     """The point, and what the solver said of it."""
     if isinstance(x, tuple) and len(x) in (2, 3) and isinstance(x[-1], Mapping):
         x = x[0]  # As cyipopt's `solve` and SciPy's `fmin_l_bfgs_b` return it.
     claims: dict[str, Any] = {}
-    if isinstance(x, Mapping):
-        if "x" not in x:
-            raise ValueError("x must be a point, or a result that holds one as 'x'")
+    if isinstance(x, Mapping) and "x" in x:
         x, claims = x["x"], dict(x)
     elif hasattr(x, "x") and not hasattr(x, "__array__"):
         x, claims = x.x, {name: getattr(x, name, None) for name in ("fun", "success")}
     if x is None:
         raise ValueError("x must be a point, but is None: the solver returned no answer")
-    if not (point := real(x, "x").flatten()).size:
-        raise ValueError("x must hold at least one number")
-    return point, claims
+    return list(x) if isinstance(x, Iterator) else x, claims
 
 
 def _sizes(scale: Any, box: tuple[Array, Array]) -> Array:

@@ -118,4 +118,5 @@ class DenseModel:
             flat=tuple(self._whole(vectors[:, k], index) for k in flat),
             negative=bool(balanced_values[0] < -limit),
             settled=True,
+            lost=bool(null.any()),
         )

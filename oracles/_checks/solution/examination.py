@@ -2,19 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from oracles._checks.solution import kkt
+from oracles._checks.solution.blind_spots import along_the_jacobian, is_on_kink
 from oracles._checks.solution.descent import Arrival, Descent, finite_slopes, quadratic_model
 from oracles._checks.solution.judgement import Judgement
 from oracles._checks.solution.model import Spectrum
 from oracles._checks.solution.problem import NotFinite, Point, Problem
 from oracles._checks.solution.sample import sample_variables
 from oracles._finding import Finding, Verdict, judge
+from oracles._inputs.operator import EPS
 from oracles._inputs.reductions import Array, norm
 
 _VERTEX = Spectrum(math.inf, 0.0, None, (), negative=False, settled=True)
+_KINK = "f has a kink at x, as from an absolute value or a maximum, so derivatives cannot judge it"
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ def examine(
         found = _measure(problem, known, answer, tolerances, convex and not sampled)
     except NotFinite as error:
         found = replace(known, findings=(*known.findings, _undecided("distance", str(error))))
+    if is_on_kink(problem, known.x, known.fun):
+        found = _at_kink(problem, found, tolerances)
     found = replace(found, calls=problem.calls)
     if not sampled:
         return found
@@ -104,6 +110,8 @@ def _measure(
         _check_distance(problem, answer, point, arrival, xtol),
         _check_gain(problem, point, arrival, allowed_gain),
     ]
+    if all(findings) and spectrum.lost:
+        findings += _check_valley(problem, start, arrival, free, variation, tolerances)
     if spectrum.negative and all(findings):
         findings.append(_undecided("curvature", "f curves downwards at x, though it does not fall"))
     elif spectrum.negative:
@@ -118,6 +126,46 @@ def _measure(
         else:
             found = replace(found, gap_bound=bound)
     return replace(found, findings=(*known.findings, *findings))
+
+
+def _at_kink(problem: Problem, found: Judgement, tolerances: Tolerances) -> Judgement:
+    """Only what values of f have shown still stands."""
+    kept = [finding for finding in found.findings if finding.check == "feasible"]
+    if found.minimiser is not None:
+        fall = found.fun - problem.value(found.minimiser)
+        allowed = tolerances.ftol * max(abs(found.fun), 1.0) + 4 * problem.blur(found.fun)
+        kept.append(_failing(judge("gain", fall, allowed), f"f can fall by {fall:.2g}"))
+        found = replace(found, gain=max(fall, 0.0))
+    unknown: dict[str, Any] = {"least_curvature": math.nan, "largest_curvature": math.nan}
+    unknown |= {"negative_direction": None, "gap_bound": None, "flat_directions": ()}
+    found = _noting(found, f"{_KINK}.") if not all(kept) else found
+    return replace(found, findings=(*kept, _undecided("smooth", _KINK)), located=False, **unknown)
+
+
+def _check_valley(
+    problem: Problem,
+    start: Point,
+    arrival: Arrival,
+    free: Array,
+    variation: float,
+    tolerances: Tolerances,
+) -> list[Finding]:
+    """Where f is the small difference of huge terms, the rounding of its slopes can hide a valley
+    that matters. Only a fit's Jacobian sees further."""
+    x, value = arrival.last.x, arrival.last.value
+    if (lowest := along_the_jacobian(problem, x, free)) is None:
+        left = math.inf if problem.linearise is None else start.value - arrival.gain
+        hidden = min(10 * EPS * variation, left)  # A fit's cost cannot fall below 0.
+        if hidden <= tolerances.ftol * max(abs(value), 1.0):
+            return []
+        why = f"rounding could hide a fall of {hidden:.2g} along a flat direction"
+        return [_undecided("gain", f"{why}; rescale x, or give the residuals and their Jacobian")]
+    (there, least), sizes = lowest, problem.size(x)
+    i = np.argmax(moves := np.abs(there - x) / sizes)
+    if not value - least > tolerances.ftol * abs(value) + 4 * problem.blur(value):
+        return []
+    detail = f"f is {least:.6g} along a valley, where x[{i}] is {there[i]:.8g} and not {x[i]:.8g}"
+    return [_failing(judge("distance", moves[i], tolerances.xtol), detail)]
 
 
 def _check_distance(

@@ -8,6 +8,7 @@ import numpy as np
 
 from oracles._finding import Finding, Verdict, worst
 from oracles._inputs.reductions import Array
+from oracles._report import list_unchecked
 
 _NAMED = 3
 """Variables that a sentence names."""
@@ -74,6 +75,20 @@ class Judgement:
         """The findings that failed or were inconclusive. Each `detail` says why."""
         return tuple(finding for finding in self.findings if not finding)
 
+    @property
+    def unchecked(self) -> dict[str, str]:
+        """What was not checked, and why."""
+        left = {}
+        if math.isnan(self.least_curvature):
+            left["the curvature"] = "it could not be measured at x"
+        elif not self.curvature_settled:
+            left["the least curvature"] = "only an upper bound on it was found"
+        if not any(finding.check == "stationarity" for finding in self.findings):
+            left["the size of the gradient"] = "no gtol was given, or none could be applied"
+        if self.gap_bound in (None, math.inf):
+            left["points far from x"] = "that takes convex=True and a closed box"
+        return left
+
     def __bool__(self) -> bool:
         return self.ok
 
@@ -99,7 +114,8 @@ class Judgement:
         reasons = dict.fromkeys(f.detail for f in self.problems if f.verdict is self.verdict)
         summary = "; ".join(reasons) or "x is a local minimiser, to within the tolerances"
         closing = [*self.notes, f"Verdict: {self.verdict.upper()}; {summary}."]
-        return "\n".join([*lines, "", *(textwrap.fill(text, 100) for text in closing)])
+        lines += ["", *list_unchecked(self.unchecked)]
+        return "\n".join([*lines, *(textwrap.fill(text, 100) for text in closing)])
 
     def _feasibility(self) -> str:
         if math.isnan(self.infeasibility):

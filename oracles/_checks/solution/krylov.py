@@ -126,10 +126,12 @@ class KrylovModel:
 
     def spectrum(self, free: Array) -> Spectrum:
         least, largest, direction, negative, settled = math.inf, 0.0, None, False, True
+        lost = False
         if (curved := free & self.curved).any():
             balanced, plain = self._lanczos(self.scales * curved), self._lanczos(1.0 * curved)
             limit = max(CLEARLY_NEGATIVE, 10 * self.precision) * balanced.largest
             least, largest, negative = plain.least, plain.largest, balanced.least < -limit
+            lost = balanced.least <= self.precision * balanced.largest or not balanced.settled
             settled = plain.settled and (plain is balanced or abs(least) > FLAT * largest)
             direction = plain.direction if least <= FLAT * largest else None
         # Lanczos is slow to find a variable whose units make it far softer than the rest.
@@ -138,4 +140,4 @@ class KrylovModel:
         if (along := float(axis @ self.hessian.product(axis))) < least:
             least, direction = along, axis
         flat = () if direction is None or abs(least) > FLAT * largest else (direction,)
-        return Spectrum(least, largest, direction, flat, negative, settled)
+        return Spectrum(least, largest, direction, flat, negative, settled, lost)

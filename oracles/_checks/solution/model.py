@@ -41,6 +41,8 @@ class Spectrum:
     """The least curvature is clearly below zero, whatever the variables' units."""
     settled: bool
     """Otherwise `least` is only an upper bound."""
+    lost: bool = False
+    """The least curvature cannot be told from 0, whatever the variables' units."""
 
 
 class Model(Protocol):

@@ -48,6 +48,9 @@ class Hessian:
 class Problem:
     """The user's functions on a box. `sizes` holds the least size of each variable."""
 
+    linearise: Callable[[Array, Array], tuple[Array, Array] | None] | None = None
+    """A fit's `SumOfSquares.linearise`."""
+
     def __init__(
         self, objective: Objective, x: Array, box: tuple[Array, Array], sizes: Array, budget: int
     ) -> None:
@@ -61,7 +64,7 @@ class Problem:
     def resize(self, sizes: Array, x: Array) -> None:
         """Take better sizes, and measure the noise near x with them."""
         if not np.array_equal(sizes, self.sizes):
-            self.sizes = sizes
+            self.sizes, self._step_rule = sizes, None
             self.noise = self._noise_near(x)
 
     @property

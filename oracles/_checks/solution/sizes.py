@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from oracles._checks.solution.problem import Problem
+from oracles._checks.solution.krylov import KrylovModel
+from oracles._checks.solution.problem import NotFinite, Problem
 from oracles._inputs.reductions import Array
 
 _MEASURED = 200
 """Up to this many variables each is measured, for about 15 values of f."""
+_PRODUCTS = 10
+"""About what it takes to find the lengths of the rows."""
 _TINY = 0.1
 """A variable whose natural size is below this is in tiny units. The others keep the size 1."""
 _UNRESOLVED = 1e-5
@@ -19,13 +22,14 @@ def measured_sizes(problem: Problem, x: Array, value: float) -> Array:
 
     The natural size of variable i is √(s/Hᵢᵢ), the move that changes f by s, where s is the larger
     of |f| and the largest Hⱼⱼxⱼ². In a fit, it is the move that changes the model by its whole
-    signal. Where there are too many variables to measure, all get the size of the largest.
+    signal. Among many variables, the lengths of the Hessian's rows stand for its diagonal.
     """
     axes = np.flatnonzero(problem.movable)
-    if axes.size > _MEASURED:
-        largest = np.abs(x[axes]).max()
-        return np.minimum(problem.sizes, largest) if 0 < largest < _TINY else problem.sizes
     stiffness, blur = np.zeros(x.size), problem.blur(value)
+    if axes.size > _MEASURED:
+        if 0 < (largest := np.abs(x[axes]).max()) < _TINY:
+            problem.resize(np.minimum(problem.sizes, largest), x)
+        stiffness, axes = _row_lengths(problem, x, value), axes[:0]
     for i in axes.tolist():
         step, bend = problem.axis_step(x, i, blur)
         stiffness[i] = bend / step / step if bend > 10 * blur else 0.0
@@ -36,6 +40,18 @@ def measured_sizes(problem: Problem, x: Array, value: float) -> Array:
     unresolved = np.where(stiffness > 0, _UNRESOLVED * np.sqrt(signal / stiffness), 0.0)
     ordinary = np.maximum(problem.sizes, np.minimum(unresolved, problem.upper - problem.lower))
     return np.where((natural > 0) & (natural < _TINY), np.minimum(natural, problem.sizes), ordinary)
+
+
+def _row_lengths(problem: Problem, x: Array, value: float) -> Array:
+    """From a few products. They are 0 where those cannot be had within a tenth of the budget."""
+    if not problem.objective.has_gradient and _PRODUCTS * 4 * x.size > problem.budget / 10:
+        return np.zeros(x.size)
+    try:
+        point = problem.point(x, value)
+        model = KrylovModel(problem, problem.hessian(point), point, 1.0)
+    except NotFinite:
+        return np.zeros(x.size)
+    return model.curved * model.typical / model.scales**2
 
 
 def _joint_size(problem: Problem, x: Array, value: float, idle: Array) -> float:

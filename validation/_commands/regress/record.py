@@ -47,8 +47,9 @@ def solve(arguments: Mapping[str, Any]) -> tuple[Record, Any]:
     """The record of a run, and its last point.
 
     As in an audit, the option `solver` stands in for `pnkhb.minimize`, and `residuals` marks a fit.
+    `accuracy` is for an audit alone.
     """
-    arguments = dict(arguments)
+    arguments = {name: value for name, value in arguments.items() if name != "accuracy"}
     usual = _fit if arguments.pop("residuals", False) else pnkhb.minimize
     solver, observer = arguments.pop("solver", usual), arguments.get("observer")
     gaps: dict[int, float] = {}
@@ -60,11 +61,14 @@ def solve(arguments: Mapping[str, Any]) -> tuple[Record, Any]:
         if observer is not None:
             observer(step)
 
+    asked = arguments.get("record_interior")
+    if solver is pnkhb.minimize and callable(arguments.get("projection")):
+        arguments.setdefault("record_interior", True)  # The user's own inner iterations count too.
     if arguments.get("record_interior"):
         arguments["observer"] = note_gap
     result = solver(arguments.pop("fun"), copy.copy(arguments.pop("x0")), **arguments)
     history = {key: [entry[key] for entry in result.history] for key in _HISTORY}
-    if arguments.get("record_interior"):
+    if asked or gaps:
         history["gap"] = [gaps.get(row, 0.0) for row in range(len(result.history))]
     counts = {key: int(result[key]) for key in ("nit", "nfev", "njev", "nhev")}
     record: Record = {
