@@ -9,7 +9,7 @@ from oracles._audit.run import audit
 from oracles._case import Case
 from oracles._checks.algebra import check_newton_equation, check_spectrum, check_woodbury
 from oracles._checks.derivatives import check_derivatives
-from oracles._checks.interior import InteriorTrace, check_interior_step
+from oracles._checks.interior import check_interior_step
 from oracles._checks.lanczos import check_lanczos, check_orthogonality
 from oracles._checks.lemmas import (
     check_armijo,
@@ -34,6 +34,7 @@ from oracles._finding import Finding, Verdict
 from oracles._projector import ProjectorReport, check_projector
 from oracles._referees.choice import Reference, check_projection, project
 from oracles._report import Report, Row
+from oracles._trace import InteriorTrace
 
 __all__ = [
     "Case",

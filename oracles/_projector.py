@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 import pnkhb
 from oracles._case import Case
-from oracles._checks.interior import InteriorTrace, Quadratic, check_gap, check_interior_run
+from oracles._checks.interior import Quadratic, check_gap, check_interior_run
 from oracles._console import printable
 from oracles._finding import Finding, Verdict, judge
 from oracles._inputs.arguments import accepts, positive, vector
@@ -20,6 +20,7 @@ from oracles._inputs.operator import ACCURACY, Operator, read_accuracy
 from oracles._inputs.reductions import Array, norm
 from oracles._referees.choice import REFEREES, check_projection, require_referee
 from oracles._report import NO_OBSERVER, list_unchecked
+from oracles._trace import InteriorTrace
 
 _Kind = Literal["low-rank", "factor", "matrix"]
 _KINDS = ("low-rank", "factor", "matrix")

@@ -8,13 +8,11 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from oracles._console import printable, printable_repr
 from oracles._finding import Finding, Verdict, worst
-
-if TYPE_CHECKING:
-    from oracles._checks.interior import InteriorTrace
+from oracles._trace import InteriorTrace
 
 STATEMENTS = {
     "records": "the records match f, g, the box and each other",

@@ -22,13 +22,13 @@ from oracles._audit.result import ResultAudit
 from oracles._audit.trial_checks import ScaledStep
 from oracles._audit.user_gradient import GradientAudit
 from oracles._case import Case
-from oracles._checks.interior import InteriorTrace
 from oracles._checks.solution.check import check_solution
 from oracles._finding import Finding, amend, inconclusive, judge, require, worst
 from oracles._inputs.arguments import accepts, real
 from oracles._inputs.operator import ACCURACY
 from oracles._inputs.reductions import Array
 from oracles._report import NO_OBSERVER
+from oracles._trace import InteriorTrace
 from pnkhb import Status
 
 _UNDERFLOW = 1e-150

@@ -16,6 +16,7 @@ from oracles._inputs.operator import ACCURACY, EPS
 from oracles._inputs.reductions import Array, Team
 from oracles._referees.choice import check_projection
 from oracles._referees.model_step import check_model_step
+from oracles._trace import InteriorTrace
 
 _NEED_DIRECTION = ("newton_equation", "descent", "stationary_if_fixed", "fixed_if_stationary")
 _SINGULAR = 1e-10
@@ -51,7 +52,7 @@ class ScaledStep:
         self.energy = 0.0
         """The accepted trial's dᵀHd/μ, less its tolerance."""
         self.left_out: dict[str, str] = {}
-        self.trace: interior.InteriorTrace | None = None
+        self.trace: InteriorTrace | None = None
         """That of the latest trial that had inner iterations."""
         self._lost = False
         """Rounding may have left no digit in the direction."""

@@ -5,7 +5,6 @@ One checker serves every kind of metric. It works in the variables in which that
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from oracles._inputs.arguments import box, vector
 from oracles._inputs.matrix import MatrixOperator, read_metric
 from oracles._inputs.operator import EPS, Operator
 from oracles._inputs.reductions import Array, norm
+from oracles._trace import InteriorTrace
 
 _DRIFT = 1e-6
 """A method may carry products from step to step, and a nearly singular system magnifies that."""
@@ -34,31 +34,6 @@ class Quadratic(NamedTuple):
     """A method that measures its points from here rounds them when it adds that back."""
     names: Array | None = None
     """The index that a finding gives each variable, if that is not its place."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class InteriorTrace:
-    """One projection's interior-point iterates, with an entry for each inner iteration."""
-
-    gap: Array
-    """slackᵀmultipliers."""
-    dual: Array
-    """‖H(z − y) − Kᵀmultipliers‖, in balanced variables."""
-    primal: Array
-    """‖Kz − b − slack‖, likewise."""
-    step_error: Array
-    """The worst residual of the step's KKT system, over its tolerance. Above 1, it fails."""
-    ok: bool
-    """The steps passed every check."""
-    place: str = ""
-    """In an audit, the step and the trial."""
-
-    def __str__(self) -> str:
-        lines = [f"{'iteration':>9}  {'gap':>8}  {'dual':>8}  {'primal':>8}  step error"]
-        for k, row in enumerate(zip(self.gap, self.dual, self.primal, strict=True)):
-            figures = "  ".join(f"{value:8.1e}" for value in (*row, self.step_error[k]))
-            lines.append(f"{k:9}  {figures}" + "  fails" * (not self.step_error[k] <= 1))
-        return "\n".join(lines)
 
 
 def check_interior_step(metric: Any, y: Any, lower: Any, upper: Any, step: Any) -> Finding:
