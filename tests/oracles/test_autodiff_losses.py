@@ -5,6 +5,7 @@ import pytest
 
 import oracles
 import pnkhb
+from validation.__main__ import _main
 
 TARGET = [2.0, -1.0, 0.5]
 
@@ -57,3 +58,17 @@ def test_a_module_is_left_at_the_point_that_was_judged():
     assert torch.equal(model.weight, before)
     assert oracles.audit(loss, model).ok
     assert oracles.check_solution(loss, model).ok
+
+
+def test_the_commands_take_a_pytorch_loss(tmp_path, monkeypatch):
+    pytest.importorskip("torch")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "problem.py").write_text(
+        "import torch\n"
+        "x0, bounds = torch.ones(3, dtype=torch.float64), (0, None)\n"
+        f"def fun(x): return torch.sum(torch.cosh(x - torch.tensor({TARGET})))\n"
+    )
+    assert _main(["audit", "problem.py"]) == 0
+    for answer, status in ("2 0 0.5", 0), ("2 0 0.6", 1):
+        (tmp_path / "x.txt").write_text(answer)
+        assert _main(["solution", "problem.py", "x.txt"]) == status

@@ -57,6 +57,8 @@ def run(args: argparse.Namespace) -> int:
         x, source = saved.choose(np.shape(given["x0"]) if "x0" in given else None)
         print(f"Judging an answer to {problem.name}\n{problem.found}")
         print(f"Read {x.size:,} value{'s' * (x.size != 1)} from {source}.\n", flush=True)
+        if hasattr(start := given.get("x0", ()), "new_tensor"):
+            x = start.new_tensor(x).reshape(start.shape)  # A PyTorch loss takes a tensor.
         options |= {name: given[name] for name in _ARGUMENTS if name in given}
         judgement = oracles.check_solution(given["fun"], x, convex=args.convex, **options)
     print(judgement)
