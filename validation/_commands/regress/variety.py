@@ -141,6 +141,13 @@ def variety(seed: int) -> dict[str, Small]:
         "ends outside the domain": run(families.island, 4, "jac"),
         "matrix, loose projections": run(families.wide, 310, "jac hess", **matrix),
         "matrix, after pairs": run(families.wide, 100, "jac hess"),
+        # The radius of Newton's model binds only while the matrix stays indefinite.
+        **{
+            f"matrix, radius, {size} variables": run(families.wells, size, "jac hess", **matrix)
+            for size in (6, 14, 20, 30)
+        },
+        "matrix, radius, saddle": run(families.saddle, 12, "jac hess", **matrix),
+        "saddle, few variables": run(families.saddle, 3, "jac", maxiter=30),
         "pairs, many blocks": run(families.chain, 2100, "jac", rank=3),
         "pairs, one lower bound for all": run(families.floored, 1100, "jac", rank=3, maxiter=4),
         "pairs, one upper bound for all": run(families.roofed, 1100, "jac", rank=3, maxiter=4),
