@@ -3,6 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _Module
 
+from pnkhb._least_squares.curve import curve_fit
 from pnkhb._least_squares.linear import lsq_linear
 from pnkhb._least_squares.nonlinear import least_squares
 from pnkhb._metrics.factor import FactorMetric
@@ -27,6 +28,7 @@ __all__ = [
     "Status",
     "Step",
     "Trial",
+    "curve_fit",
     "least_squares",
     "lsq_linear",
     "minimize",

@@ -61,6 +61,7 @@ class Run:
             precision=evaluator.precision,
             newton=self.chooser.may_measure,
             escapes=options.escapes,
+            thorough=evaluator.squares,
         )
 
     def move_to(self, point: Point) -> None:

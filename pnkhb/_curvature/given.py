@@ -1,6 +1,7 @@
 """Metrics that the user gives: by `curvature`, or as what `hess` returns."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,10 @@ class _FromCurvature(GivenModel):
 
     def restore(self, state: dict[str, Any]) -> None:
         """An object that served the earlier run goes on with what it has learnt."""
-        learnt = getattr(self.options.curvature, "B", ())
-        self._started = self._updated = np.shape(learnt) == (len(self.box.lower),) * 2
+        part: Any = self.options.curvature
+        with suppress(Exception):  # One that has not been initialised has no matrix.
+            fits = np.shape(part.get_matrix()) == (len(self.box.lower),) * 2
+            self._started = self._updated = fits and getattr(part, "approx_type", "hess") == "hess"
 
 
 class _FromHess(GivenModel):

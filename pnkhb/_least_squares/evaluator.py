@@ -24,6 +24,8 @@ class Fit(Evaluator, ABC):
     squares = True
     jacobian_calls = 1
     """What a Jacobian costs, in evaluations of the residuals."""
+    given_jacobian = False
+    """The user has written one, which may be wrong."""
     _precision = EPS
     _data: Array | float = 0.0
     """The size of what has been subtracted in each residual, where that is known."""
@@ -33,7 +35,7 @@ class Fit(Evaluator, ABC):
         self._loss, self.has_hessian = loss, True
         self.longest = np.zeros(len(box.lower))
         """The greatest length that each column has had at the start of a step."""
-        self._latest: tuple[Array, Terms]
+        self.latest: tuple[Array, Terms]
         """The residuals that were evaluated last, and their loss."""
         self.lowest: tuple[Array, Terms]
         """The same at a lowest point that has no Jacobian yet."""
@@ -55,12 +57,12 @@ class Fit(Evaluator, ABC):
         return self._precision ** (2 / 3 if self.inexact else 1)
 
     def point(self, x: Array, value: float) -> Linearisation:
-        return self._linearise(x, *self._latest, self.derivative(x, *self._latest))
+        return self._linearise(x, *self.latest, self.derivative(x, *self.latest))
 
     def remember_value(self, x: Array, value: float) -> None:
         super().remember_value(x, value)
         if self.best is not None and self.best.x is x:
-            self.lowest = self._latest
+            self.lowest = self.latest
 
     def hessian(self, point: Any) -> Operator:
         matrix = point.weighted.matrix
@@ -84,8 +86,8 @@ class Fit(Evaluator, ABC):
 
     def _cost(self, x: Array) -> float:
         residuals = self.residuals(x)
-        self._latest = residuals, self._loss(residuals)
-        return self._latest[1].cost
+        self.latest = residuals, self._loss(residuals)
+        return self.latest[1].cost
 
     def _linearise(
         self, x: Array, residuals: Array, terms: Terms, derivative: Derivative

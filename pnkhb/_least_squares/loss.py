@@ -49,6 +49,7 @@ class Loss:
         names = ("linear", *_LOSSES)
         if not (callable(loss) or (isinstance(loss, str) and loss in names)):
             raise ValueError(f"loss must be one of {names} or callable, not {loss!r}")
+        f_scale = 1.0 if loss == "linear" else f_scale
         scale = np.asarray(f_scale).item() if np.size(f_scale) == 1 else None
         if not (isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf):
             raise ValueError(f"f_scale must be a positive number, not {f_scale!r}")

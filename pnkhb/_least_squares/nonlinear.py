@@ -55,12 +55,16 @@ def least_squares(
     jac : callable or {"2-point", "3-point", "cs"}, optional
         ``jac(x, *args, **kwargs)`` gives the m × n Jacobian as an array, a sparse matrix or a
         `LinearOperator`. It is called, and an operator is applied, only at the x that `fun` last
-        saw. By default, forward differences give way to central ones near the answer.
+        saw. By default, forward differences give way to central ones near the answer. A
+        success needs it to agree with a difference of `fun`.
     bounds : Bounds or (lower, upper), optional
         Each side is a number or a vector. Equal bounds fix a variable.
     gtol : float, optional
         Success needs the projected gradient to be within `gtol`, and that little is left to gain.
         The default, 1e-6, is waived where rounding puts it out of reach.
+    ftol, xtol : float, optional
+        End the run once a step lowers the cost by no more than this share of it, or moves x by no
+        more than this share of max(‖x‖∞, 1). That is a success only if little is left to gain.
     x_scale : array_like or "jac", optional
         The size of each variable, which shapes the steps. By default the columns of J give it.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable, optional
@@ -68,7 +72,8 @@ def least_squares(
     f_scale : float, optional
         s, the size beyond which a residual is an outlier.
     diff_step : array_like, optional
-        The step of a difference, relative to x. By default it is fitted to the residuals.
+        The step of a difference, relative to x. By default, and where it is 0, it is fitted to the
+        residuals.
     jac_sparsity : array_like or sparse array, shape (m, n), optional
         Where a differenced Jacobian may be nonzero.
     max_nfev : int, optional
@@ -84,15 +89,16 @@ def least_squares(
         Processes, or a function like `map`, for the points of the differences.
     max_time, precond, observer : optional
         As in `minimize`.
-    method, ftol, xtol, tr_solver, tr_options : optional
-        These choose and stop SciPy's methods, and have no effect.
+    method, tr_solver, tr_options : optional
+        These choose SciPy's methods, and have no effect.
 
     Returns
     -------
     OptimizeResult
-        SciPy's fields, and `pnkhb_status`, `nit` and `history`. `covariance` and `standard_errors`
-        are computed when they are first read. A standard error is NaN for a parameter on a bound,
-        and infinite for one that the data cannot identify.
+        SciPy's fields, and `pnkhb_status`, `nit` and `history`. `covariance`, `standard_errors`
+        and `error_notes` are computed when they are first read. A standard error is infinite if the
+        data cannot identify its parameter, and NaN if it is unknown, as on a bound. The notes say
+        why. Print the result for a table.
 
     Examples
     --------
@@ -111,6 +117,8 @@ def least_squares(
     options = read_settings(
         verbose,
         gtol=gtol,
+        ftol=ftol,
+        xtol=xtol,
         max_nfev=max_nfev,
         max_time=max_time,
         precond=precond,
@@ -134,16 +142,16 @@ def least_squares(
     if callable(jac):
         fit = WithJacobian(partial(jac, **kwargs or {}), *common)
     else:
-        steps = None if diff_step is None else _positive(diff_step, "diff_step", len(x))
+        steps = None if diff_step is None else _positive(diff_step, "diff_step", len(x), zero=True)
         fit = WithDifferences(jac, steps, _pattern(jac_sparsity, len(x)), *common)
     return solve_fit(fit, x, options, verbose=verbose, callback=callback, x_scale=scale)
 
 
-def _positive(given: Any, name: str, size: int) -> Array:
+def _positive(given: Any, name: str, size: int, *, zero: bool = False) -> Array:
     values = real_array(given, name)
     if values.shape not in ((), (1,), (size,)):
         raise ValueError(f"{name} must be a number or have shape ({size},), not {values.shape}")
-    if not ((values > 0) & (values < np.inf)).all():
+    if not ((values >= 0 if zero else values > 0) & (values < np.inf)).all():
         raise ValueError(f"{name} must be positive and finite, not {given!r}")
     return np.broadcast_to(values, size)
 

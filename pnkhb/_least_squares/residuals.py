@@ -20,6 +20,8 @@ from pnkhb._problem.options import Options
 
 _FEW = 50
 """An operator with no more columns is read into a matrix at each step, as differences would be."""
+_SINGLE = 2 * float(np.finfo(np.float32).eps)
+"""The relative error of a Jacobian that was computed in single precision."""
 _REFRESH = 4
 """An operator's column norms cost products, and serve only to size its rounding. They are
 estimated again each time that the count of Jacobians has grown by this factor."""
@@ -72,18 +74,21 @@ class Residuals(Fit):
 
 
 class WithJacobian(Residuals):
+    given_jacobian = True
+
     def __init__(self, jac: Callable[..., Any], *others: Any) -> None:
         super().__init__(*others)
         self._jac, self._norms, self._estimated = jac, np.empty(0), 0
 
     def derivative(self, x: Array, residuals: Array, terms: Terms) -> Derivative:
-        matrix = read_jacobian(self._jac(x.copy(), *self._given_args), "jac", copy=True)
+        given = self._jac(x.copy(), *self._given_args)
+        matrix, single = read_jacobian(given, "jac", copy=True), getattr(given, "dtype", 0) == "f4"
         if matrix.shape != (shape := (self._rows, len(x))):
             raise ValueError(
                 f"jac must return shape {shape}, with a row for each residual and a column "
                 f"for each variable, not {matrix.shape}"
             )
-        derivative = Derivative(read_if_few(matrix, _FEW, self.check_time))
+        derivative = Derivative(read_if_few(matrix, _FEW, self.check_time), None, _SINGLE * single)
         count = self.budget.njev + 1
         if count == 1:
             derivative.require_finite("jac(x0)", self.box.fixed)

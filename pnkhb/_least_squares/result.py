@@ -10,21 +10,28 @@ from scipy.sparse.linalg import lsmr
 
 from pnkhb._arrays import EPS, Array
 from pnkhb._least_squares import jacobian as forms
-from pnkhb._least_squares.covariance import invert
+from pnkhb._least_squares import table
+from pnkhb._least_squares.errors import Errors, estimate, jacobian_weights, loss_facts
 from pnkhb._least_squares.evaluator import Fit
+from pnkhb._least_squares.mismatch import find_mismatch
 from pnkhb._parallel.reducer import largest
 from pnkhb._status import Status, Stop
 
-_VERSION = 1
+_VERSION = 2
 """The format of a pickled fit."""
+_LOOSE = 1e-7
+"""No slope holds a parameter on its bound if its column has this cosine with the residuals."""
 _CODES = {
     Status.CONVERGED: 1,
+    Status.FTOL: 2,
+    Status.XTOL: 3,
     Status.MAXFEV: 0,
     Status.MAXITER: 0,
     Status.MAX_TIME: 0,
     Status.CALLBACK: -2,
 }
-"""SciPy's `status`, which is positive only for a success. Any other failure is −1."""
+"""SciPy's `status`. Any other failure is −1."""
+_ERRORS = ("covariance", "standard_errors", "error_notes")
 _MESSAGES = {
     Status.MAXFEV: "Reached max_nfev evaluations. Raise it, or go on with x0=result.x.",
     Status.BAD_GRADIENT: (
@@ -47,7 +54,12 @@ class FitResult(OptimizeResult):
             raise KeyError(name)
         if self["jac"] is None:
             raise ValueError(f"{name} needs jac, which could not be pickled: read it beforehand")
-        self[name] = self._unbounded() if name == "unbounded_sol" else self._errors(name)
+        if name == "unbounded_sol":
+            self[name] = self._unbounded()
+        else:
+            field = name if name == "covariance" else "standard_errors"
+            values, self["error_notes"] = self.errors(whole=name == "covariance")
+            self.setdefault(field, values)
         return self[name]
 
     def __contains__(self, name: object) -> bool:
@@ -60,7 +72,12 @@ class FitResult(OptimizeResult):
         return list({*self, *self._lazy()})
 
     def __repr__(self) -> str:
-        return repr(OptimizeResult(self | {"history": "<one dict a step>"}))
+        shown = {name: self[name] for name in self if name not in _ERRORS}
+        fields = repr(OptimizeResult(shown | {"history": "<one dict a step>"}))
+        return f"{fields}\n\n{table.as_text(self, *self._tabulated())}"
+
+    def _repr_html_(self) -> str:
+        return table.as_html(self, *self._tabulated())
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = dict(self)
@@ -75,26 +92,20 @@ class FitResult(OptimizeResult):
         return FitResult(self, self._facts)
 
     def _lazy(self) -> tuple[str, ...]:
-        return ("covariance", "standard_errors") + ("unbounded_sol",) * self._facts["linear"]
+        return _ERRORS + ("unbounded_sol",) * self._facts["linear"]
 
-    def _errors(self, name: str) -> Array:
-        """NaN marks a parameter on a bound, and infinity one that the data cannot identify."""
-        free, whole = self["active_mask"] == 0, name == "covariance"
-        found = np.full((len(free),) * (1 + whole), np.nan)
-        if not free.any() or np.isnan(self["grad"]).any():
-            return found
-        inverse = invert(self["jac"], free, self._facts["accuracy"], whole=whole)
-        spare, unknown = len(self["fun"]) - inverse.rank, ~inverse.identified
-        if spare <= 0:
-            unknown[:] = True  # An interpolation says nothing of the noise.
-        values = inverse.values * self._facts["scatter"] / max(spare, 1)
-        if whole:
-            values[unknown], values[:, unknown] = np.nan, np.nan
-            values[unknown, unknown] = np.inf
-            found[np.ix_(free, free)] = values
-        else:
-            found[free] = np.sqrt(np.where(unknown, np.inf, values))
-        return found
+    def errors(self, *, whole: bool, absolute: bool = False) -> Errors:
+        return estimate(self, self._facts, whole=whole, absolute=absolute)
+
+    def _tabulated(self) -> tuple[Array | None, tuple[str, ...]]:
+        """Printing must be quick, and must not run the user's operator."""
+        matrix = self["jac"]
+        quick = len(self["x"]) <= table.MOST_ROWS and not (
+            matrix is None or forms.is_operator(matrix)
+        )
+        if quick or "standard_errors" in self.keys():
+            return self["standard_errors"], dict.get(self, "error_notes", ())
+        return None, ()
 
     def _unbounded(self) -> tuple[Any, ...]:
         matrix = self["jac"]
@@ -106,36 +117,42 @@ class FitResult(OptimizeResult):
 
 def restore(version: int, fields: dict[str, Any], facts: dict[str, Any]) -> FitResult:
     """Pickled results name this function, so it keeps its name and its module."""
-    if version != _VERSION:
+    if version == 1:
+        # Its scatter already allows for a robust loss, in the weighted Jacobian that it holds.
+        usable = not np.isnan(fields["grad"]).any()
+        facts = facts | {"curvatures": None, "loose": False, "at_minimum": usable}
+    elif version != _VERSION:
         raise ValueError(
-            f"this result has format version {version}, and this pnkhb reads version {_VERSION}; "
-            "upgrade pnkhb"
+            f"this result has format version {version}, and this pnkhb reads up to version "
+            f"{_VERSION}; upgrade pnkhb"
         )
     return FitResult(fields, facts)
 
 
 def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
     """From the loop's own result, and its point. That has no Jacobian if the run ended first."""
-    status, accuracy = ended.status, EPS
+    status, accuracy, loose = ended.status, EPS, np.zeros(len(point.x), dtype=bool)
+    message = ended.message.replace(status.message, _MESSAGES.get(status, status.message))
+    if fit.given_jacobian and status in (Status.CONVERGED, Status.FTOL, Status.XTOL):
+        try:
+            if mismatch := find_mismatch(fit, point):
+                status, message = Status.BAD_GRADIENT, mismatch
+        except Stop as stop:
+            status, message = stop.status, _MESSAGES.get(stop.status, stop.status.message)
     if point.is_bare:
         residuals, terms = fit.lowest
         jacobian = np.broadcast_to(np.nan, (len(residuals), len(point.x)))
     else:
         residuals, terms, jacobian = point.residuals, point.terms, point.derivative.matrix
         accuracy = float(point.derivative.accuracy.max())
+        pulls = _LOOSE * point.derivative.norms * np.linalg.norm(terms.slopes)
+        loose = (np.abs(point.gradient) <= pulls) & ~fit.box.fixed
         # An adjoint code's operator holds only at the point of its last forward run.
         if forms.is_operator(jacobian) and not fit.quadratic and status is not Status.INTERRUPTED:
             with suppress(Stop):
                 fit.visit(point.x)
-    _, slopes, curvatures, _ = terms
-    scatter = float(slopes @ slopes)
-    if curvatures is not None:
-        # As in SciPy, JᵀJ is then the Gauss-Newton matrix without negative curvatures. The scatter
-        # makes up for those, and gives Huber's covariance for robust regression.
-        clipped, mean = np.maximum(curvatures, EPS), max(float(curvatures.mean()), EPS)
-        jacobian = forms.scale_rows(jacobian, clipped**0.5)
-        scatter *= float(clipped.mean()) / mean**2
-    message = ended.message.replace(status.message, _MESSAGES.get(status, status.message))
+    if terms.curvatures is not None:
+        jacobian = forms.scale_rows(jacobian, jacobian_weights(terms.curvatures))
     fields = {
         "x": ended.x,
         "cost": float(ended.fun),
@@ -149,9 +166,10 @@ def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
         "njev": ended.njev,
         "status": _CODES.get(status, -1),
         "pnkhb_status": status,
-        "success": ended.success,
+        "success": status is Status.CONVERGED,
         "message": message.replace("resume=result", "x0=result.x"),
         "history": ended.history,
     }
-    facts = {"linear": fit.quadratic, "scatter": scatter, "accuracy": accuracy}
-    return FitResult(fields, facts)
+    facts = {"linear": fit.quadratic, "accuracy": accuracy, "loose": loose}
+    facts["at_minimum"] = fields["status"] > 0
+    return FitResult(fields, facts | loss_facts(terms))

@@ -120,12 +120,20 @@ class JacobianSource(Source):
         if forms.is_operator(matrix):
             # Reading it costs a product for each column, and a step costs two.
             return columns if fit.quadratic and forms.is_small(matrix) else math.inf
-        if not weighted.has_compact_gram:
+        if not weighted.has_compact_gram or (
+            matrix.shape[0] < columns and self._least_norm(matrix)
+        ):
             return 0 if fit.quadratic and forms.is_small(matrix) else math.inf
         if forms.can_be_dense(matrix):
             limit = _AT_ONCE_LINEAR if fit.quadratic else _AT_ONCE
             return 0 if columns <= limit * fit.jacobian_calls else columns // _COLUMNS_A_STEP
         return 0 if not fit.quadratic and self._is_affordable(point) else math.inf
+
+    def _least_norm(self, matrix: Any) -> bool:
+        """Without bounds, only a factorisation finds the shortest of a linear problem's answers."""
+        box = self._fit.box
+        unbounded = np.isinf(box.lower).all() and np.isinf(box.upper).all()
+        return bool(self._fit.quadratic and unbounded and forms.is_small(matrix))
 
     def _is_affordable(self, point: Any) -> bool:
         passes = self._forms(point).square.cost / max(point.weighted.matrix.size, len(point.x))

@@ -6,7 +6,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from pnkhb._output.state import versioned
-from pnkhb._problem.signatures import parameter_names
+from pnkhb._problem.signatures import parameters_of
 
 
 def wants_result(callback: Any) -> bool:
@@ -15,7 +15,7 @@ def wants_result(callback: Any) -> bool:
         return False
     if not callable(callback):
         raise ValueError(f"callback must be callable, not {type(callback).__name__}")
-    return parameter_names(callback) == {"intermediate_result"}
+    return parameters_of(callback).keys() == {"intermediate_result"}
 
 
 class IntermediateResult(OptimizeResult):

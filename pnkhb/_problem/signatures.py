@@ -3,7 +3,7 @@ reading of a user's function's signature."""
 
 import inspect
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -28,9 +28,9 @@ else:
     _UNEVALUATED: dict[str, Any] = {}
 
 
-def parameter_names(function: Any) -> set[str]:
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
     """None are known of a compiled function that has no signature."""
     try:
-        return set(inspect.signature(function, **_UNEVALUATED).parameters)
+        return inspect.signature(function, **_UNEVALUATED).parameters
     except (TypeError, ValueError):
-        return set()
+        return {}

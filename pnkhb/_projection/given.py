@@ -11,7 +11,7 @@ from pnkhb._arrays import Array, Mask, finite_array
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
-from pnkhb._problem.signatures import parameter_names
+from pnkhb._problem.signatures import parameters_of
 from pnkhb._projection.arc import Landing, MetricArc, StepMetric
 from pnkhb._projection.project import landed
 from pnkhb._records import InteriorStep, Projection
@@ -38,7 +38,7 @@ class GivenArc(MetricArc):
     ) -> None:
         super().__init__(point, held, box, reducer, step_metric, "auto")
         self._function = function
-        self._observed = record_interior and "observer" in parameter_names(function)
+        self._observed = record_interior and "observer" in parameters_of(function)
 
     def _land(self, start: Array, box: Box, step: Array) -> Landing:
         made, reducer = self._step_metric, self.reducer

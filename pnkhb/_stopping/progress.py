@@ -154,9 +154,9 @@ class Progress:
             self.ending, self._revivals = None, self._revivals + 1
 
     def _is_flat(self, before: float, after: float) -> bool:
-        """L-BFGS-B's test, so that its users' values of ftol keep their meaning."""
+        """L-BFGS-B's test, or for a fit SciPy's, so that users' values keep their meaning."""
         options = self._options
-        if before - after > options.ftol * max(abs(before), abs(after), 1.0):
+        if before - after > options.ftol * max(abs(before), abs(after), 1.0 * (not self._bounded)):
             return False
         self._flat_steps += 1
         return self.norm > _IN_REACH * options.gtol or self._flat_steps > _LAST_STEPS

@@ -54,6 +54,8 @@ class Tolerances(NamedTuple):
     """The run may step in a Hessian that a look has measured."""
     escapes: bool
     """It may follow a way down that a look has found."""
+    thorough: bool = False
+    """An end by ftol or xtol gets a look even short of gtol, since a fit's look is cheap."""
 
     @property
     def looseness(self) -> float:

@@ -261,7 +261,7 @@ def test_a_callback_sees_scipys_fields_and_an_exception_carries_the_fit():
         ({"bounds": [(0, 2)] * 3}, r"bounds must be .* the pair \(lower, upper\)"),
         ({"loss": "hinge"}, "loss must be one of"),
         ({"loss": lambda z: z}, r"loss must return shape \(3, 60\)"),
-        ({"f_scale": 0}, "f_scale must be a positive number"),
+        ({"f_scale": 0, "loss": "huber"}, "f_scale must be a positive number"),
         ({"x_scale": [1, 2]}, r"x_scale must be a number or have shape \(3,\)"),
         ({"diff_step": -1}, "diff_step must be positive"),
         ({"max_nfev": 0}, "max_nfev must be a whole number"),

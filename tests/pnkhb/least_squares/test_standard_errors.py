@@ -62,7 +62,9 @@ def test_unidentified_parameters_are_infinite_and_spoil_no_others(parameters, un
 
 
 def test_an_interpolation_has_no_finite_errors():
-    assert np.isinf(pnkhb.lsq_linear(np.eye(2), [1, 2]).standard_errors).all()
+    result = pnkhb.lsq_linear(np.eye(2), [1, 2])
+    assert np.isnan(result.standard_errors).all()
+    assert "no degree of freedom" in result.error_notes[0]
 
 
 def test_a_large_sparse_fit_has_the_errors_of_its_group_means():
@@ -105,7 +107,7 @@ def test_an_operator_that_cannot_be_pickled_is_left_out():
 
 def test_a_newer_pickle_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(stored, "_VERSION", 2)
+        patch.setattr(stored, "_VERSION", 3)
         newer = pickle.dumps(fit())
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         pickle.loads(newer)

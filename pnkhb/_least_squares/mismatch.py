@@ -1,0 +1,52 @@
+"""The test of a user's Jacobian against a difference of the residuals, before a success."""
+
+import numpy as np
+from numpy.linalg import norm
+
+from pnkhb._least_squares.evaluator import Fit
+from pnkhb._least_squares.linearisation import Linearisation
+from pnkhb._problem.probe import probe
+
+_LENGTHS = (1e-6, 1e-5, 1e-8, 1e-7, 1e-4, 1e-3, 1e-2)
+"""Shares of each size. The first serves unless there is a mismatch, noise or a narrow feature."""
+_AGREEMENT = 1e-2
+"""A row agrees if it is within this share of its own change and of a typical one."""
+_STEADY = 0.25
+"""Two differences refute J if they are closer to each other than this share of their gap to it, and
+of their own size."""
+_EVENING = 1e3
+"""A variable moves up to this many times less, so that its column does not swamp the others."""
+
+
+@np.errstate(all="ignore")
+def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
+    """A sentence, if differences along one direction agree with each other and not with J."""
+    x, box, sizes = point.x, fit.box, fit.sizes.cautious(point.x)
+    effects = point.derivative.norms * sizes
+    typical = np.median(effects[effects > 0]) if effects.any() else 1.0
+    way = (1 + np.abs(probe(np.arange(len(x)), len(x), fit.reducer))) / 2
+    way *= sizes * np.clip(typical / effects, 1 / _EVENING, 1.0)
+    way = np.where(box.upper - x >= x - box.lower, way, -way)
+    way = np.clip(way, (box.lower - x) / _LENGTHS[-1], (box.upper - x) / _LENGTHS[-1])
+    fit.visit(x)
+    claimed, earlier = (
+        np.ravel(point.derivative.matrix @ way),
+        np.full(len(point.residuals), np.nan),
+    )
+    for length in _LENGTHS:
+        if fit.value(box.clip(x + length * way)) == np.inf:
+            continue
+        seen = (fit.latest[0] - point.residuals) / length
+        allowed = _AGREEMENT * (np.abs(seen) + norm(seen) / len(seen) ** 0.5)
+        if not (wrong := np.abs(seen - claimed) > allowed).any():
+            return None
+        gap = (seen - claimed)[wrong]
+        if norm((seen - earlier)[wrong]) < _STEADY * min(norm(gap), norm(seen[wrong])):
+            i = np.flatnonzero(wrong)[np.abs(gap).argmax()]
+            return (
+                f"jac does not match fun in {wrong.sum()} of {len(seen)} rows: along one "
+                f"direction, residual {i} changes at the rate {seen[i]:.4g}, and jac gives "
+                f"{claimed[i]:.4g}. Check its weights and signs, or leave it out."
+            )
+        earlier = seen
+    return None
