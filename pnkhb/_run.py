@@ -61,7 +61,7 @@ class Run:
             precision=evaluator.precision,
             newton=self.chooser.may_measure,
             escapes=options.escapes,
-            thorough=evaluator.squares,
+            looked_at=(Status.STALLED,) + (Status.FTOL, Status.XTOL) * evaluator.squares,
         )
 
     def move_to(self, point: Point) -> None:

@@ -117,11 +117,11 @@ def curve_fit(
         return weigh(given.T if by_columns else given)
 
     fit = least_squares(residuals, start, jacobian if callable(jac) else jac, bounds, **options)
-    if not (fit.success or fit.status > 0):
+    if fit.status <= 0:
         error = RuntimeError(f"Optimal parameters not found: {fit.message}")
         error.result = fit  # type: ignore[attr-defined]
         raise error
-    covariance, notes = fit.errors(whole=True, absolute=bool(absolute_sigma))
+    covariance, notes = fit._errors(whole=True, absolute=bool(absolute_sigma))
     if NO_FREEDOM in notes:
         covariance.fill(np.inf)  # As SciPy documents it.
     if notes:

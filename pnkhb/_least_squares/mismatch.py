@@ -44,9 +44,9 @@ def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
         if norm((seen - earlier)[wrong]) < _STEADY * min(norm(gap), norm(seen[wrong])):
             i = np.flatnonzero(wrong)[np.abs(gap).argmax()]
             return (
-                f"jac does not match fun in {wrong.sum()} of {len(seen)} rows: along one "
-                f"direction, residual {i} changes at the rate {seen[i]:.4g}, and jac gives "
-                f"{claimed[i]:.4g}. Check its weights and signs, or leave it out."
+                f"The Jacobian from jac does not match fun in {wrong.sum()} of {len(seen)} rows: "
+                f"along one direction, residual {i} changes at the rate {seen[i]:.4g}, and jac "
+                f"gives {claimed[i]:.4g}. Check its weights and signs, or leave it out."
             )
         earlier = seen
     return None

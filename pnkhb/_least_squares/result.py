@@ -31,6 +31,8 @@ _CODES = {
     Status.CALLBACK: -2,
 }
 """SciPy's `status`. Any other failure is −1."""
+_AT_REST = (Status.CONVERGED, Status.FTOL, Status.XTOL, Status.STALLED, Status.BAD_GRADIENT)
+"""After these, the user's Jacobian is tested."""
 _ERRORS = ("covariance", "standard_errors", "error_notes")
 _MESSAGES = {
     Status.MAXFEV: "Reached max_nfev evaluations. Raise it, or go on with x0=result.x.",
@@ -58,7 +60,7 @@ class FitResult(OptimizeResult):
             self[name] = self._unbounded()
         else:
             field = name if name == "covariance" else "standard_errors"
-            values, self["error_notes"] = self.errors(whole=name == "covariance")
+            values, self["error_notes"] = self._errors(whole=name == "covariance")
             self.setdefault(field, values)
         return self[name]
 
@@ -94,7 +96,7 @@ class FitResult(OptimizeResult):
     def _lazy(self) -> tuple[str, ...]:
         return _ERRORS + ("unbounded_sol",) * self._facts["linear"]
 
-    def errors(self, *, whole: bool, absolute: bool = False) -> Errors:
+    def _errors(self, *, whole: bool, absolute: bool = False) -> Errors:
         return estimate(self, self._facts, whole=whole, absolute=absolute)
 
     def _tabulated(self) -> tuple[Array | None, tuple[str, ...]]:
@@ -133,12 +135,13 @@ def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
     """From the loop's own result, and its point. That has no Jacobian if the run ended first."""
     status, accuracy, loose = ended.status, EPS, np.zeros(len(point.x), dtype=bool)
     message = ended.message.replace(status.message, _MESSAGES.get(status, status.message))
-    if fit.given_jacobian and status in (Status.CONVERGED, Status.FTOL, Status.XTOL):
+    if fit.given_jacobian and status in _AT_REST and not point.is_bare:
         try:
             if mismatch := find_mismatch(fit, point):
                 status, message = Status.BAD_GRADIENT, mismatch
         except Stop as stop:
-            status, message = stop.status, _MESSAGES.get(stop.status, stop.status.message)
+            if status is Status.CONVERGED:
+                status, message = stop.status, _MESSAGES.get(stop.status, stop.status.message)
     if point.is_bare:
         residuals, terms = fit.lowest
         jacobian = np.broadcast_to(np.nan, (len(residuals), len(point.x)))
@@ -171,5 +174,5 @@ def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
         "history": ended.history,
     }
     facts = {"linear": fit.quadratic, "accuracy": accuracy, "loose": loose}
-    facts["at_minimum"] = fields["status"] > 0
+    facts["at_minimum"] = fields["success"]
     return FitResult(fields, facts | loss_facts(terms))

@@ -14,7 +14,6 @@ from pnkhb._stopping.tolerances import Tolerances
 _CERTAIN = 50
 """A differenced gradient, with its error bound added, must pass this many times gtol. That leaves
 a factor of 2 in hand for the promise that the true gradient passes 100 times gtol."""
-_SETTLED = (Status.STALLED, Status.FTOL, Status.XTOL)
 
 
 class Next(Enum):
@@ -52,8 +51,7 @@ def judge(
         if look is None and not _calls_for_a_look(point, progress, tolerances):
             return Next.STEP
     elif ending is Status.UNBOUNDED or (
-        ending not in (_SETTLED if tolerances.thorough else _SETTLED[:1])
-        and progress.optimality > tolerances.gtol
+        ending not in tolerances.looked_at and progress.optimality > tolerances.gtol
     ):
         return Ending(ending)
     if unmeasured:

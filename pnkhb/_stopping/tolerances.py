@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pnkhb._arrays import EPS
 from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
+from pnkhb._status import Status
 from pnkhb._stopping.evidence import Limits
 from pnkhb._stopping.progress import Progress
 
@@ -54,8 +55,8 @@ class Tolerances(NamedTuple):
     """The run may step in a Hessian that a look has measured."""
     escapes: bool
     """It may follow a way down that a look has found."""
-    thorough: bool = False
-    """An end by ftol or xtol gets a look even short of gtol, since a fit's look is cheap."""
+    looked_at: tuple[Status, ...]
+    """The endings that get a look even short of gtol. A fit has more, since its look is cheap."""
 
     @property
     def looseness(self) -> float:

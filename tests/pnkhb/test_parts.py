@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.optimize import BFGS, SR1, Bounds, lsq_linear
 from scipy.optimize import minimize as scipy_minimize
 
@@ -396,3 +396,18 @@ def test_metrics_pickled_under_their_earlier_names_still_open():
     assert b"pnkhb._metric\nSpectrum" in earlier
     assert_array_equal(dense(pickle.loads(earlier)), dense(metric))
     assert_allclose(pickle.loads(pickle.dumps(MatrixMetric(MATRIX))).solve(MATRIX @ START), START)
+
+
+def test_any_update_strategy_keeps_its_matrix_through_resume():
+    class Own(optimize.HessianUpdateStrategy):
+        starts = 0
+
+        def initialize(self, n, approx_type):
+            self.starts, inner = self.starts + 1, optimize.BFGS()
+            inner.initialize(n, approx_type)
+            self.update, self.get_matrix = inner.update, inner.get_matrix
+
+    call = {"jac": optimize.rosen_der, "curvature": (own := Own()), "maxiter": 8}
+    first = pnkhb.minimize(optimize.rosen, np.zeros(6), **call)
+    assert pnkhb.minimize(optimize.rosen, first.x, resume=first, **call).fun < first.fun
+    assert own.starts == 1

@@ -143,6 +143,7 @@ def test_a_wrong_jacobian_gets_no_success(form, spoil):
     assert pnkhb.least_squares(decay, [1, 1, 1], lambda p: form(slopes(p))).success
     fit = pnkhb.least_squares(decay, [1, 1, 1], lambda p: form(spoil(slopes(p))))
     assert not fit.success
+    assert "jac does not match fun" in fit.message
     assert np.isnan(fit.standard_errors).all()
 
 
