@@ -40,7 +40,7 @@ def curve_fit(
     nan_policy: Literal["raise", "omit"] | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
-    """Fit ydata ≈ f(xdata, *p), with the arguments of `scipy.optimize.curve_fit`.
+    """Fit ``f(xdata, *p)`` to ydata, with the arguments of `scipy.optimize.curve_fit`.
 
     Parameters
     ----------
