@@ -18,6 +18,9 @@ more, but beside a null space it leaves rounding in the other variances."""
 _DOUBT = 1e-2
 """A parameter is not identified if directions that cannot be told from J's null space would make
 this share of its variance, even if they had the largest curvature that could be missed."""
+_REGULAR = 0.05
+"""If doubling the shift changes no variance by more than this share, J has no null space. The
+extrapolation to no shift is then off by about twice its square."""
 _HEAVY = 1e4
 """A row that is this many times larger than most is a weight that enforces an equation."""
 _PROJECTIONS = 20
@@ -99,7 +102,8 @@ def _by_elimination(jacobian: Any, free: Mask, accuracy: float, *, whole: bool) 
         near, far = (_inverse(factor, fill) for factor in factors)
         variances, less = (each.diagonal() if whole else each for each in (near, far))
         values = np.where(np.outer(known, known) if whole else known, values, 2 * near - far)
-        if (known := known | (np.abs(variances - less) <= _DOUBT * variances)).all():
+        shares = np.abs(1 - less / variances)
+        if (known := known | (shares <= _DOUBT) | (shares <= _REGULAR).all()).all():
             break
     values /= np.outer(norms, norms) if whole else norms**2
     if known.all():

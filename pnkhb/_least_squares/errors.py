@@ -83,7 +83,8 @@ def _hubers_factor(curvatures: Array, rank: int) -> float:
     """K²/mean(ψ′)², from the first estimator in section 7.6 of Huber's "Robust Statistics" (1981),
     which is statsmodels' H1. NaN where it cannot be trusted."""
     count, mean, variance = len(curvatures), float(curvatures.mean()), float(curvatures.var())
-    steady = curvatures.min() >= 0 or variance / count <= (_UNSTEADY * mean) ** 2
+    rising = curvatures.min() >= -8 * np.finfo(float).eps  # Huber's ψ′ is 0 only to rounding.
+    steady = rising or variance / count <= (_UNSTEADY * mean) ** 2
     if not (steady and count * mean >= min(_INLIERS + _FORCED * rank, count / 2)):
         return np.nan
     return ((1 + rank / count * variance / mean**2) / mean) ** 2

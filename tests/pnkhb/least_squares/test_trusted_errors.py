@@ -194,3 +194,21 @@ def test_a_wide_problem_without_bounds_gets_the_shortest_answer():
     random = np.random.default_rng(0)
     A, b = random.normal(size=(100, 600)) * np.logspace(0, 1, 600), random.normal(size=100)
     assert_allclose(pnkhb.lsq_linear(A, b).x, np.linalg.lstsq(A, b)[0], atol=1e-10)
+
+
+def test_a_small_huber_fit_has_errors_though_rounding_makes_a_curvature_negative():
+    random = np.random.default_rng(1)
+    X, y = np.c_[np.ones(20), random.normal(size=(20, 2))], random.standard_t(2, 20)
+    fit = pnkhb.least_squares(lambda b: X @ b - y, np.zeros(3), lambda b: X, loss="huber")
+    assert np.isfinite(fit.standard_errors).all()
+
+
+def test_a_trend_in_epoch_seconds_has_its_error_in_a_large_sparse_fit():
+    random = np.random.default_rng(3)
+    times, data = 5000 * random.random((900, 4)), random.normal(size=3600)
+    levels = sparse.kron(sparse.eye_array(900), np.ones((4, 1)))
+    raw, centred = (
+        pnkhb.lsq_linear(sparse.hstack([levels, epoch + times.reshape(-1, 1)], format="csr"), data)
+        for epoch in (1.7e9, 0.0)
+    )
+    assert_allclose(raw.standard_errors[-1], centred.standard_errors[-1], rtol=0.03)
