@@ -161,6 +161,7 @@ def test_the_public_names_of_the_core():
         "Status",
         "Step",
         "Trial",
+        "curve_fit",
         "least_squares",
         "lsq_linear",
         "minimize",

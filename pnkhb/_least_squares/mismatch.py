@@ -38,6 +38,8 @@ def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
             continue
         seen = (fit.latest[0] - point.residuals) / length
         allowed = _AGREEMENT * (np.abs(seen) + norm(seen) / len(seen) ** 0.5)
+        # A huge residual, as of a fill value, rounds its own change away.
+        allowed += 4 * fit.precision * np.abs(point.residuals) / length
         if not (wrong := np.abs(seen - claimed) > allowed).any():
             return None
         gap = (seen - claimed)[wrong]
