@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ from oracles._report import NO_OBSERVER, list_unchecked
 from oracles._trace import InteriorTrace
 
 _Kind = Literal["low-rank", "factor", "matrix"]
-_KINDS = ("low-rank", "factor", "matrix")
+_KINDS = get_args(_Kind)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

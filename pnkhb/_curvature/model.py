@@ -49,14 +49,8 @@ class Model:
         """Go on from the state of an earlier run."""
 
     def _general_arc(self, point: Point, held: Mask, step_metric: StepMetric) -> Arc:
-        return general_arc(point, held, self.box, self.reducer, step_metric, self.options)
-
-
-def general_arc(
-    point: Point, held: Mask, box: Box, reducer: Reducer, step_metric: StepMetric, options: Options
-) -> Arc:
-    """The arc of any metric, under the projection that the options name."""
-    place, method = (point, held, box, reducer, step_metric), options.projection
-    if callable(method):
-        return GivenArc(*place, method, record_interior=options.record_interior)
-    return MetricArc(*place, method, record_interior=options.record_interior)
+        """The arc of any metric, under the projection that the options name."""
+        place, method = (point, held, self.box, self.reducer, step_metric), self.options.projection
+        if callable(method):
+            return GivenArc(*place, method, record_interior=self.options.record_interior)
+        return MetricArc(*place, method, record_interior=self.options.record_interior)

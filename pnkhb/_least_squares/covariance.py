@@ -11,6 +11,7 @@ from pnkhb._arrays import Array, Mask
 from pnkhb._kernels.inverse import invert_pivots
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.jacobian import Jacobian
+from pnkhb._metrics.matrix.ordering import NO_PIVOTING
 
 _SHIFTS = (1e-10, 1e-14)
 """Of the diagonal of a large JᵀJ, so that a singular one can be factorised. The second resolves
@@ -121,8 +122,7 @@ def _by_elimination(jacobian: Any, free: Mask, accuracy: float, *, whole: bool) 
 
 def _factorise(gram: Any, shift: float) -> Any:
     matrix = sparse.csc_array(gram + shift * sparse.eye_array(gram.shape[0]))
-    # These settings keep the pivots on the diagonal, so that LU is LDLᵀ.
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return splu(matrix, "MMD_AT_PLUS_A", **NO_PIVOTING)  # So LU is LDLᵀ.
 
 
 def _fill(gram: Any) -> Any:

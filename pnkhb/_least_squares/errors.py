@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import EPS, Array, Mask
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.covariance import invert
 from pnkhb._least_squares.loss import Terms
+from pnkhb._stopping.messages import name_variables
 
-_MOST_NAMED = 8
-"""A note lists this many parameters, and counts the rest."""
 _INLIERS = 25
 """Huber's covariance divides by the sum of ψ′, which must be this large or half the count."""
 _FORCED = 5
@@ -38,7 +37,7 @@ def loss_facts(terms: Terms) -> dict[str, Any]:
 
 def jacobian_weights(curvatures: Array) -> Array:
     """As in SciPy, a robust fit's `jac` has these factors on its rows."""
-    return np.sqrt(np.maximum(curvatures, np.finfo(float).eps))
+    return np.sqrt(np.maximum(curvatures, EPS))
 
 
 def estimate(
@@ -83,7 +82,7 @@ def _hubers_factor(curvatures: Array, rank: int) -> float:
     """K²/mean(ψ′)², from the first estimator in section 7.6 of Huber's "Robust Statistics" (1981),
     which is statsmodels' H1. NaN where it cannot be trusted."""
     count, mean, variance = len(curvatures), float(curvatures.mean()), float(curvatures.var())
-    rising = curvatures.min() >= -8 * np.finfo(float).eps  # Huber's ψ′ is 0 only to rounding.
+    rising = curvatures.min() >= -8 * EPS  # Huber's ψ′ is 0 only to rounding.
     steady = rising or variance / count <= (_UNSTEADY * mean) ** 2
     if not (steady and count * mean >= min(_INLIERS + _FORCED * rank, count / 2)):
         return np.nan
@@ -91,7 +90,5 @@ def _hubers_factor(curvatures: Array, rank: int) -> float:
 
 
 def _naming(which: Mask, cause: str) -> tuple[str, ...]:
-    places = np.flatnonzero(which)
-    named = ", ".join(f"x[{i}]" for i in places[:_MOST_NAMED])
-    named += f" and {len(places) - _MOST_NAMED} more" * (len(places) > _MOST_NAMED)
+    named = name_variables(np.flatnonzero(which).tolist())
     return (f"{cause}: {named}.",) if named else ()

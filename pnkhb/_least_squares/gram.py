@@ -123,7 +123,7 @@ class Gram(Symmetric):
 
     def _refined(self, free: Mask) -> Factor:
         """Conjugate gradients on products with J and Jᵀ, preconditioned by a lifted factor."""
-        rough = lifted(self._known.square.shifted(self._added), free, _LEAST_SHIFT)[0]
+        rough = lifted(self._known.square.shifted(self._added), free, _LEAST_SHIFT)
 
         def solve(rhs: Array) -> Array:
             residual, solution = rhs * free, np.zeros(len(rhs))

@@ -139,11 +139,11 @@ class Linearisation(Point):
 
     def excess(self) -> float:
         """A cost cannot fall below 0, and is 0 once each residual is within its own rounding."""
-        matrix, x, sizes = self.derivative.matrix, np.abs(self.x), np.abs(self.residuals)
         if self.fun < 0:
             return math.inf  # The user's own loss may be anything.
-        if not self.fun <= (_ULPS * self._rounding) ** 2 * len(x):
+        if not self.fun <= (_ULPS * self._rounding) ** 2 * len(self.x):
             return self.fun
+        matrix, x, sizes = self.derivative.matrix, np.abs(self.x), np.abs(self.residuals)
         terms = self._data + (0.0 if forms.is_operator(matrix) else abs(matrix) @ x)
         return 0.0 if (sizes <= _ULPS * self._precision * terms).all() else self.fun
 

@@ -29,10 +29,8 @@ def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
     way = np.where(box.upper - x >= x - box.lower, way, -way)
     way = np.clip(way, (box.lower - x) / _LENGTHS[-1], (box.upper - x) / _LENGTHS[-1])
     fit.visit(x)
-    claimed, earlier = (
-        np.ravel(point.derivative.matrix @ way),
-        np.full(len(point.residuals), np.nan),
-    )
+    claimed = np.ravel(point.derivative.matrix @ way)
+    earlier = np.full(len(point.residuals), np.nan)
     for length in _LENGTHS:
         if fit.value(box.clip(x + length * way)) == np.inf:
             continue

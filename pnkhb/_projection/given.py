@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
 from pnkhb._problem.signatures import parameters_of
 from pnkhb._projection.arc import Landing, MetricArc, StepMetric
-from pnkhb._projection.project import landed
+from pnkhb._projection.project import landed, unscaled
 from pnkhb._records import InteriorStep, Projection
 
 _HAIR = 1e-6
@@ -55,7 +54,7 @@ class GivenArc(MetricArc):
         claim = answer if isinstance(answer, Projection) else None
         with reducer.agreeing():
             z = _checked(answer if claim is None else claim.x, y, room)
-            interior = tuple(_rescaled(step, self._scaling / scaling) for step in steps)
+            interior = tuple(_rescaled(step, scaling / self._scaling) for step in steps)
         iterations, converged = (0, True) if claim is None else (claim.iterations, claim.converged)
         iterations = iterations or len(steps)
         self.iterations += iterations
@@ -90,11 +89,7 @@ def _rescaled(step: Any, scaling: Array | float) -> InteriorStep:
     if np.all(scaling == 1):
         return step
     try:
-        sides = (np.asarray(rows, dtype=bool) for rows in (step.lower_rows, step.upper_rows))
-        by_row = np.concatenate([np.asarray(scaling)[side] for side in sides])
-        units = {"z": scaling, "slack": by_row, "multipliers": 1 / by_row}
-        units |= {f"d{name}": unit for name, unit in units.items()}
-        return replace(step, **{name: getattr(step, name) * units[name] for name in units})
+        return unscaled(step, 0.0, np.asarray(scaling))
     except (IndexError, ValueError) as error:
         raise ValueError(f"projection gave an InteriorStep of the wrong shape: {error}") from None
 

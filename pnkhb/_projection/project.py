@@ -88,7 +88,7 @@ def project(
         scaled, scaling = metric._scaled(reducer)
         if scaling is None:
             return Projector(metric, method, reducer, observer)(y, box)
-        watcher = observer and (lambda step: observer(_unscaled(step, y, scaling)))
+        watcher = observer and (lambda step: observer(unscaled(step, y, scaling)))
         room = Box((box.lower - y) * scaling, (box.upper - y) * scaling)
         found = Projector(scaled, method, reducer, watcher)(np.zeros(len(y)), room)
         return replace(
@@ -107,8 +107,10 @@ def landed(start: Array, move: Array, scaling: Array | float, room: Box, box: Bo
     return x
 
 
-def _unscaled(step: InteriorStep, origin: Array, scaling: Array) -> InteriorStep:
-    rows = np.concatenate((scaling[step.lower_rows], scaling[step.upper_rows]))
+def unscaled(step: InteriorStep, origin: Array | float, scaling: Array) -> InteriorStep:
+    """In terms of x, a step that was recorded in terms of (x − origin)·scaling."""
+    sides = (np.asarray(side, dtype=bool) for side in (step.lower_rows, step.upper_rows))
+    rows = np.concatenate([scaling[side] for side in sides])
     return replace(
         step,
         z=origin + step.z / scaling,

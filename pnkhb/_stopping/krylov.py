@@ -157,9 +157,10 @@ def _what_is_left(
             break
         step -= at.slope / at.curvature * at.direction
         falls.append(falls[-1] + at.slope * (at.slope / at.curvature) / 2)
-        first = so_far() if len(falls) == 2 else first
-        if len(falls) == 2 and limits.step_shortfall(seen()) > 1 and not limits.allow(seen()):
-            break
+        if len(falls) == 2:
+            first = so_far()
+            if limits.step_shortfall(look := seen()) > 1 and not limits.allow(look):
+                break
         pulls = at.residual * (moving | (at.residual * point.gradient < 0))
         hidden = condition * reducer.dot(pulls, pulls / diagonal) / 2
         del pulls
@@ -186,7 +187,7 @@ def _preconditioner(
     if matrix is None:
         return lambda residual: residual / diagonal
     known = free & (matrix.diagonal > 0)
-    solve = lifted(matrix, known, shift)[0].solve
+    solve = lifted(matrix, known, shift).solve
     return lambda residual: np.where(known, solve(residual * known), residual / diagonal)
 
 

@@ -1,5 +1,7 @@
 """What a result's message says of the evidence."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pnkhb._parallel.reducer import largest
@@ -7,7 +9,7 @@ from pnkhb._problem.point import Point
 from pnkhb._stopping.evidence import Extent, Look
 
 _MOST_NAMED = 8
-"""A plateau's message lists this many variables, and counts the rest."""
+"""A message lists this many variables, and counts the rest."""
 
 UNCONFIRMED = (
     "The gtol test holds, but the run could not confirm that little is left to gain, as happens "
@@ -55,10 +57,13 @@ def of_stall(point: Point, look: Look, gtol: float, *, negligible: bool) -> tupl
     return (cause, *_plateau(look))
 
 
+def name_variables(places: Sequence[int]) -> str:
+    named, rest = ", ".join(f"x[{i}]" for i in places[:_MOST_NAMED]), len(places) - _MOST_NAMED
+    return f"{named} and {rest} more" if rest > 0 else named
+
+
 def _plateau(look: Look) -> tuple[str, ...]:
     if not look.plateau:
         return ()
-    named = ", ".join(f"x[{i}]" for i in look.plateau[:_MOST_NAMED])
-    rest = len(look.plateau) - _MOST_NAMED
-    named += f" and {rest} more" if rest > 0 else ""
+    named = name_variables(look.plateau)
     return (f"The point is on a plateau: f does not change with {named}. Try another start.",)

@@ -149,4 +149,4 @@ def test_the_main_job_learns_digits_without_any_extra(tmp_path):
     assert float(re.search(r"Held-out accuracy: ([\d.]+)%", done.stdout)[1]) > 70
     assert re.findall(r"^ +(\d) +\d\.\d+e", done.stdout, re.MULTILINE) == list("0123")
     assert done.stdout.splitlines()[-1].startswith("PASS")
-    assert (tmp_path / "digits.html").read_text(encoding="utf-8").count("data:image/png") >= 3
+    assert (tmp_path / "digits.html").read_text(encoding="utf-8").count("data:image/png") == 4

@@ -72,7 +72,7 @@ class SparseHessian:
             self._size * progress.degree * (not self.dense and self._may_spend(self._search_cost))
         )
 
-    def at(self, point: Point, held: Mask, *, may_search: bool = True) -> sparse.csr_array | None:
+    def at(self, point: Point, held: Mask) -> sparse.csr_array | None:
         """The Hessian, or None if none passes the check.
 
         A held variable whose row fails, as on a singular bound, has NaN on the diagonal.
@@ -84,7 +84,7 @@ class SparseHessian:
         check = Check(products, self._rng)
         checked = self._renewed(products, check)
         suspects = checked.suspects() & ~held
-        if suspects.any() and may_search and self._add(self._missing(point, products, suspects)):
+        if suspects.any() and self._add(self._missing(point, products, suspects)):
             checked = self._renewed(products, check)
             suspects = checked.suspects() & ~held
         self.verified = not suspects.any()

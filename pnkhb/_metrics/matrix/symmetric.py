@@ -49,12 +49,12 @@ class Symmetric(ABC):
         return np.array_equal(self.values, other.values)
 
 
-def lifted(matrix: Symmetric, free: Mask, shift: float) -> tuple[Factor, Array]:
+def lifted(matrix: Symmetric, free: Mask, shift: float) -> Factor:
     """The factor of a block with a positive diagonal, once at least `shift` of that diagonal has
-    been added, and what was added."""
-    while (factor := matrix.factorise(free, added := shift * matrix.diagonal)) is None:
+    been added."""
+    while (factor := matrix.factorise(free, shift * matrix.diagonal)) is None:
         shift *= 100
-    return factor, added
+    return factor
 
 
 class Dense(Symmetric):
