@@ -131,10 +131,11 @@ class Run:
         """What another run needs to go on from here. After a `final` state, this one cannot."""
         progress = self.progress
         own = {"step_size": self.search.step_size, "gained": progress.gained, "age": progress.age}
+        own["low_steps"] = progress.low_steps
         return own | self.evaluator.state() | self.chooser.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
         self.progress.gained = float(state.get("gained", 0.0))
-        self.progress.age = state.get("age", 0)
+        self.progress.age, self.progress.low_steps = state.get("age", 0), state.get("low_steps", 0)
         self.chooser.restore(state)

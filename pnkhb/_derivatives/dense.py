@@ -23,6 +23,8 @@ _FARTHEST = 1e-2
 """No such step is longer than this share of a size."""
 _MOST_CALLS = 2000
 """They are differenced again if a gradient for each takes no more calls of `fun` than this."""
+_SHRUNK = 1e-4
+"""Below this share of its size, a variable may have a scale of its own."""
 _STRIDE = 1e3
 """An axis step that proves too long or too short changes by this factor."""
 _TRIES = 6
@@ -109,21 +111,16 @@ def measure_hessian(
     """
     x = point.x
     steps, sizes = evaluator.hessian_steps(x)[which], evaluator.sizes.cautious(x)[which]
-    if given:
-        matrix, error = _given(evaluator, point, which), 1e3 * EPS
-    elif (seconds := evaluator.second_differences(point, which)) is not None:
-        sizes = np.clip(sizes, _FEWEST_INTERVALS * steps, _MOST_INTERVALS * steps)
-        matrix, error = seconds
-        error = max(error, largest((steps / sizes)[matrix.diagonal() != 0]))
-    else:
-        first = steps.copy()
-        matrix, error = _from_gradients(evaluator, point, which, steps, sizes)
-        sizes *= np.where(point.gradient[which] != 0, steps / first, np.minimum(steps / first, 1.0))
-    with np.errstate(all="ignore"):
-        matrix = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
-        hessian = DenseHessian(which, x[which], matrix / 2 + matrix.T / 2, sizes, error)
-        skew = (matrix - matrix.T) / hessian.roots / hessian.roots[:, None]
-    hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
+    hessian = _along_axes(evaluator, point, which, steps, sizes, given=given)
+    if not (given or hessian.values[0] > hessian.error):
+        # A step that dwarfs an amplitude spoils the other slopes, though not its own.
+        shares = np.abs(x[which]) / sizes
+        if (shrunk := (shares > 0) & (shares < _SHRUNK)).any():
+            shorter, smaller = np.where(shrunk, shares, 1.0) * (steps, sizes)
+            again = _along_axes(evaluator, point, which, shorter, smaller, given=False)
+            if (np.abs(again.values) > again.error).all():
+                return again
+    sizes = hessian.sizes
     if evaluator.differenced:
         # A fitted interval suits a slope, and is too long for the chord of a valley.
         steps = EPS**0.5 * _LONGER[0] * sizes
@@ -137,6 +134,29 @@ def measure_hessian(
         error, hessian = hessian.error, _measure_again(evaluator, point, hessian, doubtful, longer)
         if hessian.error >= error and factor > _LONGER[0]:
             break
+    return hessian
+
+
+def _along_axes(
+    evaluator: Evaluator, point: Point, which: Index, steps: Array, sizes: Array, *, given: bool
+) -> DenseHessian:
+    """The `steps` are overwritten by those that were taken."""
+    if given:
+        matrix, error = _given(evaluator, point, which), 1e3 * EPS
+    elif (seconds := evaluator.second_differences(point, which, steps)) is not None:
+        sizes = np.clip(sizes, _FEWEST_INTERVALS * steps, _MOST_INTERVALS * steps)
+        matrix, error = seconds
+        error = max(error, largest((steps / sizes)[matrix.diagonal() != 0]))
+    else:
+        first = steps.copy()
+        matrix, error = _from_gradients(evaluator, point, which, steps, sizes)
+        growth = steps / first
+        sizes = sizes * np.where(point.gradient[which] != 0, growth, np.minimum(growth, 1.0))
+    with np.errstate(all="ignore"):
+        matrix = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
+        hessian = DenseHessian(which, point.x[which], matrix / 2 + matrix.T / 2, sizes, error)
+        skew = (matrix - matrix.T) / hessian.roots / hessian.roots[:, None]
+    hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
     return hessian
 
 

@@ -121,12 +121,15 @@ class Differenced(Evaluator):
         """The central intervals, over which each slope changes by far more than its error."""
         return np.minimum(self._differences.intervals(x, 2), self.box.room(x) / 2)
 
-    def second_differences(self, point: Point, which: Index) -> tuple[Array, float] | None:
+    def second_differences(
+        self, point: Point, which: Index, steps: Array
+    ) -> tuple[Array, float] | None:
         """To the roomier side, from m(m + 3)/2 values."""
         if self._differences.complex:
             return None
-        x, box, steps = point.x, self.box, self.hessian_steps(point.x)
-        moves = (x + np.where(box.upper - x >= x - box.lower, steps, -steps) - x)[which]
+        x, box = point.x, self.box
+        upward = (box.upper - x >= x - box.lower)[which]
+        moves = x[which] + np.where(upward, steps, -steps) - x[which]
         rows, columns = np.triu_indices(len(which))
 
         def moved(*places: int) -> Array:

@@ -180,7 +180,9 @@ class Evaluator:
         """The gradients that it costs to difference the Hessian of `count` variables."""
         return count
 
-    def second_differences(self, point: Point, which: Index) -> tuple[Array, float] | None:
+    def second_differences(
+        self, point: Point, which: Index, steps: Array
+    ) -> tuple[Array, float] | None:
         """The Hessian of some variables and its relative error, if values of f give it for less
         than gradients do."""
         return None

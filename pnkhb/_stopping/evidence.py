@@ -14,6 +14,9 @@ from pnkhb._derivatives.dense import DenseHessian
 
 _VANISHES = 0.01
 """f goes to 0 if the fall that is left is f itself, to within this share."""
+_SETTLED = 1e-3
+"""f is only tiny, and not 0, if less than this share of it is seen to be left. At an exact fit
+the share is about that of the variables among the residuals."""
 NEAR = 1e-3
 """A minimiser within this share of each size is no distant end of a valley."""
 
@@ -85,6 +88,8 @@ class Limits(NamedTuple):
     """In the second case, the flat directions may promise this much."""
     size: float
     """|f|. A few products cannot follow f all the way to 0, but can show that it goes there."""
+    creeps: bool
+    """f has stayed under its floor for so long that it counts as 0, however far the minimiser."""
     both: bool = False
     """The step must be within the first two limits at once, unless its gain is mere rounding."""
     rounding: float = 0.0
@@ -99,13 +104,16 @@ class Limits(NamedTuple):
 
     def shortfall(self, look: Look) -> float:
         """The factor by which all falls must shrink for the look to pass; at most 1 if it does."""
-        left, flat = look.most + look.flat, _ratio(look.flat, max(self.material, self.flat))
+        left, may_vanish = look.most + look.flat, look.most >= _SETTLED * self.size
         in_all = _ratio(left, self.material)
         if not look.exact and abs(self.size - left) <= _VANISHES * self.size:
             in_all = min(in_all, _ratio(look.reach, NEAR, 2))
+        excused = may_vanish and (self.creeps or look.noisy)
+        flat = _ratio(look.flat, max(self.material, excused * self.flat))
+        far = 0.0 if excused else max(_ratio(look.reach, self.distance, 2), flat)
         return min(
             max(self.step_shortfall(look), in_all),
-            _ratio(left, self.floor),
+            max(_ratio(left, may_vanish * self.floor), far),
             max(_ratio(look.reach, self.reach, 2), flat),
         )
 

@@ -26,6 +26,8 @@ _LAST_STEPS = 15
 """It waits for this many steps."""
 _LEVEL = 1e-10
 """A step that gains this share of f has gained next to nothing."""
+FLOOR = 1e-13
+"""Where f is 0 at the answer, this share of the run's gain is as good as nothing."""
 _PLUNGE = 1e-3
 """A step has taken f most of the way to 0 if it leaves this share."""
 _VANISHED = 1e-80
@@ -66,6 +68,8 @@ class Progress:
         """The last step gained next to nothing, which may be the fault of rough differences."""
         self.plunged = False
         """The last step took f most of the way to 0."""
+        self.low_steps = 0
+        """The other steps that have left f under its floor."""
         self.forecast = 0.0
         """What the next step should gain, going by the last."""
         self._wanted, self._next_look, self._products = math.inf, 0, 0
@@ -93,6 +97,7 @@ class Progress:
         self.level = step.by_slope or gain <= _LEVEL * abs(fun)
         self.forecast = gain * (norm / earlier if norm < earlier else 1)
         self.plunged = _VANISHED * self.gained < abs(fun) < _PLUNGE * abs(before.fun)
+        self.low_steps += abs(fun) <= FLOOR * self.gained and not self.plunged
         self._travelled += step.length
         if fun < self._progress_fun - outcome.noise or norm < _FLATTER * self._progress_norm:
             self._progress_fun, self._progress_norm = fun, norm

@@ -206,6 +206,28 @@ def tiny_amplitude(random, n, door):
     return fit_decay(random, door, [10 ** random.uniform(-12, -2), *random.uniform(0.5, 2, 2)])
 
 
+def tiny_data(random, n, door):
+    """Data in SI units from a start of 1, so that f is all but 0 long before the rate is right."""
+    unit = 10 ** random.uniform(-16, -7)
+    clean = decay([2, random.uniform(0.8, 2), 0]) + 0.02 * random.standard_normal(60)
+
+    def residuals(p):
+        return decay([*p, 0]) - unit * clean
+
+    def slopes(p):
+        return decay_slopes(p)[:, :2]
+
+    if door in FITS:
+        result = pnkhb.least_squares(residuals, [1, 1], slopes if door == "fit" else "2-point")
+    else:
+        jac = None if door == "values" else lambda p: residuals(p) @ slopes(p)
+        result = pnkhb.minimize(
+            lambda p: np.sum(residuals(p) ** 2) / 2, [1, 1], (), jac, maxfev=9e3
+        )
+    least = optimize.least_squares(lambda p: decay([*p, 0]) - clean, [2, 1.3], **TIGHT).cost
+    return result, np.sum((residuals(result.x) / unit) ** 2) / 2, least
+
+
 def beside_nan(random, n, door):
     """The model has no value a little beyond the best rate."""
     wall = random.uniform(2.1, 2.4)
@@ -254,6 +276,8 @@ CASES = [
     (large_baseline, ("values", *FITS), (0, 1), 0),
     (fill_value, FITS, (0, 1), 1),
     (tiny_amplitude, FITS, (0, 1), 1),
+    (tiny_data, ("gradient", *FITS), (0, 1, 2), 1),
+    (tiny_data, ("values",), (0, 1, 2), 0),
     (beside_nan, FITS, (0, 1), 1),
     (single_precision, ("gradient",), (*SMALL, 410), 1),
     (absolute_values, ("gradient",), (2, 8, 60), 0),
