@@ -82,7 +82,8 @@ class Run:
         if arc.escape:
             self.chooser.forget()
         else:
-            walled = any(each.evaluated and each.fun == math.inf for each in outcome.attempts)
+            tried = outcome.attempts
+            walled = len(tried) > 1 and any(t.evaluated and t.fun == math.inf for t in tried)
             rise = step.end_slope - step.slope
             self.chooser.learn(Taken(before, point, rise, step.step_size, walled))
         self.reporter.call_back(point, self.state)

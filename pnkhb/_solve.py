@@ -43,9 +43,10 @@ def solve(
     state: dict[str, Any] | None = None,
     *,
     jacobian: Source | None = None,
-    restate: Callable[[OptimizeResult, Point], OptimizeResult] = lambda result, point: result,
+    restate: Callable[[OptimizeResult, Point], OptimizeResult] | None = None,
 ) -> OptimizeResult:
-    """A fit has its `jacobian`, and may `restate` the result from the point that it describes."""
+    """A fit has its `jacobian`, and may `restate` the result from the point that it describes.
+    That result has no state."""
     run = None
 
     def conclude(ending: Ending) -> OptimizeResult:
@@ -57,9 +58,13 @@ def solve(
             point = evaluator.best
             assert point is not None
             result = make_result(point, np.nan, *ending, evaluator, reporter)
-            attach_state(result, state or blank_state(len(x)))
-        result.state["idle_pieces"] = idle
-        return restate(result, point)
+        if restate is not None:
+            return restate(result, point)
+        learnt = (state or blank_state(len(x))) if run is None else run.state(final=True)
+        attach_state(result, learnt | {"idle_pieces": idle})
+        if run is not None and not run.reducer.distributed:
+            attach_inverse(result, run.chooser.inverse_diagonal(), run.hessian)
+        return result
 
     try:
         if state is not None:
@@ -81,7 +86,7 @@ def solve(
     finally:
         evaluator.close()
     result = conclude(ending)
-    reporter.ended(result.message, result.get("state"))
+    reporter.ended(result["message"], result.get("state"))
     return result
 
 
@@ -139,14 +144,4 @@ def _conclude(run: Run, ending: Ending) -> tuple[OptimizeResult, Point]:
         stationarity = measure_stationarity(point, run.box, options, run.reducer)
     evaluator.best = point  # Frees a probe's point before the result's arrays are made.
     optimality = np.nan if point.is_bare else stationarity.optimality
-    result = make_result(point, optimality, status, notes, evaluator, run.reporter)
-    state = run.state(final=True)
-    attach_state(result, state)
-    if not run.reducer.distributed:
-        hessian, pairs = run.hessian, None
-        if hessian is not None and hessian.holds_at(point.x):
-            pairs = hessian.conjugate_pairs(result.active == 0)
-        attach_inverse(
-            result, pairs or (state["steps"], state["changes"]), run.chooser.inverse_diagonal()
-        )
-    return result, point
+    return make_result(point, optimality, status, notes, evaluator, run.reporter), point

@@ -20,6 +20,7 @@ _KEPT = 100
 """The most pairs of the run that are kept until a record states them, unless `rank` is larger."""
 _USEFUL, _IDLE = 1e-2, 4
 """A run has ignored its pairs if none is used, though this many had a cosine above the first."""
+_SINGLE = np.finfo(np.float32)
 _UNTRACED = "Some secant pairs were too old to be traced to their steps."
 
 
@@ -100,12 +101,17 @@ class SecantAudit:
             yield require("metric", False, 'the model is "lbfgs", but no pair was ever used')
 
     def _matches(self, s: Array, y: Array, pair: _Pair) -> bool:
-        """The change may be left out where a variable stayed put."""
+        """The change may be left out where a variable stayed put, and the pair may have been
+        rounded to single precision."""
         factor = self._team.norm(s) / (self._team.norm(pair.step) or math.nan)
         slack = 16 * EPS * math.sqrt(self._evaluator.size)
-        right = np.abs(y - factor * pair.change) <= slack * np.abs(y)
+        with np.errstate(over="ignore"):
+            single = not self._team.count((np.float32(s) != s) | (np.float32(y) != y))
+        slack, least = slack + single * 2 * float(_SINGLE.eps), single * float(_SINGLE.tiny)
+        right = np.abs(y - factor * pair.change) <= slack * np.abs(y) + least
         right |= (y == 0) & (pair.step == 0)
-        return not self._team.count(~right | ~(np.abs(s - factor * pair.step) <= slack * np.abs(s)))
+        right &= np.abs(s - factor * pair.step) <= slack * np.abs(s) + least
+        return not self._team.count(~right)
 
     def _check_unstated(
         self, step: pnkhb.Step, H: Operator, given: Preconditioner | None

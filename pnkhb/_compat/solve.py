@@ -67,7 +67,9 @@ def solve(*args: Any, **given: Any) -> OptimizeResult:
     except Stop as stop:
         status = stop.status
     optimality, state = run.stationarity.optimality, run.state(final=True)
-    inverse = LbfgsInvHessProduct(state["steps"][-pairs:], state["changes"][-pairs:])
+    inverse = LbfgsInvHessProduct(
+        *(np.asarray(state[k][-pairs:], float) for k in ("steps", "changes"))
+    )
     message = _MESSAGES.get(status, _ABNORMAL)
     return _result(call, run.point, reporter.count, inverse, message, status, optimality)
 

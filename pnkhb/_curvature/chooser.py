@@ -85,7 +85,7 @@ class Chooser:
         self.size = int(reducer.sum(len(box.lower)))
         self._age = self._secant_steps = 0
         self._compliance = 1.0
-        """The inverse curvature along a recent step. Only a serial run reads it."""
+        """The inverse curvature along a recent step. Only a serial run of `minimize` reads it."""
         self._stepped = self._recovering = self._warned = False
 
     @property
@@ -114,7 +114,7 @@ class Chooser:
         self._stepped, self._recovering, self._age = True, False, self._age + 1
         self._secant_steps += model is self._secant
         model.learn(taken)
-        if model is not self._secant or self._age == 1:
+        if (model is not self._secant or self._age == 1) and self._jacobian is None:
             move = after.x - before.x
             with np.errstate(all="ignore"):
                 compliance = np.divide(move @ move, curvature)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._arrays import EPS, Array, Mask, norm
 from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._metrics.matrix.reading import Unusable
 from pnkhb._metrics.matrix.symmetric import Symmetric
@@ -51,11 +51,16 @@ class Damped(NamedTuple):
     scale: Array
     """D."""
     radius: float
-    reach: float
-    """The radius that serves where none has been learnt."""
+    rest: Mask
+    """The last choice of variables."""
     length: float
-    """‖Dd‖ for the step d of the last choice of variables, or 0 if that was not needed."""
+    """‖Dd‖ for their step d, or 0 if that was not needed."""
     factorisations: int
+
+
+def reach(point: Point, scale: Array, free: Mask) -> float:
+    """The radius that serves where none has been learnt."""
+    return _REACH * norm((scale * np.maximum(np.abs(point.x), 1.0))[free])
 
 
 def damp(
@@ -71,28 +76,24 @@ def damp(
     """λ is found on the last choice of free variables, and the metric is on the first choice that
     it makes safely positive definite. The search for λ starts from an `earlier` one."""
     rest, squares, count = choices[-1], scale * scale, 0
-    reach = _REACH * float(np.linalg.norm((scale * np.maximum(np.abs(point.x), 1.0))[rest]))
 
     def factorise(shift: float, free: Mask = rest) -> Factor | None:
         nonlocal count
         count += 1
         check_time()
-        added = shift * squares * free
-        factor = hessian.factorise(free, added if shift else None)
-        regular = factor is not None and _is_regular(factor, hessian.diagonal + added, point, free)
-        return factor if regular else None
+        return _regular_factor(hessian, free, shift * squares if shift else None, point)
 
     def made(shift: float, free: Mask, factor: Factor, length: float = 0.0) -> Damped:
-        added = shift * squares * free
+        added = shift * squares * free if shift else np.zeros(len(free))
         metric = Definite(hessian.shifted(added) if shift else hessian, free, factor)
-        return Damped(metric, added, shift, scale, radius, reach, length, count)
+        return Damped(metric, added, shift, scale, radius, rest, length, count)
 
     cheap, shift, factor = hessian.cost < CHEAP, 0.0, None
     if radius == math.inf:
         for free in choices:
             if factor := factorise(0.0, free):
                 return made(0.0, free, factor)
-        radius, choices = reach, choices[-1:]
+        radius, choices = reach(point, scale, rest), choices[-1:]
     else:
         factor = factorise(0.0)
     if factor is None:
@@ -103,17 +104,21 @@ def damp(
     gradient = point.gradient * rest
     while True:
         scaled = scale * factor.solve(gradient)
-        length = float(np.linalg.norm(scaled))
+        length = norm(scaled)
         if not length > (_OVERSHOOT if cheap else _COARSE) * radius:
             break
         weighted = scale * scaled / length
-        larger = shift + float(np.divide(length / radius - 1, weighted @ factor.solve(weighted)))
+        larger = shift + float(
+            (np.float64(length) / radius - 1) / weighted.dot(factor.solve(weighted))
+        )
         if not (shift < larger < math.inf and (stiffer := factorise(larger))):
             break
         shift, factor = larger, stiffer
     for free in choices[:-1]:
         if wider := factorise(shift, free):
-            return made(shift, free, wider, length)
+            damped = made(shift, free, wider, length)
+            damped.metric.latest = rest, factor  # The answer is likely to lie on that face.
+            return damped
     return made(shift, rest, factor, length)
 
 
@@ -152,17 +157,21 @@ def free_the_held(hessian: Symmetric, point: Point, made: Damped, movable: Mask)
         if stiffness < made.shift:
             continue
         added, count = made.added + stiffness * squares, count + 1
-        factor = hessian.factorise(movable, added)
-        if factor is not None and _is_regular(factor, hessian.diagonal + added, point, movable):
+        if factor := _regular_factor(hessian, movable, added, point):
             metric = Definite(hessian.shifted(added), movable, factor)
             return made._replace(metric=metric, added=added, factorisations=count)
     return made._replace(factorisations=count)
 
 
-def _is_regular(factor: Factor, diagonal: Array, point: Point, free: Mask) -> bool:
-    if not _SINGULAR < factor.least_pivot < _SUSPECT:
-        return factor.least_pivot > _SINGULAR
-    gradient = point.gradient * free
+def _regular_factor(
+    hessian: Symmetric, free: Mask, added: Array | None, point: Point
+) -> Factor | None:
+    factor = hessian.factorise(free, added)
+    if factor is None or not factor.least_pivot > _SINGULAR:
+        return None
+    if factor.least_pivot >= _SUSPECT:
+        return factor
+    gradient, diagonal = point.gradient * free, hessian.diagonal + (0.0 if added is None else added)
     step = factor.solve(gradient)
     flat = gradient @ step < _FLAT * (step @ (diagonal * step))
-    return not (flat and largest(step) > _ABSURD * max(1.0, largest(point.x)))
+    return None if flat and largest(step) > _ABSURD * max(1.0, largest(point.x)) else factor

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array, Face, Mask, Operator
-from pnkhb._curvature.damping import Damped, damp, free_the_held
+from pnkhb._arrays import Array, Mask, Operator, every, norm, some
+from pnkhb._curvature.damping import Damped, damp, free_the_held, reach
 from pnkhb._curvature.model import Model, Taken
 from pnkhb._curvature.sources import Source
-from pnkhb._metrics.matrix.reading import OutOfMemory, within_memory
+from pnkhb._metrics.matrix.reading import OutOfMemory, WithinMemory
 from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
@@ -85,7 +85,7 @@ class NewtonModel(Model):
         hessian, broken, note = source.read(point, held)
         if note is not None:
             self.evaluator.notes[note] = None
-        with np.errstate(all="ignore"), within_memory():
+        with np.errstate(all="ignore"), WithinMemory():
             cheap, constant = source.dear or hessian.cost < CHEAP, hessian.equals(self._hessian)
             self._check_last_step(hessian)
             choices = [~held] if broken else self._choices(point, held, cheap or constant)
@@ -93,7 +93,7 @@ class NewtonModel(Model):
             assert self._damped is not None
             metric, added = self._damped.metric, self._damped.added
             earlier = self._earlier
-            if earlier is not None and factorisations:
+            if earlier is not None and earlier.iterate is not None and factorisations:
                 earlier = earlier._replace(iterate=None)  # The metric is a new one.
             settled = earlier is not None and earlier.face is not None
             self._arc = MatrixArc(
@@ -103,7 +103,7 @@ class NewtonModel(Model):
                 metric,
                 added,
                 tolerance=0.0 if cheap or self._insists else self._tolerance(constant),
-                face=self._pressed(point, metric.free) if cheap or settled else None,
+                pivots=cheap or settled,
                 earlier=earlier,
                 options=self.options,
             )
@@ -135,9 +135,11 @@ class NewtonModel(Model):
         if arc is None or damped is None or self._insists:
             return False
         self._insists, self._out_of_memory = True, arc.out_of_memory
-        if self.evaluator.quadratic or not self._length() > damped.reach:
+        with np.errstate(all="ignore"):
+            usual = reach(arc.point, damped.scale, damped.rest)
+        if self.evaluator.quadratic or not self._length() > usual:
             return arc.residual > 0
-        self._radius = damped.reach
+        self._radius = usual
         return True
 
     def release(self) -> None:
@@ -161,8 +163,8 @@ class NewtonModel(Model):
         assert self._radius is not None
         assert self._damped is not None
         before, after, curvature, step_size, walled = taken
-        slope, gain = float(before.gradient @ move), before.fun - after.fun
-        promised = -slope - float(move @ (self._hessian.matrix @ move)) / 2
+        slope, gain = float(before.gradient.dot(move)), before.fun - after.fun
+        promised = -slope - float(move.dot(self._hessian.matrix @ move)) / 2
         if abs(gain) <= self.evaluator.resolution(before):
             gain = -slope - curvature / 2  # The slopes tell what f cannot.
         self._stiffening = self._stiffening**_FADING
@@ -186,9 +188,7 @@ class NewtonModel(Model):
         """‖Dd‖ for the latest step, before its projection."""
         assert self._damped is not None
         assert self._arc is not None
-        return self._damped.length or float(
-            np.linalg.norm(self._damped.scale * self._arc.direction)
-        )
+        return self._damped.length or norm(self._damped.scale * self._arc.direction)
 
     def _check_last_step(self, hessian: Symmetric) -> None:
         """A true Hessian misses the curvature along a step by no more than it changes there."""
@@ -207,7 +207,7 @@ class NewtonModel(Model):
         options, earlier, rest = self.options, self._earlier, ~held
         if options.active_set != "augmented" or options.projection == "euclidean":
             return [rest]
-        if not (held & self._movable).any():
+        if not some(held & self._movable):
             return [rest]
         exact = earlier is not None and earlier.face is not None
         if exact and not (affordable or self._released(point, rest)):
@@ -219,9 +219,9 @@ class NewtonModel(Model):
     ) -> int:
         """Make the metric, unless the last one serves. Returns the factorisations spent."""
         kept, self._damped, self._hessian = self._damped, None, hessian
-        same = constant and kept is not None and np.array_equal(kept.metric.free, choices[0])
-        undamped = self._radius == math.inf and kept is not None and not kept.added.any()
-        if same and undamped and kept is not None and kept.metric.root is None:
+        same = constant and kept is not None and every(kept.metric.free == choices[0])
+        same = same and self._radius == math.inf
+        if same and kept is not None and not kept.added.any() and kept.metric.root is None:
             self._damped = kept
             return 0
         del kept
@@ -240,12 +240,6 @@ class NewtonModel(Model):
         """How many variables the gradient is about to lift off their bounds."""
         on_bound = (point.x == self.box.lower) | (point.x == self.box.upper)
         return int(np.count_nonzero(on_bound & rest))
-
-    def _pressed(self, point: Point, free: Mask) -> Face:
-        """The bounds against which the gradient presses."""
-        below = (point.x == self.box.lower) & (point.gradient > 0)
-        above = (point.x == self.box.upper) & (point.gradient < 0)
-        return (above.view(np.int8) - below.view(np.int8)) * free
 
     def _tolerance(self, constant: bool) -> float:
         """The error shrinks with the length of the steps, which keeps convergence quadratic.

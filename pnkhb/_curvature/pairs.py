@@ -20,11 +20,19 @@ _LEAST_COSINE = 1e-10
 """A pair whose s and y are nearer than this to a right angle is mostly rounding."""
 _RECENT = 5
 """The shift comes from this many pairs. Set on the large benchmark suite."""
+_SINGLE_CONDITION = 1e6
+"""The pairs stay in single precision while the curvatures that they have seen span less than this.
+Beyond it, the rounding of a stiff change in gradient rivals a soft one."""
+_SINGLE_RANGE = 1e50
+"""They also need squared lengths within this factor of 1."""
 _NO_SQUARES = np.empty((0, 0))
 
 
 class Pairs(CompactForm):
-    """A ring of pairs, each scaled to sᵀy = 1. `rows` is memory for the steps and the changes."""
+    """A ring of pairs, each scaled to sᵀy = 1. `rows` is memory for the steps and the changes.
+
+    If that is in single precision, the metric is the BFGS matrix of the pairs as they are stored.
+    """
 
     def __init__(self, capacity: int, rows: Array, box: Box, reducer: Reducer) -> None:
         super().__init__(rows[0, :capacity], rows[1, :capacity], box, reducer)
@@ -36,13 +44,24 @@ class Pairs(CompactForm):
         # This shard's part of `pinned` and `products`, in one buffer so as to make one message.
         self._sums = np.zeros(5 * capacity * (capacity + 1))
         self.pinned, self.products = self._own_pinned, self._own_products = self._split(self._sums)
-        self._scratch = np.empty((2, min(self.size, kernels.BLOCK)))
+        self._scratch = np.empty(min(self.size, kernels.BLOCK))
         self._held = np.zeros(self.size, dtype=bool)
         self._any_pinned = False
         self._newest, self._unread = -1, False
-        self._take_pair = self.spans.bind(kernels.take_pair)
-        self._multiply = self.spans.bind(kernels.multiply)
+        self._longest = self._stiffest = 0.0
+        """The largest sᵀs and yᵀy so far."""
         self._file_products = direct(file_products)
+
+    def _store_in(self, steps: Array, changes: Array) -> None:
+        super()._store_in(steps, changes)
+        self._take_pair = self.spans.bind(kernels.take_pair, single=self.single)
+        self._multiply = direct(kernels.multiply, self.single)
+
+    def _widen(self) -> None:
+        """Go on in double precision."""
+        narrow, self._rows = self._rows[:, : self.count], np.empty(self._rows.shape)
+        self._rows[:, : self.count] = narrow
+        self._store_in(*self._rows[:, : self.capacity])
 
     @property
     def order(self) -> Index:
@@ -53,7 +72,10 @@ class Pairs(CompactForm):
         """A copy for an observer."""
         order = self.order
         scaling = self.inverse**-0.5 if self.weighted else np.ones(self.size)
-        return Secant(steps=self.steps[order], changes=self.changes[order], scaling=scaling)
+        steps, changes = (
+            rows[order].astype(float, copy=False) for rows in (self.steps, self.changes)
+        )
+        return Secant(steps=steps, changes=changes, scaling=scaling)
 
     def forget(self) -> None:
         self.count = self.oldest = 0
@@ -74,19 +96,16 @@ class Pairs(CompactForm):
         if not 0 < curvature < math.inf:
             return
         slot, diagonal = (self._newest + 1) % self.capacity, self.diagonal
-        sums = self._take_pair(
-            before.x,
-            after.x,
-            before.gradient,
-            after.gradient,
-            self._held,
-            curvature**-0.5,
-            self.steps[slot],
-            self.changes[slot],
-            _NO_SQUARES if diagonal is None else diagonal.squares,
-            MEMORY,
-        )
+        step = before.x, after.x, before.gradient, after.gradient, self._held, curvature**-0.5
+        squares = _NO_SQUARES if diagonal is None else diagonal.squares
+        sums = self._take_pair(*step, self.steps[slot], self.changes[slot], squares, MEMORY)
         length, size, moving = self.reducer.sum(sums)
+        if self.single:
+            self._longest = longest = max(self._longest, float(length))
+            self._stiffest = stiffest = max(self._stiffest, float(size))
+            if longest * stiffest > _SINGLE_CONDITION or max(longest, stiffest) > _SINGLE_RANGE:
+                self._widen()
+                self._take_pair(*step, self.steps[slot], self.changes[slot], _NO_SQUARES, MEMORY)
         # A given diagonal says that the variables' units differ, and then an angle means nothing.
         limit = math.inf if self.weighted and diagonal is None else _LEAST_COSINE**-2
         if not 0 < float(length) * float(size) < limit:
@@ -143,17 +162,17 @@ class Pairs(CompactForm):
             where = switched[start : start + GROUP]
             columns = self.columns(where)
             weights = np.where(held[where], columns[-1], -columns[-1])
-            self.add_gram(columns, 2 * self.count, weights, 0, self._own_pinned)
+            self.add_gram(columns, 2 * self.count, weights, len(where), 0, self._own_pinned)
 
     def _take_products(self, gradient: Array, held: Mask) -> None:
-        newest, inverse = self.changes[self._newest], self.inverse
+        newest, inverse = self._newest, self.inverse
         given = self.steps, self.changes, self.count, newest, gradient, held, inverse, self.weighted
         if self.spans.count == 1:
-            self._multiply(*given, self._scratch, self._own_products)
+            self._multiply(0, self.size, *given, self._scratch, self._own_products)
             return
         parts = np.zeros((self.spans.count, *self._own_products.shape))
         self.spans.each(
-            lambda i, a, b: kernels.multiply(a, b, *given, np.empty_like(self._scratch), parts[i])
+            lambda i, a, b: self._multiply(a, b, *given, np.empty_like(self._scratch), parts[i])
         )
         with np.errstate(all="ignore"):
             parts.sum(axis=0, out=self._own_products)
@@ -184,10 +203,12 @@ class Pairs(CompactForm):
         pairs = Pairs(self.limit, self._rows, self._box, self.reducer)
         pairs.restore(self.state(final=True), with_diagonal=True)
         pairs.inverse, pairs.weighted = self.inverse, self.weighted
+        pairs._longest, pairs._stiffest = self._longest, self._stiffest
         return pairs
 
     def restore(self, state: dict[str, Any], *, with_diagonal: bool) -> None:
-        steps, changes = state["steps"][-self.capacity :], state["changes"][-self.capacity :]
+        given = state["steps"][-self.capacity :], state["changes"][-self.capacity :]
+        steps, changes = (np.asarray(rows, float) for rows in given)
         count = len(steps)
         cross, plain, lengths = self.reducer.sum(
             np.array([steps @ changes.T, changes @ changes.T, steps @ steps.T])
@@ -195,6 +216,12 @@ class Pairs(CompactForm):
         # An interrupt can leave a pair half written, or out of turn.
         if not np.allclose(cross.diagonal(), 1.0, atol=0.5):
             return
+        with np.errstate(over="ignore"):
+            fits = self.single and all(
+                (np.float32(rows) == rows).all() for rows in (steps, changes)
+            )
+        if self.single and self.reducer.max(float(not fits)):
+            self._widen()
         self.count, self._newest = count, count - 1
         self.steps[:count], self.changes[:count] = steps, changes
         self.cross[:count, :count], self._plain_gram[:count, :count] = np.triu(cross), plain

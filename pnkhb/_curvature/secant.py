@@ -34,7 +34,8 @@ _LEAST_PAIRS = 5
 _MOST_PAIRS = 50
 """The most that it keeps, however small n is."""
 _SMALL = 2000
-"""Up to this size the diagonal costs too little to be worth a probe."""
+"""Up to this size the diagonal costs too little to be worth a probe, and the pairs too little to
+be kept in single precision."""
 _FIRST_PAIRS = 10
 """A run without long memory starts with this many pairs. On CUTEst, where most runs are short, 50
 save 6% of the evaluations at twice the overhead."""
@@ -151,7 +152,8 @@ class SecantModel(Model):
         if self.options.rank:
             limit = first = self.options.rank
         limit = min(limit, max(self._size, _MOST_PAIRS))
-        rows = np.empty((2, limit, len(self.box.lower)))
+        single = self._compact and self._size > _SMALL
+        rows = np.empty((2, limit, len(self.box.lower)), np.float32 if single else float)
         return Pairs(min(first, limit), rows, self.box, self.reducer)
 
     def _probe(self, point: Point) -> Rows:

@@ -19,8 +19,8 @@ from pnkhb._metrics.matrix.reading import (
     Reader,
     Reading,
     Unusable,
+    WithinMemory,
     stored_entries,
-    within_memory,
 )
 from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.reducer import Reducer
@@ -115,7 +115,7 @@ class Source(ABC):
         """Go on from the state of an earlier run."""
 
     def _checked(self, given: Any, held: Mask) -> Reading:
-        with within_memory():
+        with WithinMemory():
             return self._reader.read(given, held)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pnkhb._arrays import Mask
 from pnkhb._curvature.sources import Source
-from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, TooLarge, within_memory
+from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, TooLarge, WithinMemory
 from pnkhb._problem.budget import Budget
 from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc
@@ -27,7 +27,7 @@ _CALL = 20_000
 _DIFFERENCING = 50 * _CALL
 """The same around differencing and checking a matrix, from chained Rosenbrock at n = 400."""
 _PASSES = 8
-"""A secant step's operations for each variable, from the `overhead` benchmark."""
+"""A secant step's operations for each variable, from the `evaluation` benchmark."""
 _PASSES_A_PAIR = 2
 """The further operations for each variable and pair."""
 _WITH_DIAGONAL = 1.5
@@ -235,7 +235,7 @@ class Switch:
                 return False
             _require_memory(8.0 * entries * (entries == full))  # Before it is copied.
         matrix = source.read(point, held).matrix
-        with within_memory():
+        with WithinMemory():
             _require_memory(matrix.bytes)
         self.analysed, self._search_cost = True, 0.0
         self._set_cost(matrix.cost)

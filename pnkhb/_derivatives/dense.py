@@ -7,7 +7,8 @@ direction has an error in proportion to the curvature there.
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Index, Mask
+from pnkhb._arrays import EPS, Array, Index, Mask, every
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import largest
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.point import Point
@@ -55,22 +56,22 @@ class DenseHessian:
         self.which, self.origin, self.matrix, self.sizes = which, origin, matrix, sizes
         self.error = max(error, 8 * len(which) * EPS)
         """An eigenvalue below this cannot be told from 0."""
-        self.roots = np.fmin(np.fmax(_equilibrate(matrix, sizes), 1 / _HUGE), _HUGE)
-        with np.errstate(all="ignore"):
-            self.scaled = np.fmin(np.fmax(matrix / self.roots / self.roots[:, None], -_HUGE), _HUGE)
+        self.roots, self.scaled = _equilibrate(matrix, sizes)
         self.values, self.vectors = np.linalg.eigh(self.scaled)
         self.directions = self.vectors / self.roots[:, None]
         """The eigenvectors in the variables' own units, as columns."""
-        with np.errstate(all="ignore"):
-            self.lengths = np.abs(self.directions / sizes[:, None]).max(axis=0)
-            """The largest share of its size by which each of those moves a variable."""
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def lengths(self) -> Array:
+        """The largest share of its size by which each direction moves a variable."""
+        return np.abs(self.directions / self.sizes[:, None]).max(axis=0)
 
     def holds_at(self, x: Array) -> bool:
         """A move changes the scaled matrix by about its share of the sizes, which must be small
         beside the least eigenvalue, or within the matrix's error."""
-        moved = np.abs(x[self.which] - self.origin) / self.sizes
         allowed = max(_NEAR * (self.values[0] - self.error), min(self.error, _NEAR))
-        return bool(moved.max() <= allowed)
+        return bool(largest((x[self.which] - self.origin) / self.sizes) <= allowed)
 
     def conjugate_pairs(self, free: Mask) -> tuple[Array, Array] | None:
         """Steps s and changes Hs whose BFGS matrix is the block of the `free` variables. None
@@ -112,7 +113,9 @@ def measure_hessian(
     x = point.x
     steps, sizes = evaluator.hessian_steps(x)[which], evaluator.sizes.cautious(x)[which]
     hessian = _along_axes(evaluator, point, which, steps, sizes, given=given)
-    if not (given or hessian.values[0] > hessian.error):
+    if hessian.values[0] > hessian.error:
+        return hessian
+    if not given:
         # A step that dwarfs an amplitude spoils the other slopes, though not its own.
         shares = np.abs(x[which]) / sizes
         if (shrunk := (shares > 0) & (shares < _SHRUNK)).any():
@@ -148,13 +151,13 @@ def _along_axes(
         matrix, error = seconds
         error = max(error, largest((steps / sizes)[matrix.diagonal() != 0]))
     else:
-        first = steps.copy()
+        sizes = sizes.copy()
         matrix, error = _from_gradients(evaluator, point, which, steps, sizes)
-        growth = steps / first
-        sizes = sizes * np.where(point.gradient[which] != 0, growth, np.minimum(growth, 1.0))
     with np.errstate(all="ignore"):
-        matrix = np.nan_to_num(matrix, nan=0.0, posinf=0.0, neginf=0.0)
-        hessian = DenseHessian(which, point.x[which], matrix / 2 + matrix.T / 2, sizes, error)
+        if not every(finite := np.isfinite(matrix)):
+            matrix[~finite] = 0.0
+        half = matrix / 2
+        hessian = DenseHessian(which, point.x[which], half + half.T, sizes, error)
         skew = (matrix - matrix.T) / hessian.roots / hessian.roots[:, None]
     hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
     return hessian
@@ -168,38 +171,40 @@ def _given(evaluator: Evaluator, point: Point, which: Index) -> Array:
 def _from_gradients(
     evaluator: Evaluator, point: Point, which: Index, steps: Array, sizes: Array
 ) -> tuple[Array, float]:
-    """One gradient a variable, and more where its step, which is overwritten, proves unfit."""
-    x, gradient, box = point.x, point.gradient, evaluator.box
-    rows, precision = np.zeros((len(which), len(which))), evaluator.gradient_precision
+    """One gradient a variable, and more where its step proves unfit. Its step and its size are
+    overwritten, each in proportion, though a variable without slope never grows."""
+    x, gradient, box = point.x, point.gradient[which], evaluator.box
+    rows, precision = gradient[None].repeat(len(which), 0), evaluator.gradient_precision
     noise = max(_SUSPECT, 1e3 * evaluator.precision) * abs(point.fun)
+    moves = np.ones(len(which))
     for k, i in enumerate(which.tolist()):
-        at, slope, step = float(x[i]), float(gradient[i]), float(steps[k])
-        above, below = float(box.upper[i]) - at, at - float(box.lower[i])
-        side, stride, last_cubic = 1 if above >= below else -1, 1.0, np.inf
+        at, slope, size, step = x.item(i), gradient.item(k), sizes.item(k), steps.item(k)
+        above, below = box.upper.item(i) - at, at - box.lower.item(i)
+        side, stride, last_cubic, first = 1 if above >= below else -1, 1.0, np.inf, step
         for _ in range(_TRIES):
             probe, room = x.copy(), (above if side > 0 else below) / 2
-            probe[i] = at + side * min(step, room)
-            move = float(probe[i]) - at
-            there = evaluator.at(probe) if move else None
-            if there is None or not np.isfinite(there.gradient[which]).all():
+            probe[i] = place = at + side * min(step, room)
+            there = evaluator.at(probe) if (move := place - at) else None
+            if there is None or not every(np.isfinite(slopes := there.gradient[which])):
                 side, step = (-side, step) if min(above, below) > 2 * step else (side, step / 4)
                 continue
-            rise, change = there.fun - point.fun, float(there.gradient[i]) - slope
+            rise, change = there.fun - point.fun, slopes.item(k) - slope
             cubic = abs(rise - (slope + change / 2) * move)
             if stride < 1 and not (rise and cubic < last_cubic / _STRIDE):
                 noise = max(noise, 10 * last_cubic)  # The shorter step shows that it was noise.
                 break
-            with np.errstate(over="ignore"):
-                rows[k], steps[k] = (there.gradient[which] - gradient[which]) / move, abs(move)
+            rows[k], moves[k], steps[k] = slopes, move, abs(move)
+            sizes[k] = size * (abs(move) / first if slope or abs(move) < first else 1.0)
             unseen = abs(change) <= 1e3 * precision * abs(slope)
-            if unseen and stride >= 1 and step < room and (slope or step < 1e-5 * max(sizes[k], 1)):
+            if unseen and stride >= 1 and step < room and (slope or step < 1e-5 * max(size, 1)):
                 stride = _STRIDE
             elif not unseen and stride <= 1 and cubic > max(noise, _CUBIC * abs(change * move)):
                 stride, last_cubic = 1 / _STRIDE, cubic
             else:
                 break
             step = max(step * stride, 1e3 * EPS * abs(at))
-    return rows, 10 * precision**0.5
+    with np.errstate(over="ignore"):
+        return (rows - gradient) / moves[:, None], 10 * precision**0.5
 
 
 def _measure_again(
@@ -233,17 +238,16 @@ def _measure_again(
 
 
 @np.errstate(all="ignore")
-def _equilibrate(matrix: Array, sizes: Array) -> Array:
-    """The roots of the diagonal, by which the variables' units drop out.
+def _equilibrate(matrix: Array, sizes: Array) -> tuple[Array, Array]:
+    """The roots of the diagonal, by which the variables' units drop out, and the scaled matrix.
 
     They fail where an entry outweighs its two diagonal ones, as at a saddle. Ruiz's iteration then
     finds a scaling under which each row's largest entry is about 1.
     """
-    magnitudes = np.abs(matrix)
-    roots = np.sqrt(magnitudes.diagonal())
-    if (magnitudes / roots / roots[:, None]).max() < 2:
-        return roots
-    roots = 1 / sizes
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    if largest(scaled := matrix / roots / roots[:, None]) < 2:
+        return roots, scaled
+    magnitudes, roots = np.abs(matrix), 1 / sizes
     for _ in range(8):
         peaks = (magnitudes / roots / roots[:, None]).max(axis=1)
         roots = roots * np.sqrt(np.where(peaks > 0, peaks, 1.0))
@@ -251,4 +255,5 @@ def _equilibrate(matrix: Array, sizes: Array) -> Array:
     empty = ~magnitudes.any(axis=1)
     typical = 1.0 if empty.all() else (roots * sizes)[~empty].min()
     roots[empty] = typical / sizes[empty]
-    return roots
+    roots = np.fmin(np.fmax(roots, 1 / _HUGE), _HUGE)
+    return roots, np.fmin(np.fmax(matrix / roots / roots[:, None], -_HUGE), _HUGE)

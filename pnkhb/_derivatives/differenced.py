@@ -15,7 +15,7 @@ from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
 
-_ITSELF = Weighing(np.ones(1), np.ones(1))
+_ITSELF = Weighing(np.ones(1))
 _NOT_ANALYTIC = (
     'fun does not carry a complex x through to its value, as jac="cs" needs, so real differences '
     "were used."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._arrays import EPS, Array, Mask, every, some
 from pnkhb._derivatives.intervals import LEAST_ULPS, IntervalSearch, Weighing
 from pnkhb._derivatives.layout import Layout
 from pnkhb._derivatives.sampler import Sampler
@@ -56,7 +56,7 @@ class Calibration(NamedTuple):
     reach: Array
 
     def holds_at(self, x: Array, fun: float) -> bool:
-        return bool((np.abs(x - self.x) <= self.reach).all()) and abs(fun) >= abs(self.fun) / STALE
+        return every(np.abs(x - self.x) <= self.reach) and abs(fun) >= abs(self.fun) / STALE
 
 
 class Differences:
@@ -136,29 +136,30 @@ class Differences:
             else:
                 self._abandon_complex_steps()
         central = self.intervals(x, 2)
-        reach = np.clip(_REACH * self.sizes.at(x), central, _MOST_INTERVALS * central)
+        reach = np.minimum(
+            np.maximum(_REACH * self.sizes.at(x), central), _MOST_INTERVALS * central
+        )
         self.calibration = Calibration(x, fun, errors, reach)
         return slopes
 
     def measure_noise(self, x: Array, values: Array) -> None:
         place = x, values, self._box, self.sizes.at(x)
-        found = measure_noise(self.sample, *place) if self._movable.any() else None
+        found = measure_noise(self.sample, *place) if some(self._movable) else None
         # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
-        self.noise = np.broadcast_to(self.noise if found is None else found, len(values))
+        self.noise = self.noise + np.zeros(len(values)) if found is None else found
 
     def intervals(self, x: Array, order: int) -> Array:
         """The spacing of the points that each variable's formula takes around x."""
         assert self._scales is not None
-        lengths, shares = self._scales
-        usual = np.maximum(lengths, shares * self.sizes.at(x))
-        usual *= self._precision() ** (1 / 2 if order == 1 else 1 / 3)
         fitted, ulp = self._fitted.get(order), np.spacing(np.abs(x))
+        if fitted is not None and self._given is None:
+            return np.maximum(fitted, LEAST_ULPS * ulp)
+        usual = np.maximum(self._scales[0], self._scales[1] * self.sizes.at(x))
+        usual *= self._precision() ** (1 / 2 if order == 1 else 1 / 3)
         if self._given is not None:
             lengthened = self._fitted.get(min(order, 2), ulp) if fitted is None else fitted
             return np.maximum(np.maximum(self._given_or(x, usual), lengthened), ulp)
-        if fitted is None:
-            fitted = _HIGHER * self.intervals(x, 2) if order == 4 else usual
-        return np.maximum(fitted, LEAST_ULPS * ulp)
+        return np.maximum(_HIGHER * self.intervals(x, 2) if order == 4 else usual, LEAST_ULPS * ulp)
 
     def state(self) -> dict[str, Any]:
         """The order that has been reached, and the intervals that have been fitted so far."""
@@ -184,7 +185,9 @@ class Differences:
         variable's scale or only its place, and a difference of 0 may be only too short."""
         self.sizes = Sizes(x, self._box)
         sizes = self.sizes.at(x)
-        lengths = np.minimum(sizes / np.sqrt(sizes.clip(_SMALLEST_USUAL, 1.0)), 1.0)
+        lengths = np.minimum(
+            sizes / np.sqrt(np.maximum(np.minimum(sizes, 1.0), _SMALLEST_USUAL)), 1.0
+        )
         self._scales = np.array([lengths, np.ones(len(x))])
         entries = self.jacobian(x, values, weighing)
         if self._given is not None or self.complex or self._fitted:
@@ -192,7 +195,7 @@ class Differences:
         doubtful = (sizes < _SMALLEST_USUAL) | (sizes > _LARGEST_USUAL)
         doubtful |= (self.layout.norms(entries) == 0) & (not self._resumed)
         doubtful &= self._movable
-        if not doubtful.any():
+        if not some(doubtful):
             return entries
         self.measure_noise(x, values)
         fitted = self._fit(x, values, doubtful, 2, weighing)
@@ -213,7 +216,7 @@ class Differences:
             self._stencil(x, values),
             order,
             weighing,
-            noise=np.broadcast_to(self.noise, len(values)),
+            noise=self.noise + np.zeros(len(values)),
             treads=self.treads,
             precision=self._precision(),
             sizes=sizes,

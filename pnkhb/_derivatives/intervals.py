@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Mask, some
 from pnkhb._derivatives.stencil import Estimate, Stencil
 
 _ROUNDS = 10
@@ -45,8 +45,8 @@ class Weighing(NamedTuple):
 
     slopes: Array
     """The derivative of f by each value."""
-    weights: Array
-    """The weight of each in the length of a column, which is small for an outlier."""
+    weights: Array | None = None
+    """The weight of each in the length of a column, if they differ. It is small for an outlier."""
 
 
 class _Seen(NamedTuple):
@@ -91,7 +91,8 @@ class IntervalSearch:
         sizes: Array,
     ) -> None:
         self._stencil, self._layout, self._order = stencil, stencil.layout, order
-        self._pulls, self._weights = map(self._layout.by_row, weighing)
+        self._pulls, weights = self._layout.by_row(weighing.slopes), weighing.weights
+        self._weights = None if weights is None else self._layout.by_row(weights)
         self._noise, self.treads = self._layout.by_row(noise), treads
         self._precision, self._sizes = precision, sizes
         self._short, self._flat_over = np.zeros((2, len(sizes)))
@@ -108,17 +109,19 @@ class IntervalSearch:
             with np.errstate(all="ignore"):
                 seen = self._measure(found, wanted)
                 too_long = self._keep_best(found, seen, wanted)
+                if not some(wanted := wanted & ~self._suffices(found, seen)):
+                    return
                 following = np.maximum(self._next(found, seen, too_long, intervals), least)
                 cramped = ~too_long & (found.intervals < intervals)
                 balanced = np.abs(np.log2(following / intervals)) < 0.5
                 settled = cramped | balanced | (self._long <= _BRACKET * self._short)
-                wanted = wanted & ~(settled | self._suffices(found, seen))
-            if not wanted.any():
+                wanted = wanted & ~settled
+            if not some(wanted):
                 return
             intervals = np.where(wanted, following, intervals)
 
     def _norms(self, entries: Array) -> Array:
-        return self._layout.norms(self._weights * entries)
+        return self._layout.norms(entries if self._weights is None else self._weights * entries)
 
     def _measure(self, found: Estimate, wanted: Mask) -> _Seen:
         column, change = self._layout.by_column, np.maximum(found.highest, -found.lowest)
@@ -126,11 +129,26 @@ class IntervalSearch:
         magnitudes = self._layout.by_row(np.abs(self._stencil.values)) + change
         noise = np.maximum(self._noise, _ROUNDING * self._precision * magnitudes)
 
-        # Noise may explain why a shorter interval showed nothing. If it does not, the variable is
-        # rounded if f falls further out, and is otherwise on a plateau, where its slope is 0.
+        if some(level := wanted & (self._flat_over > 0)):
+            level = self._find_treads(found, slope, bend, truncation, noise, level)
+        noise = np.maximum(noise, self.treads)
+        errors = found.truncation + noise * column(found.gains)
+        return _Seen(slope, bend, truncation, moved, self._norms(noise), errors, moved == 0, level)
+
+    def _find_treads(
+        self,
+        found: Estimate,
+        slope: Array,
+        bend: Array,
+        truncation: Array,
+        noise: Array,
+        flat: Mask,
+    ) -> Mask:
+        """Noise may explain why a shorter interval was `flat`. If it does not, the variable is
+        rounded if f falls further out. Returns the others, which are on a plateau, with slope 0."""
+        column = self._layout.by_column
         hidden = self._flat_over * (slope + bend * self._flat_over / found.intervals)
-        explained = hidden <= _GROWTH * self._norms(np.maximum(noise, self.treads))
-        woken = wanted & (self._flat_over > 0) & ~explained
+        woken = flat & ~(hidden <= _GROWTH * self._norms(np.maximum(noise, self.treads)))
         falls = self._layout.sums(
             np.minimum(self._pulls * found.highest, self._pulls * found.lowest)
         )
@@ -140,11 +158,7 @@ class IntervalSearch:
         )
         self.treads = np.where(column(rounded), np.maximum(self.treads, tread), self.treads)
         self._least_error[rounded] = np.inf
-
-        noise = np.maximum(noise, self.treads)
-        errors = found.truncation + noise * column(found.gains)
-        flat, level = moved == 0, woken & ~rounded
-        return _Seen(slope, bend, truncation, moved, self._norms(noise), errors, flat, level)
+        return woken & ~rounded
 
     def _keep_best(self, found: Estimate, seen: _Seen, wanted: Mask) -> Mask:
         """Also says which intervals were too long."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize._numdiff import group_columns
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Index, Mask
 from pnkhb._problem.noise import Sample
 
 
@@ -17,6 +17,14 @@ class Layout:
     def __init__(self, size: int) -> None:
         self.calls = size
         """The evaluations that it takes to move every variable once."""
+
+    def shape(self, values: int) -> tuple[int, ...]:
+        """That of the entries, for a function with so many values."""
+        return self.calls, values
+
+    def starts(self, values: int) -> Index:
+        """Where each variable's entries begin among all, and where the last one's end."""
+        return np.arange(0, self.calls * values + 1, values)
 
     def by_column(self, values: Any) -> Any:
         """One value for each variable, spread over that variable's entries."""
@@ -34,26 +42,29 @@ class Layout:
         """The length of each column. A single entry's is not squared, and so cannot overflow."""
         if entries.shape[1:] == (1,):
             return np.abs(entries[:, 0])
-        return np.sqrt(self.sums(entries * entries))
+        return np.sqrt(np.vecdot(entries, entries))
 
     def matrix(self, entries: Array) -> Any:
         return entries.T
 
     def rises(self, sample: Sample, x: Any, values: Array, moved: Any, wanted: Mask) -> Array:
         """For each row of `moved`, the change when each wanted variable alone takes that place."""
-        which = wanted.nonzero()[0]
+        which = wanted.nonzero()[0].tolist()
 
         def points() -> Iterator[Array]:
-            for places in moved[:, which].tolist():
-                for index, place in zip(which.tolist(), places, strict=True):
+            for places in moved.tolist():
+                for index in which:
                     point = x.copy()
-                    point[index] = place
+                    point[index] = places[index]
                     yield point
 
-        found = np.array(sample(points())).reshape(len(moved), len(which), len(values))
-        rises = np.zeros((*moved.shape, len(values)), x.dtype)
+        found = np.array(sample(points()), x.dtype).reshape(len(moved), len(which), len(values))
         with np.errstate(all="ignore"):
-            rises[:, which] = found - values
+            found -= values
+        if len(which) == len(x):
+            return found
+        rises = np.zeros((*moved.shape, len(values)), x.dtype)
+        rises[:, which] = found
         return rises
 
 
@@ -69,6 +80,12 @@ class Patterned(Layout):
         self._owners = np.repeat(np.arange(size), np.diff(pattern.indptr))
         self.calls = int(self._groups.max()) + 1
 
+    def shape(self, values: int) -> tuple[int, ...]:
+        return (len(self._owners),)
+
+    def starts(self, values: int) -> Index:
+        return self._pattern.indptr.astype(np.intp)
+
     def by_column(self, values: Any) -> Any:
         return values[..., self._owners]
 
@@ -77,6 +94,9 @@ class Patterned(Layout):
 
     def sums(self, entries: Array) -> Array:
         return np.asarray(np.bincount(self._owners, entries, len(self._groups)), float)
+
+    def norms(self, entries: Array) -> Array:
+        return np.sqrt(self.sums(entries * entries))
 
     def matrix(self, entries: Array) -> Any:
         pattern = self._pattern

@@ -4,6 +4,7 @@ Pairs are numbered by their slot in a ring. Of a symmetric matrix, only the lowe
 """
 
 import numpy as np
+from numpy import uint64
 from numpy.typing import NDArray
 
 from pnkhb._arrays import Array, Index
@@ -35,7 +36,7 @@ def file_products(
         for j in range(i + 1):
             products[i, j] = plain_gram[i, j] - pinned[2 * i + 1, 2 * j + 1]
     least = np.inf
-    for age in range(min(recent, count)):
+    for age in range(recent if recent < count else count):
         i = (newest - age + count) % count
         stiffness = products[i, i] + pinned[2 * i + 1, 2 * i + 1]
         least = least if least < stiffness else stiffness
@@ -108,20 +109,20 @@ def solve(
                 best, below = i if abs(system[i, k]) > abs(system[best, k]) else best, True
         if not below:
             continue
-        pivot, other, triangular = system[k, k : size + 1], system[best, k : size + 1], False
-        for j in range(len(pivot) if best != k else 0):
-            pivot[j], other[j] = other[j], pivot[j]
+        triangular, first, last = False, uint64(k), uint64(size + 1)
+        for j in range(first, last if best != k else first):
+            system[k, j], system[best, j] = system[best, j], system[k, j]
         for i in range(k + 1, size):
             if system[i, k] != 0:
-                row, factor = system[i, k : size + 1], system[i, k] / pivot[0]
-                for j in range(len(row)):
-                    row[j] -= factor * pivot[j]
+                factor = system[i, k] / system[k, k]
+                for j in range(first, last):
+                    system[i, j] -= factor * system[k, j]
     growth = 0.0
     for k in range(size - 1, -1, -1):
-        row, known = system[k, k + 1 : size], system[size, k + 1 : size]
-        probe, rest, grown = system[size + 1, k + 1 : size], 0.0, 0.0
-        for j in range(len(row)):
-            rest, grown = rest + row[j] * known[j], grown + row[j] * probe[j]
+        rest = grown = 0.0
+        for j in range(uint64(k + 1), uint64(size)):
+            entry = system[k, j]
+            rest, grown = rest + entry * system[size, j], grown + entry * system[size + 1, j]
         reciprocal = 1 / system[k, k]
         system[size, k] = (system[k, size] - rest) * reciprocal
         system[size + 1, k] = ((-1.0 if grown > 0 else 1.0) - grown) * reciprocal
@@ -149,42 +150,52 @@ def reface(
     change side. Their columns go to `changed`, above ±1/h for being pinned or freed, and what they
     add to the right-hand side P·h⁻¹·b goes to row `size` of `face`.
     """
-    below, above, moves, count = room[0], room[1], changed[-1], 0
-    for k in range(len(sides)):
-        moves[k] = 0.0
+    count, length = 0, uint64(len(sides))
+    for k in range(length):
+        changed[-1, k] = 0.0
     for j in range(size):
-        row, weight = columns[j], weights[j]
-        for k in range(len(sides)):
-            moves[k] += weight * row[k]
-    for k in range(len(sides)):
-        old, new = sides[k], 1 if moves[k] > above[k] else -1 if moves[k] < below[k] else 0
+        weight = weights[j]
+        for k in range(length):
+            changed[-1, k] += weight * columns[j, k]
+    for k in range(length):
+        move, below, above = changed[-1, k], room[0, k], room[1, k]
+        old, new = sides[k], 1 if move > above else -1 if move < below else 0
         if new != old:
-            gap = above[k] if new > 0 else below[k] if new < 0 else 0.0
-            gap -= above[k] if old > 0 else below[k] if old < 0 else 0.0
+            gap = above if new > 0 else below if new < 0 else 0.0
+            gap -= above if old > 0 else below if old < 0 else 0.0
+            stiffness = columns[-1, k]
             for j in range(size):
-                changed[j, count] = columns[j, k]
-                face[size, j] += columns[j, k] * (gap * columns[-1, k])
-            moves[count] = (new * new - old * old) * columns[-1, k]
+                changed[j, count] = entry = columns[j, k]
+                face[size, j] += entry * (gap * stiffness)
+            changed[-1, count] = (new * new - old * old) * stiffness
             sides[k], count = new, count + 1
     return count
 
 
 @kernel(exact=True)
 def room_left(
+    where: Index,
+    columns: Array,
+    weights: Array,
+    gradient: Array,
+    scale: float,
     x: Array,
-    direction: Array,
-    step_size: float,
     lower: Array,
     upper: Array,
-    where: Index,
-    out: Array,
+    room: Array,
 ) -> None:
-    """The rows of `out` get lower − y and upper − y at `where`, for y = x + step_size·direction.
+    """`room` gets the rows lower − y and upper − y at `where`, for y = x + Pᵀ·weights − scale·h∘g.
 
-    A bound that is shorter than x is one value for all.
+    `columns` is as `gather` leaves it. A bound that is shorter than x is one value for all.
     """
-    for k in range(len(where)):
-        i = where[k]
-        unclipped = step_size * direction[i]
-        out[0, k] = lower[i if i < len(lower) else 0] - x[i] - unclipped
-        out[1, k] = upper[i if i < len(upper) else 0] - x[i] - unclipped
+    length = uint64(len(where))
+    for k in range(length):
+        room[0, k] = -scale * gradient[uint64(where[k])] / columns[-1, k]
+    for j in range(len(columns) - 1):
+        weight = weights[j]
+        for k in range(length):
+            room[0, k] += weight * columns[j, k]
+    for k in range(length):
+        i, step = where[k], room[0, k]
+        room[0, k] = lower[i if len(lower) == len(x) else 0] - x[i] - step
+        room[1, k] = upper[i if len(upper) == len(x) else 0] - x[i] - step

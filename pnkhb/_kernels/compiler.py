@@ -44,18 +44,23 @@ def kernel(function: Any = None, /, *, exact: bool = False, callee: bool = False
     return compiled if function is None else compiled(function)
 
 
-def direct(function: Function) -> Function:
+def direct(function: Function, single: bool = False) -> Function:
     """A kernel's machine code without Numba's look at the arguments' types, once it is compiled.
 
     On a small problem that look costs more than the loop. Use this only for arrays that the core
-    has made itself. With bounds checking on, the types are always checked.
+    has made itself, and say whether any is in `single` precision. With bounds checking on, the
+    types are always checked.
     """
-    if function not in _ENTRIES:
-        compiled: Any = getattr(function, "overloads", {})
-        if len(compiled) != 1 or numba.config.BOUNDSCHECK:
+    if (entry := _ENTRIES.get((function, single))) is None:
+        found = [
+            code.entry_point
+            for types, code in list(getattr(function, "overloads", {}).items())
+            if any(getattr(each, "dtype", None) == numba.float32 for each in types) == single
+        ]
+        if len(found) != 1 or numba.config.BOUNDSCHECK:
             return function
-        _ENTRIES[function] = next(iter(compiled.values())).entry_point
-    return _ENTRIES[function]
+        entry = _ENTRIES[function, single] = found[0]
+    return entry
 
 
 if hasattr(os, "register_at_fork"):

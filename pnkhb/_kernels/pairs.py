@@ -1,13 +1,15 @@
 """Passes over the secant pairs, which are the rows of S (`steps`) and Y (`changes`).
 
-h (`inverse`) is the inverse of the metric's diagonal, or one block of ones. P is the matrix whose
-row 2i is sᵢ and whose row 2i + 1 is h∘yᵢ. A pass works on the variables from `start` to `stop`, a
-block at a time, so that each row is read from memory once.
+The rows may be in single precision, and all arithmetic is in double. h (`inverse`) is the inverse
+of the metric's diagonal, or one block of ones, and a bound too may be one block of copies. P is the
+matrix whose row 2i is sᵢ and whose row 2i + 1 is h∘yᵢ. A pass works on the variables from `start`
+to `stop`, a block at a time, so that each row is read from memory once.
 """
 
 import numpy as np
+from numpy import uint64
 
-from pnkhb._arrays import Array, Index, Mask
+from pnkhb._arrays import Array, Face, Index, Mask
 from pnkhb._kernels.compiler import kernel
 
 BLOCK = 1024
@@ -18,6 +20,15 @@ BY_NEWEST = -3
 """Its two rows of products with the newest change in gradient."""
 SQUARE = -1
 """The row whose first entry is the gradient's square."""
+_ABREAST = 5
+"""The pairs that one loop reads side by side. At a million variables, ten streams from memory take
+half the time that two do."""
+_REACH = 3.0
+"""The next step may reach a bound that is within this many times a variable's step and its scaled
+slope. On `torsion`, `bearing` and `deblurring` that takes in 3% of the variables, and all that do
+reach one in five steps out of six."""
+
+_Four = tuple[float, float, float, float]
 
 
 @kernel
@@ -34,29 +45,22 @@ def take_pair(
     change: Array,
     squares: Array,
     memory: float,
-) -> tuple[float, float, np.int64]:
+) -> tuple[float, float, int]:
     """s = scale·Δx and y = scale·Δg, with y = 0 where a held variable did not move.
 
     Unless `squares` is empty, its two rows fade by `memory` and gain s² and y². Returns sᵀs, yᵀy
     and the number of the other variables.
     """
-    length, size, moving = 0.0, 0.0, np.int64(0)
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        x, z, s, y = before[first:last], after[first:last], step[first:last], change[first:last]
-        old, new, mark = old_gradient[first:last], new_gradient[first:last], held[first:last]
-        for i in range(len(x)):
-            moved, rise = (z[i] - x[i]) * scale, (new[i] - old[i]) * scale
-            counts = (not mark[i]) | (moved != 0)
-            rise = rise if counts else 0.0
-            s[i], y[i] = moved, rise
-            length += moved * moved
-            size += rise * rise
-            moving += counts
-        for row in range(len(squares)):
-            sums, values = squares[row, first:last], y if row else s
-            for i in range(len(sums)):
-                sums[i] = memory * sums[i] + values[i] * values[i]
+    length, size, moving, learns = 0.0, 0.0, 0, len(squares) > 0
+    for i in range(uint64(start), uint64(stop)):
+        moved, rise = (after[i] - before[i]) * scale, (new_gradient[i] - old_gradient[i]) * scale
+        counts = (not held[i]) | (moved != 0)
+        rise = rise if counts else 0.0
+        step[i], change[i] = moved, rise
+        length, size, moving = length + moved * moved, size + rise * rise, moving + counts
+        if learns:
+            squares[0, i] = memory * squares[0, i] + moved * moved
+            squares[1, i] = memory * squares[1, i] + rise * rise
     return length, size, moving
 
 
@@ -73,38 +77,51 @@ def estimate_inverse(
     inverse: Array,
 ) -> None:
     """h = √(r/clip(r, least, most)) where not held, for r = (Σs² + floor)/(Σy² + floor)."""
-    steps, changes = squares[0, start:stop], squares[1, start:stop]
-    mark, h = held[start:stop], inverse[start:stop]
-    for i in range(len(h)):
-        top, bottom = steps[i] + step_floor, changes[i] + change_floor
-        low, high, kept = least * bottom, most * bottom, h[i]
+    for i in range(uint64(start), uint64(stop)):
+        top, bottom = squares[0, i] + step_floor, squares[1, i] + change_floor
+        low, high, kept = least * bottom, most * bottom, inverse[i]
         estimate = np.sqrt(top / (low if top < low else high if top > high else top))
-        h[i] = kept if mark[i] else estimate
+        inverse[i] = kept if held[i] else estimate
 
 
 @kernel
-def add_gram(rows: Array, count: int, weights: Array, first: int, out: Array) -> None:
+def add_gram(rows: Array, count: int, weights: Array, size: int, first: int, out: Array) -> None:
     """out += A·diag(weights)·Aᵀ on and below the diagonal.
 
-    A is the first `count` rows, in as many columns from `first` on as there are weights. Tiles of
-    2 × 4 entries keep their sums in registers; those at an edge repeat the last row.
+    A is the first `count` rows, in `size` columns from `first` on. Tiles of 2 × 4 entries keep
+    their sums in registers; those at an edge repeat a row.
     """
-    last, top = first + len(weights), count - 1
     for i in range(0, count, 2):
-        a, b = rows[i, first:last], rows[min(i + 1, top), first:last]
-        for j in range(0, i + 1, 4):
-            p, q = rows[j, first:last], rows[min(j + 1, top), first:last]
-            r, s = rows[min(j + 2, top), first:last], rows[min(j + 3, top), first:last]
+        below = i + 1 if i + 1 < count else i
+        for p in range(0, i + 1, 4):
+            q, r = p + 1 if p + 1 < count else p, p + 2 if p + 2 < count else p
+            s = p + 3 if p + 3 < count else p
             ap = aq = ar = at = bp = bq = br = bt = 0.0
-            for k in range(len(weights)):
-                u, v = weights[k] * a[k], weights[k] * b[k]
-                ap, aq, ar, at = ap + u * p[k], aq + u * q[k], ar + u * r[k], at + u * s[k]
-                bp, bq, br, bt = bp + v * p[k], bq + v * q[k], br + v * r[k], bt + v * s[k]
+            for k in range(uint64(size)):
+                c = uint64(first) + k
+                u, v = weights[k] * rows[i, c], weights[k] * rows[below, c]
+                e, f, g, h = rows[p, c], rows[q, c], rows[r, c], rows[s, c]
+                ap, aq, ar, at = ap + u * e, aq + u * f, ar + u * g, at + u * h
+                bp, bq, br, bt = bp + v * e, bq + v * f, br + v * g, bt + v * h
             tile = (ap, aq, ar, at, bp, bq, br, bt)
-            for k in range(8):
-                row, column = i + (k >> 2), j + (k & 3)
-                if column <= row <= top:
-                    out[row, column] += tile[k]
+            for place in range(8):
+                row, column = i + (place >> 2), p + (place & 3)
+                if column <= row < count:
+                    out[row, column] += tile[place]
+
+
+@kernel(callee=True)
+def _abreast(first: int, count: int) -> tuple[int, int, int, int, int]:
+    """The slots of the pairs from `first` on. The last stands in for any that are missing."""
+    second = first + (first + 1 < count)
+    third = second + (second + 1 < count)
+    fourth = third + (third + 1 < count)
+    return first, second, third, fourth, fourth + (fourth + 1 < count)
+
+
+@kernel(callee=True)
+def _add_products(sums: _Four, s: float, y: float, by: tuple[float, float, float]) -> _Four:
+    return sums[0] + s * by[0], sums[1] + y * by[1], sums[2] + s * by[2], sums[3] + y * by[2]
 
 
 @kernel
@@ -114,49 +131,53 @@ def multiply(
     steps: Array,
     changes: Array,
     count: int,
-    newest: Array,
+    newest: int,
     gradient: Array,
     held: Mask,
     inverse: Array,
     with_gram: bool,
-    scratch: Array,
+    weights: Array,
     out: Array,
 ) -> None:
     """Every product that a step needs, with g and h taken as 0 where held.
 
-    The last five rows of `out` get S·g, Y·h·g, S·newest, Y·newest and gᵀ·h·g. With `with_gram`, the
-    rows above them get the lower triangle of Y·h·Yᵀ. `scratch` holds two blocks.
+    With y the change in the slot `newest`, the last five rows of `out` get S·g, Y·h·g, S·y, Y·y and
+    gᵀ·h·g. `with_gram`, the rows above them get the lower triangle of Y·h·Yᵀ. `weights` is scratch
+    for one block.
     """
-    for j in range(-5, count if with_gram else 0):
-        for i in range(max(count, 1)):
-            out[j, i] = 0.0
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        g, mark, h = gradient[first:last], held[first:last], inverse[first % len(inverse) :]
-        pull, weights = scratch[0, : last - first], scratch[1, : last - first]
-        latest, square = newest[first:last], 0.0
-        for i in range(len(g)):
-            slope, weight = g[i], h[i]
-            slope, weight = (0.0, 0.0) if mark[i] else (slope, weight)
-            pull[i], weights[i] = slope, weight
+    for row in range(-5, count if with_gram else 0):
+        for j in range(count if count else 1):
+            out[row, j] = 0.0
+    for begin in range(start, stop, BLOCK):
+        size, square = BLOCK if begin + BLOCK < stop else stop - begin, 0.0
+        first, own = uint64(begin), uint64(begin % len(inverse))
+        for k in range(uint64(size)):
+            slope, weight = gradient[first + k], inverse[own + k]
+            slope, weights[k] = (0.0, 0.0) if held[first + k] else (slope, weight)
             square += slope * (weight * slope)
         out[SQUARE, 0] += square
-        for j in range(count):
-            s, y = steps[j, first:last], changes[j, first:last]
-            sg = yg = sy = yy = 0.0
-            for i in range(len(s)):
-                sg, yg = sg + s[i] * pull[i], yg + y[i] * (weights[i] * pull[i])
-                sy, yy = sy + s[i] * latest[i], yy + y[i] * latest[i]
-            out[BY_GRADIENT, j] += sg
-            out[BY_GRADIENT + 1, j] += yg
-            out[BY_NEWEST, j] += sy
-            out[BY_NEWEST + 1, j] += yy
+        for p in range(0, count, _ABREAST):
+            _, q, r, s, t = _abreast(p, count)
+            a = b = c = d = e = (0.0, 0.0, 0.0, 0.0)
+            for k in range(uint64(size)):
+                i = first + k
+                slope = gradient[i]
+                slope = 0.0 if held[i] else slope
+                by = slope, weights[k] * slope, np.float64(changes[newest, i])
+                a = _add_products(a, steps[p, i], changes[p, i], by)
+                b = _add_products(b, steps[q, i], changes[q, i], by)
+                c = _add_products(c, steps[r, i], changes[r, i], by)
+                d = _add_products(d, steps[s, i], changes[s, i], by)
+                e = _add_products(e, steps[t, i], changes[t, i], by)
+            found = a + b + c + d + e
+            for place in range(4 * (count - p if count - p < _ABREAST else _ABREAST)):
+                out[BY_GRADIENT + (place & 3), p + (place >> 2)] += found[place]
         if with_gram:
-            add_gram(changes, count, weights, first, out)
+            add_gram(changes, count, weights, size, begin, out)
 
 
 @kernel
-def combine(
+def descend(
     start: int,
     stop: int,
     steps: Array,
@@ -164,31 +185,60 @@ def combine(
     count: int,
     weights: Array,
     inverse: Array,
+    gradient: Array,
+    scale: float,
     held: Mask,
-    vector: Array,
-    plain: float,
-    scaled: float,
+    x: Array,
+    lower: Array,
+    upper: Array,
+    watched: Mask,
     out: Array,
-) -> None:
-    """out = Pᵀ·weights + (plain + scaled·h)∘vector, and 0 where held."""
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        total, mark, v = out[first:last], held[first:last], vector[first:last]
-        h = inverse[first % len(inverse) :]
-        for i in range(len(total)):
-            total[i] = 0.0
-        # Two pairs at a time halve the traffic to `total`. An odd one out is its own partner.
-        for j in range(0, count, 2):
-            k = min(j + 1, count - 1)
-            s, y = steps[j, first:last], changes[j, first:last]
-            t, z = steps[k, first:last], changes[k, first:last]
-            a, b = weights[2 * j], weights[2 * j + 1]
-            c, d = (weights[2 * k], weights[2 * k + 1]) if k > j else (0.0, 0.0)
-            for i in range(len(total)):
-                total[i] += a * s[i] + c * t[i] + h[i] * (b * y[i] + d * z[i])
-        for i in range(len(total)):
-            value = total[i] + (plain + scaled * h[i]) * v[i]
-            total[i] = 0.0 if mark[i] else value
+    near: Face,
+) -> tuple[float, int, float]:
+    """out = clip(x + d), for d = Pᵀ·weights − scale·h∘g on the free variables.
+
+    Of the variables that are not `watched`, `near` is 2 for those that end within their step of a
+    bound. It is 1 for any other that the next step may take to one. Returns gᵀ(out − x), the number
+    that d takes out of the box though they are not watched, and ‖out − x‖∞.
+    """
+    slope, crossed, length = 0.0, 0, 0
+    for begin in range(start, stop, BLOCK):
+        first, size = uint64(begin), uint64(BLOCK if begin + BLOCK < stop else stop - begin)
+        own = uint64(begin % len(inverse))
+        for k in range(size):
+            out[first + k] = 0.0
+        for p in range(0, count, _ABREAST):
+            _, q, r, s, t = _abreast(p, count)
+            a, b, c = weights[2 * p], weights[2 * q] * (q > p), weights[2 * r] * (r > q)
+            d, e = weights[2 * s] * (s > r), weights[2 * t] * (t > s)
+            f, g, h = weights[2 * p + 1], weights[2 * q + 1] * (q > p), weights[2 * r + 1] * (r > q)
+            u, v = weights[2 * s + 1] * (s > r), weights[2 * t + 1] * (t > s)
+            for k in range(size):
+                i = first + k
+                along = a * steps[p, i] + b * steps[q, i] + c * steps[r, i]
+                across = f * changes[p, i] + g * changes[q, i] + h * changes[r, i]
+                along += d * steps[s, i] + e * steps[t, i]
+                across += u * changes[s, i] + v * changes[t, i]
+                out[i] += along + inverse[own + k] * across
+        below, above = uint64(begin % len(lower)), uint64(begin % len(upper))
+        for k in range(size):
+            i = first + k
+            at, low, high, pull = x[i], lower[below + k], upper[above + k], gradient[i]
+            plain = scale * inverse[own + k] * pull
+            step = out[i] - plain
+            step = 0.0 if held[i] else step
+            under, over, z = step < low - at, step > high - at, at + step
+            z = low if under | (z < low) else z
+            z = high if over | (z > high) else z
+            room, unknown = z - low if z - low < high - z else high - z, not watched[i]
+            close = (room <= abs(step)) & unknown
+            out[i], near[i] = z, 2 if close else room <= _REACH * (abs(step) + abs(plain))
+            crossed += (under | over) & unknown
+            slope += pull * (z - at)
+            # The bits of floats without a sign order as they do, NaN on top, and they vectorise.
+            bits = int(np.float64(abs(z - at)).view(np.int64))
+            length = bits if bits > length else length
+    return slope, crossed, np.int64(length).view(np.float64)
 
 
 @kernel
@@ -196,13 +246,9 @@ def gather(
     steps: Array, changes: Array, count: int, inverse: Array, where: Index, out: Array
 ) -> None:
     """The columns `where` of P go to the first rows of `out`, and 1/h to its last row."""
-    h, shared = out[-1], len(inverse) < steps.shape[1]
-    for k in range(len(where)):
-        h[k] = 1.0 if shared else inverse[where[k]]
-    for j in range(count):
-        s, y, s_out, y_out = steps[j], changes[j], out[2 * j], out[2 * j + 1]
-        for k in range(len(where)):
-            i = np.uint64(where[k])
-            s_out[k], y_out[k] = s[i], h[k] * y[i]
-    for k in range(len(where)):
-        h[k] = 1 / h[k]
+    for k in range(uint64(len(where))):
+        i = uint64(where[k])
+        h = inverse[i] if len(inverse) == steps.shape[1] else 1.0
+        for j in range(count):
+            out[2 * j, k], out[2 * j + 1, k] = steps[j, i], h * changes[j, i]
+        out[-1, k] = 1 / h

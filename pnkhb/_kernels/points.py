@@ -5,8 +5,9 @@ is a multiple of the block, so a block's bounds begin at `first % len(bound)` ei
 """
 
 import numpy as np
+from numpy import uint64
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Index, Mask
 from pnkhb._kernels.compiler import kernel
 
 BLOCK = 1024
@@ -27,22 +28,21 @@ def _larger(bits: np.int64, value: float) -> np.int64:
 @kernel
 def measure(
     start: int, stop: int, x: Array, gradient: Array, lower: Array, upper: Array, held: Mask
-) -> tuple[np.int64, float, float]:
+) -> tuple[int, float, float]:
     """Mark as `held` each variable that is fixed, or that the gradient presses on its bound.
 
     Returns their number, ‖x − clip(x − g)‖∞, and ‖g‖∞ over the others.
     """
-    count = optimality = norm = np.int64(0)
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        z, g, mark = x[first:last], gradient[first:last], held[first:last]
-        low, high = lower[first % len(lower) :], upper[first % len(upper) :]
-        for i in range(len(z)):
-            below, above = z[i] - low[i], high[i] - z[i]
-            room = below if g[i] > 0 else above
-            pressed = ((room == 0) & (abs(g[i]) > 0)) | (low[i] == high[i])
-            slope = 0.0 if pressed else abs(g[i])
-            mark[i] = pressed
+    count, optimality, norm = 0, np.int64(0), np.int64(0)
+    for begin in range(start, stop, BLOCK):
+        first, size = uint64(begin), uint64(BLOCK if begin + BLOCK < stop else stop - begin)
+        below, above = uint64(begin % len(lower)), uint64(begin % len(upper))
+        for k in range(size):
+            at, g, low, high = x[first + k], gradient[first + k], lower[below + k], upper[above + k]
+            room = at - low if g > 0 else high - at
+            pressed = ((room == 0) & (abs(g) > 0)) | (low == high)
+            slope = 0.0 if pressed else abs(g)
+            held[first + k] = pressed
             count += pressed
             optimality = _larger(optimality, room if room < slope else slope)
             norm = _larger(norm, slope)
@@ -52,46 +52,30 @@ def measure(
 @kernel
 def slope_along(start: int, stop: int, gradient: Array, before: Array, after: Array) -> float:
     """gᵀ(after − before). NaN or infinity in g reaches it even where nothing moved."""
-    g, x, z = gradient[start:stop], before[start:stop], after[start:stop]
     total = 0.0
-    for i in range(len(g)):
-        total += g[i] * (z[i] - x[i])
+    for i in range(uint64(start), uint64(stop)):
+        total += gradient[i] * (after[i] - before[i])
     return total
 
 
-@kernel
-def move(
-    start: int,
-    stop: int,
-    x: Array,
-    gradient: Array,
-    direction: Array,
-    step_size: float,
-    lower: Array,
-    upper: Array,
-    watched: Mask,
-    out: Array,
-    near: Mask,
-) -> tuple[float, np.int64, float]:
-    """out = clip(x + d) for d = step_size·direction.
+@kernel(exact=True)
+def size_up(x: Array, first: Array, lower: Array, upper: Array, cautious: bool, out: Array) -> None:
+    """The sizes that `_problem/sizes.py` describes, for a run that began at `first`."""
+    for i in range(len(x)):
+        at, size = x[i], 1.0 * abs(first[i])
+        size = size if 0 < size < 1 else 1.0
+        size = size if size > abs(at) else abs(at)
+        width = upper[i if len(upper) == len(x) else 0] - lower[i if len(lower) == len(x) else 0]
+        size, moved = width if 0 < width < size else size, abs(at - first[i])
+        out[i] = (moved if moved > 1 else 1.0) if cautious and size > 1 and size > moved else size
 
-    Marks as `near` each variable that is not `watched` and that 2d would take out of the box.
-    Returns gᵀ(out − x), the number of those that d itself takes out, and ‖out − x‖∞.
-    """
-    slope, crossed, length = 0.0, np.int64(0), np.int64(0)
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        z, g, d = x[first:last], gradient[first:last], direction[first:last]
-        known, landed, mark = watched[first:last], out[first:last], near[first:last]
-        low, high = lower[first % len(lower) :], upper[first % len(upper) :]
-        for i in range(len(z)):
-            step, below, above = step_size * d[i], low[i] - z[i], high[i] - z[i]
-            unclipped = z[i] + step
-            unclipped = low[i] if (unclipped < low[i]) | (step < below) else unclipped
-            unclipped = high[i] if (unclipped > high[i]) | (step > above) else unclipped
-            landed[i] = unclipped
-            mark[i] = ((2 * step <= below) | (2 * step >= above)) & (not known[i])
-            crossed += ((step < below) | (step > above)) & (not known[i])
-            slope += g[i] * (unclipped - z[i])
-            length = _larger(length, unclipped - z[i])
-    return slope, crossed, np.int64(length).view(np.float64)
+
+@kernel(exact=True)
+def scramble(which: Index, first: int, out: Array) -> None:
+    """A number in (−1, 1) for each of first + which, by the mixing function of Steele, Lea and
+    Flood's SplitMix64."""
+    for k in range(len(which)):
+        bits = uint64(which[k] + first) * uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
+        out[k] = np.int64(bits) / 2.0**63

@@ -40,7 +40,7 @@ def read_box(bounds: Any, size: int) -> Box:
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    if np.ndim(value) or value not in choices:
+    if getattr(value, "ndim", 0) or value not in choices:
         raise ValueError(f"{name} must be one of {tuple(choices)}, not {value!r}")
 
 

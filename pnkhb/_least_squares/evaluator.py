@@ -1,11 +1,12 @@
 """A fit as the loop's evaluator: from residuals and their Jacobian to f and its derivatives."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask, Operator
+from pnkhb._arrays import EPS, Array, Mask, Operator, some
 from pnkhb._least_squares.jacobian import column_norms, is_operator, transposed_product
 from pnkhb._least_squares.linearisation import Derivative, Linearisation
 from pnkhb._least_squares.loss import Loss, Terms
@@ -27,7 +28,7 @@ class Fit(Evaluator, ABC):
     given_jacobian = False
     """The user has written one, which may be wrong."""
     _precision = EPS
-    _data: Array | float = 0.0
+    _data: Array | None = None
     """The size of what has been subtracted in each residual, where that is known."""
 
     def __init__(self, loss: Loss, box: Box, options: Options) -> None:
@@ -79,10 +80,10 @@ class Fit(Evaluator, ABC):
         """A column that its error cannot tell from 0, or one that has vanished and is lost in the
         residuals' rounding."""
         norms, errors = point.influence, point.weighted.errors
-        lost = norms * self.sizes.at(point.x) <= 100 * self._precision * np.sqrt(2 * abs(point.fun))
-        return (norms <= (0 if errors is None else column_norms(errors))) | (
-            lost & (norms <= _VANISHED * self.longest)
-        )
+        if some(vanished := norms <= _VANISHED * self.longest):
+            rounding = 100 * self._precision * math.sqrt(2 * abs(point.fun))
+            vanished &= norms * self.sizes.at(point.x) <= rounding
+        return vanished if errors is None else vanished | (norms <= column_norms(errors))
 
     def _cost(self, x: Array) -> float:
         residuals = self.residuals(x)

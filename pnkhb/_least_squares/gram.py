@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._arrays import EPS, Array, Mask, every, norm, some
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.linearisation import Derivative
 from pnkhb._metrics.matrix.cholesky import Factor
-from pnkhb._metrics.matrix.reading import Reader
+from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, Reader
 from pnkhb._metrics.matrix.root import Root
-from pnkhb._metrics.matrix.symmetric import Symmetric, lifted
+from pnkhb._metrics.matrix.symmetric import Dense, Symmetric, lifted
 from pnkhb._parallel.cached import cached_property
 
 _ILL = 1e-10
@@ -37,41 +37,61 @@ class Forms:
     def __init__(self, derivative: Derivative, reader: Reader, *, least_norm: bool) -> None:
         self.derivative, self._reader, self.least_norm = derivative, reader, least_norm
         self.jacobian: Any = derivative.matrix
+        self.is_array = isinstance(self.jacobian, np.ndarray)
+        self.dense, self.compact = forms.can_be_dense(self.jacobian), derivative.has_compact_gram
+        self.least = max(_ILL, 100 * derivative.worst_accuracy**2) if self.dense else _SINGULAR
+        """The least eigenvalue, under a unit diagonal, at which Cholesky's method is accurate."""
         self.sound: tuple[Mask, Array] | None = None
         """A block and an added diagonal with which Cholesky's method has proved accurate. So it
         is on any part of that block, and with any more added."""
 
     @cached_property
     def square(self) -> Symmetric:
-        held = np.zeros(self.jacobian.shape[1], dtype=bool)
-        return self._reader.read(forms.gram(self.jacobian), held).matrix
+        product = forms.gram(self.jacobian)
+        if self.is_array and len(product) <= ALWAYS_DENSE:
+            return Dense(product)
+        return self._reader.read(product, np.zeros(product.shape[0], dtype=bool)).matrix
+
+    @cached_property
+    def cost(self) -> float:
+        rows, columns = self.jacobian.shape
+        return self.square.cost if self.compact else rows * columns * min(rows, columns)
 
 
 class Gram(Symmetric):
     """JᵀJ + diag(added), the matrix of the model ‖Jd + offset‖²/2. Every block has a factor."""
 
     def __init__(self, known: Forms, offset: Array, added: Array | None = None) -> None:
-        norms = known.derivative.norms
         self._known, self._offset, self._jacobian = known, offset, known.jacobian
         # A variable without effect has no slope either, so any curvature keeps it in its place.
-        self._added = 1.0 * (norms == 0) if added is None else added
-        self.matrix, self.diagonal = self, norms**2 + self._added
-        self.values = self._jacobian.data if sparse.issparse(self._jacobian) else self._jacobian
+        self._added = (
+            np.logical_not(known.derivative.norms).astype(float) if added is None else added
+        )
+        self.values = self._jacobian if known.is_array else self._jacobian.data
+
+    @property
+    def matrix(self) -> Self:
+        return self
+
+    @cached_property
+    def diagonal(self) -> Array:  # type: ignore[override]
+        return np.square(self._known.derivative.norms) + self._added
 
     def __matmul__(self, vector: Array) -> Array:
-        return self._jacobian.T @ (self._jacobian @ vector) + self._added * vector
+        return self._jacobian.T.dot(self._jacobian.dot(vector)) + self._added * vector
 
     def __abs__(self) -> Any:
-        return abs(self._known.square.matrix) if self._is_compact else self._magnitudes()
+        return abs(self._known.square.matrix) if self._known.compact else self._magnitudes()
 
     @property
     def cost(self) -> float:
-        rows, columns = self._jacobian.shape
-        return self._known.square.cost if self._is_compact else rows * columns * min(rows, columns)
+        return self._known.cost
 
     @property
     def bytes(self) -> float:
-        return self._known.square.bytes if self._is_compact else 8.0 * np.prod(self._jacobian.shape)
+        return (
+            self._known.square.bytes if self._known.compact else 8.0 * np.prod(self._jacobian.shape)
+        )
 
     def shifted(self, added: Array) -> Self:
         return type(self)(self._known, self._offset, self._added + added)
@@ -88,22 +108,18 @@ class Gram(Symmetric):
     def factorise(self, free: Mask, added: Array | None = None) -> Factor:
         """Cholesky's, if that keeps enough digits. Otherwise a J that can be dense gives
         orthogonal factors, and any other refines Cholesky's solves."""
-        known, whole = self._known, self if added is None else self.shifted(added)
-        dense, sound = forms.can_be_dense(self._jacobian), known.sound
-        if self._is_compact and (factor := known.square.factorise(free, whole._added)):
-            if not free.any() or (
-                sound and (free <= sound[0]).all() and (whole._added >= sound[1]).all()
-            ):
-                return factor._replace(least_pivot=1.0)
-            least = max(_ILL, 100 * known.derivative.accuracy.max() ** 2) if dense else _SINGULAR
-            if _least_eigenvalue(factor, whole.diagonal) > least:
-                known.sound = free, whole._added
-                return factor._replace(least_pivot=1.0)
-        return whole._orthogonal(free) if dense else whole._refined(free)
-
-    @property
-    def _is_compact(self) -> bool:
-        return self._known.derivative.has_compact_gram
+        known, added = self._known, self._added if added is None else self._added + added
+        factor = known.square.factorise(free, added) if known.compact else None
+        if factor is not None and factor.least_eigenvalue > known.least:
+            return Factor(factor.solve, 1.0)
+        whole, sound = type(self)(known, self._offset, added), known.sound
+        if factor is not None:
+            if not some(free) or (sound and every(free <= sound[0]) and every(added >= sound[1])):
+                return Factor(factor.solve, 1.0)
+            if _least_eigenvalue(factor, whole.diagonal) > known.least:
+                known.sound = free, added
+                return Factor(factor.solve, 1.0)
+        return whole._orthogonal(free) if known.dense else whole._refined(free)
 
     def _magnitudes(self) -> Self:
         known = Forms(Derivative(abs(self._jacobian)), self._known._reader, least_norm=False)
@@ -152,5 +168,5 @@ def _least_eigenvalue(factor: Factor, diagonal: Array) -> float:
     """
     roots, vector = np.sqrt(diagonal), np.sin(np.arange(1.0, len(diagonal) + 1) ** 2)
     for _ in range(2):
-        vector = roots * factor.solve(roots * vector / np.linalg.norm(vector))
-    return min(factor.least_pivot, 1 / np.linalg.norm(vector))
+        vector = roots * factor.solve(roots * vector / norm(vector))
+    return min(factor.least_pivot, 1 / np.float64(norm(vector)))

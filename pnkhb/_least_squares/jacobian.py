@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from pnkhb._arrays import Array, Mask, real_array
+from pnkhb._arrays import Array, Mask, is_plain, real_array
 
 Jacobian: TypeAlias = Array | sparse.csr_array | LinearOperator
 
@@ -21,12 +21,16 @@ _SMALL_GRAM = 500**2
 """It is formed all the same up to this many entries."""
 _SAMPLE = 32
 """The columns of a sparse JᵀJ from which its entries are estimated."""
+_CACHED = 4096
+"""An array with no more entries is read as fast by columns as by rows."""
 _PROBES = 3
 """The products from which an operator's column norms are estimated, to a factor of about 2."""
 
 
 def read_jacobian(given: Any, name: str, *, copy: bool) -> Jacobian:
     """Whatever has `matvec` is an operator, as PyLops's are, and a vector is one row."""
+    if is_plain(given) and given.ndim == 2:
+        return given.copy(order="K") if copy else given
     if hasattr(given, "matvec"):
         operator = aslinearoperator(given)
         if operator.dtype is not None and operator.dtype.kind == "c":
@@ -59,7 +63,7 @@ def is_operator(jacobian: Jacobian) -> bool:
 def transposed_product(jacobian: Jacobian, vector: Array) -> Array:
     """Jᵀv."""
     if not isinstance(jacobian, LinearOperator):
-        return jacobian.T @ vector
+        return jacobian.T.dot(vector)
     return np.array(jacobian.rmatvec(vector.copy()), float).ravel()
 
 
@@ -107,6 +111,8 @@ def column_norms(jacobian: Jacobian, count: int = _PROBES) -> Array:
     """For an operator, an estimate from `count` random products."""
     rows, columns = jacobian.shape
     if isinstance(jacobian, np.ndarray):
+        if jacobian.size <= _CACHED:
+            return np.sqrt(np.vecdot(jacobian.T, jacobian.T))
         return np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
     if isinstance(jacobian, LinearOperator):
         rng = np.random.default_rng(0)
@@ -139,5 +145,5 @@ def gram(jacobian: Jacobian) -> Any:
         images = (jacobian.matvec(unit) for unit in units(jacobian.shape[1]))
         return np.array([transposed_product(jacobian, image) for image in images])
     if isinstance(jacobian, np.ndarray):
-        return jacobian.T @ jacobian
+        return jacobian.T.dot(jacobian)
     return jacobian.T.tocsr() @ jacobian

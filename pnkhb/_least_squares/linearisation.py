@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.linalg import norm
 
-from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._arrays import EPS, Array, Mask, every, norm
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.jacobian import Jacobian
 from pnkhb._least_squares.loss import Terms
 from pnkhb._parallel.cached import cached_property
+from pnkhb._parallel.reducer import largest
 from pnkhb._problem.point import Point
 
 _ROUGHEST = 1e-6
@@ -35,7 +35,7 @@ class Derivative:
             finite = np.isfinite(self.norms) | ignored
         except NotImplementedError:
             raise ValueError(f"{name}: a LinearOperator needs rmatvec, for the gradient") from None
-        if finite.all():
+        if every(finite):
             return
         if forms.is_operator(self.matrix):
             raise ValueError(f"{name} must be finite, but its rmatvec gives NaN or infinity")
@@ -61,7 +61,17 @@ class Derivative:
         if self.errors is not None:
             errors = forms.column_norms(self.errors)
             shares = np.divide(errors, self.norms, np.zeros(len(shares)), where=self.norms > errors)
-        return shares.clip(10 * EPS * max(self.matrix.shape) ** 0.5, _ROUGHEST)
+        return np.minimum(np.maximum(shares, self._finest), _ROUGHEST)
+
+    @property
+    def worst_accuracy(self) -> float:
+        if self.errors is None:
+            return min(max(self.roughness, self._finest), _ROUGHEST)
+        return largest(self.accuracy)
+
+    @property
+    def _finest(self) -> float:
+        return 10 * EPS * math.sqrt(max(self.matrix.shape))
 
 
 class Linearisation(Point):
@@ -70,9 +80,10 @@ class Linearisation(Point):
     `data` is the size of what has been subtracted in each residual, where that is known.
     """
 
-    residual_noise: Array | float = 0.0
+    residual_noise: Array | None = None
     """What has been measured of each residual's error."""
 
+    @np.errstate(all="ignore")
     def __init__(
         self,
         x: Array,
@@ -80,48 +91,39 @@ class Linearisation(Point):
         terms: Terms,
         derivative: Derivative,
         precision: float,
-        data: Array | float,
+        data: Array | None,
     ) -> None:
         self.residuals, self.terms, self.derivative = residuals, terms, derivative
         self._precision, self._data = precision, data
-        with np.errstate(all="ignore"):
-            gradient = forms.transposed_product(derivative.matrix, terms.slopes)
-            broken = ~np.isfinite(derivative.norms)
-            if derivative.errors is not None:
-                self.error = derivative.errors.T @ np.abs(terms.slopes)
+        gradient = forms.transposed_product(derivative.matrix, terms.slopes)
         super().__init__(x, terms.cost, gradient)
-        if broken.any():
+        if derivative.errors is not None:
+            self.error = derivative.errors.T.dot(np.abs(terms.slopes))
+        if not every(finite := np.isfinite(derivative.norms)):
             # The search refuses the point unless these variables are fixed, and then keeps off the
             # bound. An infinite column, as of √x at 0, cannot tell whether its variable presses.
-            gradient[broken] = np.nan
+            gradient[~finite] = np.nan
             if not forms.is_operator(derivative.matrix):
-                matrix = forms.without_columns(derivative.matrix, broken)
+                matrix = forms.without_columns(derivative.matrix, ~finite)
                 self.derivative = Derivative(matrix, derivative.errors, derivative.roughness)
-
-    @cached_property
-    def weighted(self) -> Derivative:
-        given, roots = self.derivative, self.terms.roots
-        if roots is None:
-            return given
-        errors = None if given.errors is None else forms.scale_rows(given.errors, roots)
-        return Derivative(forms.scale_rows(given.matrix, roots), errors, given.roughness)
-
-    @property
-    def offset(self) -> Array:
-        roots = self.terms.roots
-        return (
-            self.residuals if roots is None else self.terms.slopes / np.where(roots > 0, roots, 1)
-        )
+        self.weighted, self.offset = self.derivative, residuals
+        if (roots := terms.roots) is not None:
+            given = self.derivative
+            errors = None if given.errors is None else forms.scale_rows(given.errors, roots)
+            self.weighted = Derivative(
+                forms.scale_rows(given.matrix, roots), errors, given.roughness
+            )
+            self.offset = terms.slopes / np.where(roots > 0, roots, 1)
+        self.misfit = norm(self.offset)
 
     @property
     def influence(self) -> Array:  # type: ignore[override]
         return self.weighted.norms
 
-    @property
+    @cached_property
     def noise(self) -> float:  # type: ignore[override]
-        return self._rounding * (float(norm(self.offset)) + self._rounding) + float(
-            np.abs(self.terms.slopes * self.residual_noise).sum()
-        )
+        noise, measured = self._rounding * (self.misfit + self._rounding), self.residual_noise
+        return noise if measured is None else noise + float(np.abs(self.terms.slopes).dot(measured))
 
     def fields(self) -> dict[str, Any]:
         return {"fun": self.residuals.copy(), "cost": self.fun}
@@ -131,8 +133,9 @@ class Linearisation(Point):
         return rounding if self.error is None else rounding + self.error
 
     def describe_error(self, error: float) -> str:
+        noise = 0.0 if self.residual_noise is None else np.median(self.residual_noise)
         return (
-            f"Each residual has noise of about {np.median(self.residual_noise) / 3:.0e}, and their "
+            f"Each residual has noise of about {noise / 3:.0e}, and their "
             f"differences leave an error of up to {error:.0e} in the gradient. The point may be as "
             "good as they can tell, but the run could not confirm that: give jac."
         )
@@ -144,12 +147,13 @@ class Linearisation(Point):
         if not self.fun <= (_ULPS * self._rounding) ** 2 * len(self.x):
             return self.fun
         matrix, x, sizes = self.derivative.matrix, np.abs(self.x), np.abs(self.residuals)
-        terms = self._data + (0.0 if forms.is_operator(matrix) else abs(matrix) @ x)
+        terms = 0.0 if forms.is_operator(matrix) else abs(matrix) @ x
+        terms += 0.0 if self._data is None else self._data
         return 0.0 if (sizes <= _ULPS * self._precision * terms).all() else self.fun
 
     @cached_property
+    @np.errstate(all="ignore")
     def _rounding(self) -> float:
         """The length of the change that rounding makes in `offset`."""
-        with np.errstate(all="ignore"):
-            terms = norm(self._data), norm(self.offset), norm(self.influence * self.x)
-        return self._precision * math.hypot(*terms)
+        data = 0.0 if self._data is None else norm(self._data)
+        return self._precision * math.hypot(data, self.misfit, norm(self.influence * self.x))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, real_array
+from pnkhb._arrays import Array, every, real_array
 
 _LEAST_WEIGHT = 0.1
 """An outlier has no curvature, or a negative one, and gets this share of its weight ρ′ instead."""
@@ -50,7 +50,7 @@ class Loss:
         if not (callable(loss) or (isinstance(loss, str) and loss in names)):
             raise ValueError(f"loss must be one of {names} or callable, not {loss!r}")
         f_scale = 1.0 if loss == "linear" else f_scale
-        scale = np.asarray(f_scale).item() if np.size(f_scale) == 1 else None
+        scale = given.item() if (given := np.asarray(f_scale)).size == 1 else None
         if not (isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf):
             raise ValueError(f"f_scale must be a positive number, not {f_scale!r}")
         self._rho: Callable[[Array], Any] | None = loss if callable(loss) else _LOSSES.get(loss)
@@ -58,8 +58,8 @@ class Loss:
 
     @np.errstate(all="ignore")
     def __call__(self, residuals: Array) -> Terms:
-        if self._rho is None or not np.isfinite(residuals).all():
-            return Terms(float(residuals @ residuals) / 2, residuals, None, None)
+        if self._rho is None or not every(np.isfinite(residuals)):
+            return Terms(float(residuals.dot(residuals)) / 2, residuals, None, None)
         z = (residuals / self._scale) ** 2
         rho = real_array(self._rho(z.copy()), "loss")
         if rho.shape != (3, z.size):

@@ -1,9 +1,10 @@
 """The test of a user's Jacobian against a difference of the residuals, before a success."""
 
 import numpy as np
-from numpy.linalg import norm
 
+from pnkhb._arrays import Array, norm, some
 from pnkhb._least_squares.evaluator import Fit
+from pnkhb._least_squares.jacobian import is_operator
 from pnkhb._least_squares.linearisation import Linearisation
 from pnkhb._problem.probe import probe
 
@@ -23,14 +24,18 @@ def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
     """A sentence, if differences along one direction agree with each other and not with J."""
     x, box, sizes = point.x, fit.box, fit.sizes.cautious(point.x)
     effects = point.derivative.norms * sizes
-    typical = np.median(effects[effects > 0]) if effects.any() else 1.0
+    (ranked := effects[effects > 0]).sort()
+    typical = ranked[len(ranked) // 2] if len(ranked) else 1.0
     way = (1 + np.abs(probe(np.arange(len(x)), len(x), fit.reducer))) / 2
-    way *= sizes * np.clip(typical / effects, 1 / _EVENING, 1.0)
-    way = np.where(box.upper - x >= x - box.lower, way, -way)
-    way = np.clip(way, (box.lower - x) / _LENGTHS[-1], (box.upper - x) / _LENGTHS[-1])
-    fit.visit(x)
-    claimed = np.ravel(point.derivative.matrix @ way)
-    earlier = np.full(len(point.residuals), np.nan)
+    way *= sizes * np.minimum(np.maximum(typical / effects, 1 / _EVENING), 1.0)
+    above, below = box.upper - x, x - box.lower
+    way = np.copysign(
+        np.minimum(way, np.maximum(above, below) / _LENGTHS[-1]), 0.5 - (above < below)
+    )
+    if is_operator(point.derivative.matrix):
+        fit.visit(x)
+    claimed = (point.derivative.matrix @ way).ravel()
+    earlier: Array | float = np.nan
     for length in _LENGTHS:
         if fit.value(box.clip(x + length * way)) == np.inf:
             continue
@@ -38,7 +43,7 @@ def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
         allowed = _AGREEMENT * (np.abs(seen) + norm(seen) / len(seen) ** 0.5)
         # A huge residual, as of a fill value, rounds its own change away.
         allowed += 4 * fit.precision * np.abs(point.residuals) / length
-        if not (wrong := np.abs(seen - claimed) > allowed).any():
+        if not some(wrong := np.abs(seen - claimed) > allowed):
             return None
         gap = (seen - claimed)[wrong]
         if norm((seen - earlier)[wrong]) < _STEADY * min(norm(gap), norm(seen[wrong])):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import Bounds, OptimizeResult
 
-from pnkhb._arrays import Array, real_array
+from pnkhb._arrays import Array, real_array, some
 from pnkhb._derivatives.differences import SCHEMES
 from pnkhb._least_squares.door import check_choice, read_box, read_settings, read_start, solve_fit
 from pnkhb._least_squares.loss import Loss
@@ -127,8 +127,8 @@ def least_squares(
     )
     x = read_start(x0)
     box = read_box(bounds, len(x))
-    if (outside := np.flatnonzero(x != box.clip(x))).size:
-        i = outside[0]
+    if some(outside := x != box.clip(x)):
+        i = outside.argmax()
         raise ValueError(f"x0[{i}] is {x[i]}, outside its bounds [{box.lower[i]}, {box.upper[i]}]")
     own_scale = x_scale is None or (isinstance(x_scale, str) and x_scale == "jac")
     scale = None if own_scale else _positive(x_scale, "x_scale", len(x))

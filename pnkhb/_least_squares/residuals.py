@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pnkhb._arrays import EPS, Array, finite_array, real_array
+from pnkhb._arrays import EPS, Array, finite_array, is_plain, real_array
 from pnkhb._derivatives.differences import Differences, Steps
 from pnkhb._derivatives.intervals import Weighing
 from pnkhb._derivatives.layout import Layout, Patterned
@@ -46,6 +46,9 @@ class Residuals(Fit):
         return finite_array(residuals, "fun(x0)") if first else residuals
 
     def _vector(self, returned: Any) -> Array:
+        if self._rows and is_plain(returned) and returned.shape == (self._rows,):
+            self._precision = EPS
+            return returned.copy()
         values = self._shaped(returned)
         if values.dtype.kind == "c":
             raise ValueError(
@@ -82,7 +85,8 @@ class WithJacobian(Residuals):
 
     def derivative(self, x: Array, residuals: Array, terms: Terms) -> Derivative:
         given = self._jac(x.copy(), *self._given_args)
-        matrix, single = read_jacobian(given, "jac", copy=True), getattr(given, "dtype", 0) == "f4"
+        matrix = read_jacobian(given, "jac", copy=True)
+        single = not is_plain(given) and getattr(given, "dtype", 0) == "f4"
         if matrix.shape != (shape := (self._rows, len(x))):
             raise ValueError(
                 f"jac must return shape {shape}, with a row for each residual and a column "
@@ -177,6 +181,4 @@ class WithDifferences(Residuals):
 
 
 def _weighing(terms: Terms) -> Weighing:
-    return Weighing(
-        terms.slopes, np.ones(len(terms.slopes)) if terms.roots is None else terms.roots
-    )
+    return Weighing(terms.slopes, terms.roots)

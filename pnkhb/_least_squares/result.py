@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import lsmr
 
-from pnkhb._arrays import EPS, Array
+from pnkhb._arrays import EPS, Array, norm
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares import table
 from pnkhb._least_squares.errors import Errors, estimate, jacobian_weights, loss_facts
@@ -147,8 +147,8 @@ def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
         jacobian = np.broadcast_to(np.nan, (len(residuals), len(point.x)))
     else:
         residuals, terms, jacobian = point.residuals, point.terms, point.derivative.matrix
-        accuracy = float(point.derivative.accuracy.max())
-        pulls = _LOOSE * point.derivative.norms * np.linalg.norm(terms.slopes)
+        accuracy = point.derivative.worst_accuracy
+        pulls = _LOOSE * norm(terms.slopes) * point.derivative.norms
         loose = (np.abs(point.gradient) <= pulls) & ~fit.box.fixed
         # An adjoint code's operator holds only at the point of its last forward run.
         if forms.is_operator(jacobian) and not fit.quadratic and status is not Status.INTERRUPTED:

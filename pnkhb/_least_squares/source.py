@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask
+from pnkhb._arrays import Array, Mask, norm
 from pnkhb._curvature.sources import Source
+from pnkhb._kernels.fit import raise_scale
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.evaluator import Fit
 from pnkhb._least_squares.gram import Forms, Gram
@@ -82,20 +83,20 @@ class JacobianSource(Source):
         if self._x_scale is not None:
             return 1 / self._x_scale
         self._sizes = sizes = np.maximum(self._sizes, np.abs(point.x))
-        terms = (longest * sizes)[sizes > 0]
-        least = np.sort(terms)[(terms.size - 1) // 2] if terms.size else 0.0
-        misfit = min(np.linalg.norm(point.offset), terms.max(initial=0.0))
-        floors = np.maximum(least / sizes, misfit / np.maximum(sizes, 1.0))
-        scale = np.maximum(longest, np.where(sizes > 0, floors, 0.0))
-        return np.where(scale > 0, scale, 1.0)
+        (terms := (longest * sizes)[sizes != 0]).sort()
+        least, most = (
+            (terms.item((len(terms) - 1) // 2), terms.item(-1)) if len(terms) else (0.0, 0.0)
+        )
+        raise_scale(longest, sizes, least, min(point.misfit, most), scale := np.empty(len(sizes)))
+        return scale
 
     def first_radius(self, point: Any, scale: Array, free: Mask) -> float:
         """One step solves a linear problem. From 0, a step may be as long as the residuals."""
         if self._fit.quadratic:
             return math.inf
-        from_zero = np.linalg.norm(point.offset) if self._x_scale is None else 1.0
+        from_zero = point.misfit if self._x_scale is None else 1.0
         moving = free & (point.weighted.norms > 0)
-        return float(_FIRST * np.linalg.norm((scale * point.x)[moving]) or from_zero)
+        return _FIRST * norm((scale * point.x)[moving]) or from_zero
 
     def _read(self, point: Any, held: Mask) -> Reading:
         return Reading(Gram(self._forms(point), point.offset), False, None)

@@ -1,11 +1,14 @@
 """A result's `hess_inv`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
+from scipy.sparse.linalg import LinearOperator
 
 from pnkhb._arrays import Array
+from pnkhb._parallel.cached import cached_property
 
 _VERSION = 1
 """The format of its pickles."""
@@ -14,16 +17,35 @@ _VERSION = 1
 class _InverseHessian(LbfgsInvHessProduct):
     """L-BFGS-B's operator, whose pairs update the diagonal `first` instead of the identity.
 
-    Conjugate pairs make it the exact inverse on their span.
+    Conjugate pairs make it the exact inverse on their span. They are asked for at its first use.
     """
 
     __module__ = "pnkhb"  # Pickled results then name no private module.
 
-    def __init__(self, sk: Array, yk: Array, first: Array | float, version: int = _VERSION) -> None:
+    def __init__(
+        self,
+        sk: Array,
+        yk: Array,
+        first: Array | float,
+        version: int = _VERSION,
+        conjugate: Callable[[], tuple[Array, Array] | None] = lambda: None,
+    ) -> None:
         if version != _VERSION:
             raise ValueError(f"this hess_inv has format version {version}; upgrade pnkhb")
-        super().__init__(sk, yk)
-        self.first = first
+        LinearOperator.__init__(self, np.float64, (sk.shape[1],) * 2)
+        self.first, self._secant, self._conjugate = first, (sk, yk), conjugate
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        return self._conjugate() or self._secant
+
+    sk = property(lambda self: self._pairs[0])
+    yk = property(lambda self: self._pairs[1])
+    n_corrs = property(lambda self: len(self.sk))
+
+    @cached_property
+    def rho(self) -> Array:
+        return 1 / np.einsum("ij,ij->i", self.sk, self.yk, dtype=float)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.sk, self.yk, self.first, _VERSION)

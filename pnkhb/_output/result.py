@@ -1,12 +1,14 @@
 """The result of a run."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pnkhb._arrays import Array
+from pnkhb._derivatives.dense import DenseHessian
 from pnkhb._derivatives.sparsity.source import stored_pattern
 from pnkhb._output.inverse import _InverseHessian
 from pnkhb._output.old_pickles import accept_old_inverse_hessians
@@ -74,10 +76,17 @@ def make_result(
 
 
 def attach_state(result: OptimizeResult, state: dict[str, Any]) -> None:
-    result.state, result.hess_sparsity = versioned(state), stored_pattern(state, len(result.x))
+    result.update(state=versioned(state), hess_sparsity=stored_pattern(state, len(result["x"])))
 
 
 def attach_inverse(
-    result: OptimizeResult, pairs: tuple[Array, Array], first: Array | float
+    result: OptimizeResult, first: Array | float, hessian: DenseHessian | None
 ) -> None:
-    result.hess_inv = _InverseHessian(*pairs, first)
+    """From the pairs in its state, unless the look's `hessian` holds at its point."""
+    x, active, state = result["x"], result["active"], result["state"]
+    pairs = state["steps"], state["changes"]
+    if hessian is None or not hessian.holds_at(x):
+        result["hess_inv"] = _InverseHessian(*pairs, first)
+    else:
+        conjugate = partial(hessian.conjugate_pairs, active == 0)
+        result["hess_inv"] = _InverseHessian(*pairs, first, conjugate=conjugate)

@@ -22,4 +22,8 @@ def reducer_for(comm: Any) -> AbstractContextManager[Reducer]:
 
 def largest(values: Array) -> float:
     """This shard's ‖values‖∞: 0 if it is empty, NaN if it holds one."""
-    return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+    if not values.size:
+        return 0.0
+    # Finding their places has less overhead than `max` and `min` do.
+    high, low = values.item(values.argmax()), -values.item(values.argmin())
+    return abs(high if high > low else low)

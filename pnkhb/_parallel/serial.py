@@ -28,7 +28,7 @@ class Reducer:
         return values
 
     def dot(self, first: Array, second: Array) -> float:
-        return float(self.sum(first @ second))
+        return float(self.sum(first.dot(second)))
 
     def offset(self, size: int) -> int:
         """The number of variables on the shards before this one, which has `size`."""

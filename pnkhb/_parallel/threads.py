@@ -31,16 +31,7 @@ class Spans:
         self.size = size
         self.count = -(-size // SPAN) or 1
 
-    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum of the kernel's results, entry by entry if they are tuples."""
-        if self.count == 1:
-            return kernel(0, self.size, *arguments)
-        return self.run_with_maxima(kernel, None, *arguments)
-
-    def run_with_maxima(self, kernel: Callable[..., Any], sums: int | None, *arguments: Any) -> Any:
-        """Sums of the first `sums` entries of the kernel's results, and maxima of the rest."""
-        if self.count == 1:
-            return kernel(0, self.size, *arguments)
+    def _run(self, kernel: Callable[..., Any], sums: int | None, *arguments: Any) -> Any:
         results = self.each(lambda _, start, stop: kernel(start, stop, *arguments))
         if not isinstance(results[0], tuple):
             return None if results[0] is None else sum(results)
@@ -49,11 +40,17 @@ class Spans:
         nan_first = (max(column, key=lambda v: (v != v, v)) for column in columns[len(totals) :])
         return (*totals, *nan_first)
 
-    def bind(self, kernel: Callable[..., Any], sums: int | None = None) -> Callable[..., Any]:
-        """The same as a function of the other arguments, for the calls made at every step."""
+    def bind(
+        self, kernel: Callable[..., Any], sums: int | None = None, *, single: bool = False
+    ) -> Callable[..., Any]:
+        """The kernel as a function of its other arguments, which must be as `direct` needs them.
+
+        It gives the sums of the first `sums` entries of the spans' results, or of all, and the
+        maxima of the rest.
+        """
         if self.count == 1:
-            return partial(direct(kernel), 0, self.size)
-        return partial(self.run_with_maxima, kernel, sums)
+            return partial(direct(kernel, single), 0, self.size)
+        return partial(self._run, direct(kernel, single), sums)
 
     def each(self, work: Callable[[int, int, int], Any]) -> list[Any]:
         """work(number, start, stop) for each span."""

@@ -1,14 +1,15 @@
 """The bounds: reading them in each spelling, and what they say about a point."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
-from pnkhb._arrays import Array, Mask, real_array
-from pnkhb._kernels.points import BLOCK
+from pnkhb._arrays import Array, Mask, every, real_array, some
+from pnkhb._kernels.points import BLOCK, measure, slope_along
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.threads import Spans
 
@@ -34,6 +35,14 @@ class Box:
     @cached_property
     def spans(self) -> Spans:
         return Spans(len(self.lower))
+
+    @cached_property
+    def measure(self) -> Callable[..., tuple[int, float, float]]:
+        return self.spans.bind(measure, sums=1)
+
+    @cached_property
+    def slope_along(self) -> Callable[[Array, Array, Array], float]:
+        return self.spans.bind(slope_along)
 
     def clip(self, x: Array) -> Array:
         out = np.maximum(x, self.lower)
@@ -101,23 +110,23 @@ def make_box(lower: Any, upper: Any, size: int, prefix: str = "") -> Box:
     """Check a lower and an upper bound, each a scalar, a vector or None."""
     low = _side(lower, -np.inf, size, f"{prefix}lower")
     high = _side(upper, np.inf, size, f"{prefix}upper")
-    crossed = low > high
-    if np.count_nonzero(crossed):
+    if some(crossed := low > high):
         i = int(crossed.argmax())
         raise ValueError(f"{prefix}lower > upper at index {i}: {low[i]} > {high[i]}")
     return Box(low, high)
 
 
 def _side(value: Any, absent: float, size: int, name: str) -> Array:
-    if not (isinstance(value, np.ndarray) and value.dtype != object):
-        value = np.array(value, dtype=object)
-    if value.dtype == object:
+    if not isinstance(value, np.ndarray):
+        entries = value if isinstance(value, list | tuple) else (value,)
+        value = np.array(value, float if {*map(type, entries)} <= {float, int} else object)
+    if value.dtype.kind == "O":
         value = np.where(value == np.array(None), absent, value)
     side = real_array(value, name)
     if side.shape not in ((), (1,), (size,)):
         raise ValueError(f"{name} must be a scalar or have shape ({size},), not {side.shape}")
     side = side.ravel()
-    if np.count_nonzero(side < np.inf if absent < 0 else side > -np.inf) < len(side):
+    if not every(side < np.inf if absent < 0 else side > -np.inf):
         if np.isnan(side).any():
             i = int(np.isnan(side).argmax())
             raise ValueError(f"{name} is NaN at index {i}; use None or {absent} for no bound")

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array, Index, Mask, Operator
+from pnkhb._arrays import Array, Index, Mask, Operator, every
+from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.budget import Budget
@@ -128,7 +129,7 @@ class Evaluator:
             return None
         point = self.point(x, value)
         lowest = self.best is not None and value < self.best.fun
-        if lowest and not self.reducer.sum(len(x) - np.count_nonzero(np.isfinite(point.gradient))):
+        if lowest and not self.reducer.max(float(not every(np.isfinite(point.gradient)))):
             self.best = copy(point)
             point.gradient = point.gradient.copy()
         return point
@@ -164,7 +165,7 @@ class Evaluator:
     def remember_value(self, x: Array, value: float) -> None:
         """The same before the gradient is taken, since a budget may end the run during that."""
         if self.best is None or value < self.best.fun:
-            self.remember(point := Point(x, value, np.full(len(x), np.nan)))
+            self.remember(point := Point(x, value, self._unknown))
             point.is_bare = True
 
     def without_effect(self, point: Point) -> Mask:
@@ -212,7 +213,7 @@ class Evaluator:
                 shares = np.abs(vector)
                 shares *= inverse
                 sums = shares.sum(), np.count_nonzero(shares)
-            (total, count), top = reducer.combine(sums, shares.max(initial=0.0))
+            (total, count), top = reducer.combine(sums, largest(shares))
             del shares
             if not 0 < total < np.inf:
                 return np.zeros(len(vector))
@@ -229,7 +230,7 @@ class Evaluator:
         """Make finite the entries that cannot matter: those of fixed variables, and infinite
         slopes that press on a bound, as that of √x does at 0."""
         finite = np.isfinite(gradient)
-        if finite.all():
+        if every(finite):
             return
         gradient[self.box.fixed & ~finite] = 0.0
         gradient[(x == self.box.lower) & (gradient == np.inf)] = _STEEPEST
@@ -285,6 +286,10 @@ class Evaluator:
         """The gradient at a probe, for the caller to overwrite."""
         point = self.at(x)
         return np.full(len(x), np.nan) if point is None else point.gradient
+
+    @cached_property
+    def _unknown(self) -> Array:
+        return np.full(len(self.box.lower), np.nan)
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
         given = self.gradient_at, point.x, point.gradient, vector, self.box

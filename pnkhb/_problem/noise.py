@@ -4,12 +4,14 @@ The idea is that of Moré and Wild, "Estimating computational noise" (2011). The
 unevenly spaced, so that they cannot fall in step with the treads of a rounded function.
 """
 
+import sys
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, some
 from pnkhb._parallel.reducer import SERIAL, Reducer, largest
 from pnkhb._problem.box import Box
 
@@ -51,17 +53,17 @@ def measure_noise(
     weights = np.where(above >= below, 1, -1) * (1 - (0.618 * places) % 0.5)
     # f may be singular on a bound, as √x is, which would look like noise.
     inside = np.minimum(above, below) > _SLIGHT * sizes
-    if reducer.max(float(inside.any())):
+    if reducer.max(float(some(inside))):
         weights *= inside
     limit = np.minimum(_FARTHEST * sizes, box.room(x) / _MULTIPLES[-1])
     least = np.minimum(_NEAREST_ULPS * np.spacing(np.abs(x)), limit)
-    spacing = np.clip(_NEAREST * np.minimum(sizes, 1), least, limit)
+    spacing = np.minimum(np.maximum(_NEAREST * np.minimum(sizes, 1), least), limit)
 
     def rises(multiples: Iterable[float]) -> Array:
         move = x + weights * spacing - x  # Its multiples are added to x without rounding.
         found = sample(box.clip(x + multiple * move) for multiple in multiples)
         with np.errstate(all="ignore"):
-            return np.reshape(found, (-1, len(values))) - values
+            return np.array(found).reshape(-1, len(values)) - values
 
     flat, first = False, rises([1.0])
     if largest(first[0]) > _DWARFS * largest(values) > 0:
@@ -79,7 +81,9 @@ def measure_noise(
     # Whole multiples of a move that spans a whole number of treads would lie on a line.
     multiples = _MULTIPLES**1.03 / 1.1 if flat else _MULTIPLES.copy()
     multiples[1] = 1.0
-    return _scatter(multiples, np.vstack([0 * values, first, rises(multiples[2:])]), flat)
+    return _scatter(
+        multiples, np.concatenate([0 * values[None], first, rises(multiples[2:].tolist())]), flat
+    )
 
 
 @np.errstate(all="ignore")
@@ -88,12 +92,17 @@ def _scatter(multiples: Array, rises: Array, rounded: bool) -> Array:
     rises, freedom = rises[finite], np.count_nonzero(finite) - _DEGREE - 1
     if freedom < 2:
         return np.zeros(rises.shape[1])
-    sizes = np.maximum(np.abs(rises).max(axis=0), np.finfo(float).tiny)
-    powers = np.vander(multiples[finite] / multiples[-1], _DEGREE + 1)
-    rough = np.linalg.qr(powers, "complete")[0][:, _DEGREE + 1 :].T @ (rises / sizes)
+    sizes = np.maximum(np.abs(rises).max(axis=0), sys.float_info.min)
+    rough = _roughness(tuple((multiples[finite] / multiples[-1]).tolist())).dot(rises / sizes)
     noise = _DEVIATIONS * sizes * np.sqrt((rough**2).sum(axis=0) / freedom)
     if not rounded:
         return noise
     # Rounding moves a value by less than the gap between any two that it takes.
     gaps = np.diff(np.sort(rises, axis=0), axis=0)
     return np.minimum(noise, gaps.min(axis=0, where=gaps > 0, initial=np.inf))
+
+
+@cache
+def _roughness(places: tuple[float, ...]) -> Array:
+    """Orthonormal rows that are orthogonal to every smooth curve through these places."""
+    return np.linalg.qr(np.vander(places, _DEGREE + 1), "complete")[0][:, _DEGREE + 1 :].T

@@ -3,8 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,8 +57,7 @@ class GivenOptions(TypedDict, total=False):
     iprint: int | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
+class Options(NamedTuple):
     """A preset has been expanded into these. The last five have no name at the door."""
 
     rank: int | None = None
@@ -114,7 +112,7 @@ class Options:
             "workers",
             "hess_sparsity",
         )
-        values = {name: getattr(self, name) for name in _FIELDS if name not in local}
+        values = {name: getattr(self, name) for name in self._fields if name not in local}
         values |= dict.fromkeys(self.own_parts, "the user's")
         return values | {name: values[name] is None for name in ("precond", "observer")}
 
@@ -147,9 +145,10 @@ _PARTS = {
     "projection": "a function of (metric, y, lower, upper)",
     "search": "a function of the arc",
 }
+_REAL = (float, int, numbers.Real)
 _LEAST_COUNT = {"rank": 1, "maxiter": 0, "maxfev": 1, "maxls": 1}
-_FIELDS = tuple(field.name for field in fields(Options))
-_NAMES = ("preset", *(name for name in _FIELDS if name in GivenOptions.__annotations__))
+_NAMES = {"preset", *Options._fields} & GivenOptions.__annotations__.keys()
+_KNOWN = {*GivenOptions.__annotations__, "tol", "bounds", "callback", "jac", "hess", "hessp"}
 
 
 def read_options(given: Mapping[str, Any], tol: Any) -> Options:
@@ -158,22 +157,14 @@ def read_options(given: Mapping[str, Any], tol: Any) -> Options:
     constraints = given.pop("constraints", None)
     if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
         raise ValueError("constraints are not supported: pnkhb handles bounds only")
-    known = [
-        *_NAMES,
-        *GivenOptions.__annotations__,
-        "tol",
-        "bounds",
-        "callback",
-        "jac",
-        "hess",
-        "hessp",
-    ]
-    for name in sorted(given.keys() - known):
-        close = difflib.get_close_matches(name.lower(), known, n=1)
+    for name in sorted(given.keys() - _KNOWN):
+        close = difflib.get_close_matches(name.lower(), _KNOWN, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         warn_caller(f"Unknown option {name!r} is ignored.{hint}", OptimizeWarning)
 
-    values = {name: _checked(name, given[name]) for name in _NAMES if given.get(name) is not None}
+    values = {
+        k: _checked(k, value) for k, value in given.items() if value is not None and k in _NAMES
+    }
     if tol is not None:
         values.setdefault("gtol", _number("tol", tol))
     if given.get("maxcor") is not None:
@@ -223,14 +214,14 @@ def _checked(name: str, value: Any) -> Any:
 
 def _number(name: str, value: Any) -> float:
     value = value[()] if isinstance(value, np.ndarray) else value
-    if not isinstance(value, numbers.Real) or not float(value) >= 0:
+    if not isinstance(value, _REAL) or not float(value) >= 0:
         raise ValueError(f"{name} must be a number ≥ 0, not {value!r}")
     return float(value)
 
 
 def _count(name: str, value: Any, least: int) -> int:
     """A whole number. Floats such as 1e5 are common, and so is infinity for a budget."""
-    if isinstance(value, numbers.Real) and float(value) >= least:
+    if isinstance(value, _REAL) and float(value) >= least:
         if value == np.inf:
             return 2**62
         if float(value).is_integer():

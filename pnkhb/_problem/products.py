@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, every
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 
@@ -40,7 +40,7 @@ def product_over(
     ahead = step * vector
     ahead += x
     fits = (box.lower <= ahead) & (ahead <= box.upper)
-    if not reducer.max(float(not fits.all())):
+    if not reducer.max(float(not every(fits))):
         return _change(gradient_at(ahead), gradient, step)
     del ahead  # Memory peaks here on a large problem, so each vector is made in place.
     product = None

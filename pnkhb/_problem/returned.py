@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from pnkhb._arrays import EPS, Array, real_array
+from pnkhb._arrays import EPS, Array, is_plain, real_array
 
-_FLOAT64 = np.dtype(np.float64)
 _IMAGINARY_ULPS = 1e4
 """An imaginary part within this many units of a value's last place is rounding, as a long sum or
 an FFT leaves it. A vector is allowed half of its digits, since a gradient's terms cancel."""
@@ -34,7 +33,7 @@ class Returned:
 
     def vector(self, result: Any) -> Array:
         """A fresh, writable, C-contiguous float64 vector. An image is read row by row."""
-        if type(result) is np.ndarray and result.dtype is _FLOAT64 and result.shape == self._shape:
+        if is_plain(result) and result.shape == self._shape:
             return result.copy()
         array = self._dense(result)
         if array.size != self._size or result is None:

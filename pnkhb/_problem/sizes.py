@@ -1,8 +1,11 @@
 """The size of each variable, as its start and its box suggest it."""
 
+from typing import Any
+
 import numpy as np
 
 from pnkhb._arrays import Array
+from pnkhb._kernels.points import size_up
 from pnkhb._parallel.reducer import largest
 from pnkhb._problem.box import Box
 
@@ -14,17 +17,15 @@ class Sizes:
     """A size is a guess at the distance over which f changes. Whatever rests on one checks it."""
 
     def __init__(self, start: Array, box: Box) -> None:
-        self._box = box
-        self._start = start if len(start) < _MANY else start.clip(-1e38, 1e38).astype(np.float32)
+        self._bounds = box.packed
+        self._start: Any = (
+            start if len(start) < _MANY else start.clip(-1e38, 1e38).astype(np.float32)
+        )
 
     def at(self, x: Array) -> Array:
         """|x|, but no less than at a small start, or than 1, and no more than the box is wide."""
-        sizes = np.abs(self._start, dtype=float)
-        sizes[(sizes == 0) | (sizes > 1)] = 1.0
-        np.maximum(sizes, np.abs(x), out=sizes)
-        with np.errstate(over="ignore"):
-            width = self._box.upper - self._box.lower
-        return np.minimum(sizes, width, out=sizes, where=width > 0)
+        size_up(x, self._start, *self._bounds, False, sizes := np.empty(len(x)))
+        return sizes
 
     @np.errstate(over="ignore")
     def shares(self, x: Array) -> tuple[float, float]:
@@ -35,5 +36,5 @@ class Sizes:
     def cautious(self, x: Array) -> Array:
         """A variable may be large only because its origin is far away. So a size above 1 is
         believed only as far as the variable has moved."""
-        sizes, moved = self.at(x), np.abs(x - self._start)
-        return np.minimum(sizes, np.maximum(moved, 1.0, out=moved), out=sizes)
+        size_up(x, self._start, *self._bounds, True, sizes := np.empty(len(x)))
+        return sizes

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnkhb._arrays import Array, Mask
-from pnkhb._kernels.points import measure
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.options import Options
@@ -28,9 +27,7 @@ def measure_stationarity(
     point: Point, box: Box, options: Options, reducer: Reducer
 ) -> Stationarity:
     held, (lower, upper) = np.empty(len(point.x), bool), box.packed
-    count, optimality, norm = box.spans.run_with_maxima(
-        measure, 1, point.x, point.gradient, lower, upper, held
-    )
+    count, optimality, norm = box.measure(point.x, point.gradient, lower, upper, held)
     if options.margin or options.active_set != "augmented":
         held = _held_variables(options.active_set, point.x, point.gradient, box, options.margin)
         count = int(np.count_nonzero(held))

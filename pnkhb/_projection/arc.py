@@ -98,7 +98,7 @@ class Arc:
 
     def _point_at(self, x: Array, describe: Callable[[], Description]) -> ArcPoint:
         move = x - self.point.x
-        slope, length = self.reducer.combine(self.point.gradient @ move, largest(move))
+        slope, length = self.reducer.combine(self.point.gradient.dot(move), largest(move))
         return ArcPoint(x, float(slope), float(length), describe)
 
 

@@ -11,13 +11,15 @@ Clipping that move gives the next A. This is semismooth Newton on the dual, as i
 projection, and an A that repeats satisfies the KKT conditions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pnkhb._arrays import Array, Index, Mask
-from pnkhb._kernels import compact, pairs, points
+from pnkhb._arrays import Array, Index
+from pnkhb._kernels import compact, pairs
 from pnkhb._kernels.compiler import direct
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
@@ -33,6 +35,10 @@ _AMPLIFICATION = 1e7
 _TRIANGULAR_AMPLIFICATION = 1e11
 """With nothing pinned, the solve is the two-loop recursion. On CUTEst its backward error stayed
 below 1e-13 up to this estimate."""
+_SPARSE = 0.06
+"""Scattered columns cost as much to read as all do, once they are this share of them."""
+_OVERHEAD = 100
+"""The interpreter's work on a face costs as much as this many columns more."""
 _NO_FACE = np.empty((0, 0))
 
 
@@ -51,7 +57,6 @@ class CompactForm:
         capacity, self.size = steps.shape
         self.capacity = capacity
         self.spans, self.reducer = box.spans, reducer
-        self.steps, self.changes = steps, changes
         self.count = self.oldest = 0
         self.inverse = np.ones(min(self.size, pairs.BLOCK))
         """h, or one block of ones. A held variable keeps the value that it had when last free, so
@@ -61,11 +66,22 @@ class CompactForm:
         self.lengths = np.zeros(capacity)
         """sᵢᵀsᵢ."""
         self._system = np.empty((2 * capacity + 2, 2 * capacity + 1))
-        self._units, self.weights = np.empty(2 * capacity), np.empty(2 * capacity)
+        self._units, self.weights = np.empty(2 * capacity), np.zeros(2 * capacity)
         self._assemble, self._solve = direct(compact.assemble), direct(compact.solve)
-        self._gather, self.add_gram = direct(pairs.gather), direct(pairs.add_gram)
-        self._combine = self.spans.bind(pairs.combine)
-        self.move = self.spans.bind(points.move, sums=2)
+        self.room_left: Callable[..., None] = direct(compact.room_left)
+        self.reface = direct(compact.reface)
+        self.add_gram = direct(pairs.add_gram)
+        self.near = np.zeros(self.size, np.int8)
+        """How near to a bound the latest pass has left each variable, as `pairs.descend` has it."""
+        self.most_foreseen = _SPARSE * reducer.sum(self.size) - _OVERHEAD
+        """Up to this many variables, finding the face among them costs less than a pass."""
+        self._store_in(steps, changes)
+
+    def _store_in(self, steps: Array, changes: Array) -> None:
+        self.steps, self.changes = steps, changes
+        self.single = single = steps.itemsize == 4
+        self._gather = direct(pairs.gather, single)
+        self.descend = self.spans.bind(pairs.descend, sums=2, single=single)
 
     def solve(self, shift: float, face: Array = _NO_FACE) -> bool:
         """Find the `weights` q of a face or, with none, those of the direction −H⁻¹g.
@@ -77,13 +93,6 @@ class CompactForm:
         self._assemble(products, pinned, face, cross, lengths, count, oldest, shift, units, system)
         growth, triangular = self._solve(system, units, count, oldest, self.weights)
         return growth <= (_TRIANGULAR_AMPLIFICATION if triangular else _AMPLIFICATION)
-
-    def combine(self, held: Mask, vector: Array, plain: float, scaled: float, out: Array) -> None:
-        """out = Pᵀ·weights + (plain + scaled·h)∘vector on the free variables, and 0 elsewhere."""
-        steps, changes, weights, inverse = self.steps, self.changes, self.weights, self.inverse
-        self._combine(
-            steps, changes, self.count, weights, inverse, held, vector, plain, scaled, out
-        )
 
     def columns(self, where: Index) -> Array:
         """Some columns of P, above their 1/h."""
@@ -112,20 +121,18 @@ class FaceSearch:
         counts the variables that have just changed side."""
         self._groups: list[_Group] = []
         self._spare = _KEPT_VECTORS * form.size // (self._size + 1) + GROUP
-        self._put_on_sides = direct(compact.reface)
         self.iterations = 0
         form.weights.fill(0.0)
 
-    def watch(self, where: Index, x: Array, direction: Array, step_size: float, box: Box) -> None:
-        """Take in some variables that x + step_size·direction leaves near a bound."""
-        lower, upper = box.packed
+    def watch(self, where: Index, step: tuple[Any, ...]) -> None:
+        """Take in some variables. `step` is the unprojected one, as `room_left` takes it."""
         for start in range(0, len(where), GROUP):
             which = where[start : start + GROUP]
-            room, sides = np.empty((2, len(which))), np.zeros(len(which), np.int8)
-            compact.room_left(x, direction, step_size, lower, upper, which, room)
+            columns, room = self._form.columns(which), np.empty((2, len(which)))
+            self._form.room_left(which, columns, *step, room)
             self._spare -= len(which)
-            columns = self._form.columns(which) if self._spare >= 0 else None
-            self._groups.append(_Group(which, room, sides, columns))
+            sides = np.zeros(len(which), np.int8)
+            self._groups.append(_Group(which, room, sides, columns if self._spare >= 0 else None))
 
     def settle(self) -> bool:
         """Iterate until the face repeats, and leave its q in the form. False means failure."""
@@ -140,11 +147,9 @@ class FaceSearch:
         for group in self._groups:
             columns = form.columns(group.where) if group.columns is None else group.columns
             changed = np.empty(columns.shape)
-            count = self._put_on_sides(
-                columns, form.weights, size, group.room, group.sides, changed, face
-            )
+            count = form.reface(columns, form.weights, size, group.room, group.sides, changed, face)
             if count:
-                form.add_gram(changed, size, changed[-1, :count], 0, face)
+                form.add_gram(changed, size, changed[-1], count, 0, face)
                 total += count
         face[-1, -1] = total
         return form.reducer.sum(face)

@@ -36,17 +36,19 @@ class CompactArc(Arc):
         super().__init__(point, held, box, form.reducer)
         self._form, self._expand, self._record_interior = form, expand, record_interior
         self.rank, self.held_scale = form.count, shift
-        self._direction: Array | None = None
-        if form.solve(shift):
-            self._direction = np.empty(form.size)
-            form.combine(held, point.gradient, 0.0, -1 / shift, self._direction)
+        self._weights = form.weights.copy() if form.solve(shift) else None
+        """Those of the direction, if the compact form can give it."""
 
     def step_metric(self) -> StepMetric:
         return self._step_metric
 
     def _project(self, step_size: float) -> ArcPoint:
-        if self._direction is not None and (reached := self._compact(step_size, self._direction)):
-            return reached
+        if (weights := self._weights) is not None:
+            if step_size != 1:
+                with np.errstate(all="ignore"):
+                    weights = step_size * weights
+            if reached := self._compact(step_size, weights):
+                return reached
         general = self._general
         general.iterations = 0
         reached = general.at(step_size)
@@ -54,36 +56,50 @@ class CompactArc(Arc):
         self.unconverged = general.unconverged
         return reached
 
-    def _compact(self, step_size: float, direction: Array) -> ArcPoint | None:
-        """Clip the step. While that moves a variable not yet watched, find the face and correct."""
-        form, box, steps = self._form, self.box, 0
-        x, near = np.empty(form.size), np.empty(form.size, bool)
-        slope, crossed, length = self._move(direction, step_size, self.held, x, near)
-        if crossed and form.count:
-            search, watched = FaceSearch(form, self.held_scale), self.held
-            corrected = np.empty(form.size)
-            while crossed:
-                search.watch(near.nonzero()[0], self.point.x, direction, step_size, box)
-                watched = watched | near
+    def _compact(self, step_size: float, unprojected: Array) -> ArcPoint | None:
+        """Find the face among the variables that the last step left near a bound, and then move
+        them all in one pass. If that takes any other out of the box, watch those too."""
+        form, reducer, held = self._form, self.reducer, self.held
+        pairs, place = (form.steps, form.changes, form.count), (self.point.x, *self.box.packed)
+        plain = self.point.gradient, step_size / self.held_scale
+        x, weights, watched, search = np.empty(form.size), unprojected, held, None
+        likely = self._foreseen() if form.count and form.most_foreseen > 0 else None
+        while True:
+            if likely is not None:
+                search, watched = search or FaceSearch(form, self.held_scale), watched | likely
+                search.watch(likely.nonzero()[0], (unprojected, *plain, *place))
                 if not search.settle():
                     return None
-                form.combine(self.held, direction, step_size, 0.0, corrected)
-                slope, crossed, length = self._move(corrected, 1.0, watched, x, near)
-            steps = search.iterations
-            self.iterations += steps
-        return ArcPoint(x, slope, length, partial(self._describe, direction, step_size, x, steps))
+                weights = unprojected + form.weights
+            found = form.descend(
+                *pairs, weights, form.inverse, *plain, held, *place, watched, x, form.near
+            )
+            slope, crossed, length = found
+            if reducer.distributed:
+                (slope, crossed), length = reducer.combine(found[:2], length)
+                slope, length = float(slope), float(length)
+            if not (crossed and form.count):
+                break
+            likely = form.near == 2
+        self.iterations += (steps := 0 if search is None else search.iterations)
+        return ArcPoint(x, slope, length, partial(self._describe, unprojected, step_size, x, steps))
 
-    def _move(
-        self, direction: Array, step_size: float, watched: Mask, x: Array, near: Mask
-    ) -> tuple[float, int, float]:
-        point, (lower, upper) = self.point, self.box.packed
-        found = self._form.move(
-            point.x, point.gradient, direction, step_size, lower, upper, watched, x, near
+    def _foreseen(self) -> Mask | None:
+        likely = np.greater(self._form.near != 0, self.held)
+        count = self.reducer.sum(np.count_nonzero(likely))
+        return likely if 0 < count <= self._form.most_foreseen else None
+
+    def _direction(self, unprojected: Array, step_size: float) -> Array:
+        """The same pass from 0 and without bounds, so that its rounding is the same."""
+        form, size = self._form, self._form.size
+        step, unused, endless = np.empty(size), np.empty(size, np.int8), np.full(size, np.inf)
+        pairs, scale = (form.steps, form.changes, form.count), step_size / self.held_scale
+        plain, place = (
+            (form.inverse, self.point.gradient, scale),
+            (np.zeros(size), -endless, endless),
         )
-        if not self.reducer.distributed:
-            return found
-        (slope, crossed), length = self.reducer.combine(found[:2], found[2])
-        return float(slope), int(crossed), float(length)
+        form.descend(*pairs, unprojected, *plain, self.held, *place, self.held, step, unused)
+        return step / step_size
 
     @cached_property
     def _step_metric(self) -> StepMetric:
@@ -99,12 +115,13 @@ class CompactArc(Arc):
         arc.held_scale = self.held_scale
         return arc
 
-    def _describe(self, direction: Array, step_size: float, x: Array, steps: int) -> Description:
+    def _describe(self, unprojected: Array, step_size: float, x: Array, steps: int) -> Description:
         """The compact form has no certificate of its own. The residual of the KKT conditions
         bounds its error, and where that bound is too wide the general projection decides."""
         made, free, reducer = self._step_metric, ~self.held, self.reducer
         assert made.scaling is not None
         metric, start = made.metric, self.point.x
+        direction = self._direction(unprojected, step_size)
         y = start + step_size * np.where(free, direction, -self.point.gradient / self.held_scale)
         z, unclipped = x[free] * made.scaling, direction[free] * made.scaling
         move = (x - start)[free] * made.scaling - step_size * unclipped

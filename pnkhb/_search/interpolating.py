@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, some
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
@@ -155,8 +155,10 @@ def _strands(
     start, box = arc.point, arc.box
     if point.influence is None or start.influence is None:
         return False
+    if not some(vanished := point.influence < _VANISHED * start.influence):
+        return False
     landed = (point.x != start.x) & ((point.x == box.lower) | (point.x == box.upper))
-    if not (landed.any() and (point.influence < _VANISHED * start.influence)[~landed].any()):
+    if not (some(landed) and some(vanished & ~landed)):
         return False
     move = point.x - start.x
     if (np.abs(move) <= _NEAREST * evaluator.sizes.at(start.x))[landed].all():

@@ -10,7 +10,7 @@ Without the margin, none converges in 600.
 
 import numpy as np
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, some
 from pnkhb._parallel.reducer import Reducer
 from pnkhb._problem.box import Box
 from pnkhb._problem.evaluator import Evaluator
@@ -44,9 +44,8 @@ class Margins:
         A trial may well pass there, so the margin must be drawn before it is judged.
         """
         if self._near_zero is None:
-            found = any(
-                ((bound != 0) & (np.abs(bound) < _MARGIN / 10)).any() for bound in box.packed
-            )
+            lower, upper = box.packed
+            found = any(some(bound[np.abs(bound) < _MARGIN / 10] != 0) for bound in (lower, upper))
             self._near_zero = bool(reducer.max(float(found)))
         return self._near_zero
 

@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 
 from pnkhb._arrays import Array
-from pnkhb._kernels.points import slope_along
 from pnkhb._problem.box import Box
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
@@ -120,7 +119,7 @@ class Search(ABC):
 
 
 def _slope(arc: Arc, gradient: Array, x: Array) -> float:
-    return float(arc.reducer.sum(arc.box.spans.run(slope_along, gradient, arc.point.x, x)))
+    return float(arc.reducer.sum(arc.box.slope_along(gradient, arc.point.x, x)))
 
 
 def diagnose(outcome: Outcome, start: float) -> Status:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pnkhb._arrays import Mask, some
 from pnkhb._metrics.matrix.symmetric import Symmetric
-from pnkhb._projection.matrix.quadratic import Definite, Quadratic
+from pnkhb._projection.matrix.quadratic import Definite, model_at
 from pnkhb._projection.matrix.solve import minimise
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.krylov import with_saddles
@@ -19,7 +20,8 @@ def look_at_fit(
 
     The `whole` Hessian may be within the budget, and the steps may have `settled`.
     """
-    look = _gauss_newton(site, matrix)
+    idle = site.evaluator.without_effect(site.point)
+    look = _gauss_newton(site, matrix, idle & ~site.box.fixed)
     if site.evaluator.quadratic:
         return look
     if not site.limits.allow(look):
@@ -29,36 +31,36 @@ def look_at_fit(
         if look.noisy or (true.flat and not look.plateau):
             return look._replace(way=true.way)
         return true._replace(flat=true.flat + look.flat, plateau=look.plateau)
-    if whole and (look.plateau or site.inward().any()):
+    if whole and (look.plateau or some(site.inward() != 0)):
         return look._replace(way=look_at_whole(site, None, given=False).way)
-    idle = site.evaluator.without_effect(site.point)
-    diagonal = np.where(idle, site.point.fun / site.sizes**2, matrix.diagonal)
+    diagonal = matrix.diagonal
+    if some(idle):
+        diagonal = np.where(idle, site.point.fun / site.sizes**2, diagonal)
     return with_saddles(look, site, diagonal, matrix, budget)
 
 
 @np.errstate(all="ignore")
-def _gauss_newton(site: Site, matrix: Symmetric) -> Look:
+def _gauss_newton(site: Site, matrix: Symmetric, idle: Mask) -> Look:
     """The model is minimised over the whole box, since it is convex."""
     point, box, x = site.point, site.box, site.point.x
-    idle = site.evaluator.without_effect(point) & ~box.fixed
     movable = ~(box.fixed | idle)
     factor = inside = matrix.factorise(movable)
     assert factor is not None
     metric = Definite(matrix, movable, factor)
     metric.check_time = site.evaluator.check_time
-    gradient, lower, upper = np.where(movable, (point.gradient, box.lower - x, box.upper - x), 0.0)
-    problem = Quadratic(metric, gradient, lower, upper)
-    solution = minimise(problem, 0.0, (-np.sign(gradient) * site.pressed).astype(np.int8))
+    problem, face = model_at(point, box, metric)
+    solution = minimise(problem, 0.0, face)
     # Each of the two is exact at the minimiser, and rounding spoils them in different ways.
     move = solution.move
-    fall = max(-problem.value(move), float(move @ (matrix.matrix @ move)) / 2)
+    bend = float(move.dot(matrix.matrix @ move)) / 2
+    fall = max(-float(problem.gradient.dot(move)) - bend, bend)
     fall *= (1 + solution.error) ** 2
 
-    if (factor.root is not None or point.error is not None) and (movable & site.pressed).any():
+    if (factor.root is not None or point.error is not None) and some(movable & site.pressed):
         inside = matrix.factorise(movable & ~site.pressed)
     assert inside is not None
     (error_step, error), flat = site.error_step(inside.solve), 0.0
-    if point.error is not None:
+    if point.error is not None and some(idle):
         flat = float((np.abs(point.gradient) + point.error) @ (site.sizes * idle * ~site.pressed))
     if inside.root is not None:
         flat += inside.root.hidden_change(site.sizes, box.room(x)) * np.sqrt(2 * abs(point.fun))

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, Mask, Operator
+from pnkhb._arrays import Array, Mask, Operator, every, some
 from pnkhb._derivatives.rows import measure_rows
 from pnkhb._metrics.matrix.symmetric import Symmetric, lifted
-from pnkhb._parallel.reducer import Reducer
+from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.probe import probe
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.site import Direction, Site, with_error
@@ -84,19 +84,18 @@ def with_saddles(
     most, count, shown = int(_RANDOM_SHARE * budget) - site.cost(0, began), 0, False
     if way is None and most > 0:
         solve = _preconditioner(diagonal, matrix, site.free, DOUBTFUL)
-        shown, count, directions = from_random(site, diagonal, solve, most)
+        shown, count, directions = from_random(site, product, diagonal, solve, most)
         way = site.way_down(directions)
     extent = look.extent if shown else Extent.SPENT
     return look._replace(extent=extent, way=way, products=look.products + count)
 
 
 def from_random(
-    site: Site, diagonal: Array, solve: Operator, most: int
+    site: Site, product: Operator, diagonal: Array, solve: Operator, most: int
 ) -> tuple[bool, int, list[Direction]]:
-    """Whether differences show, within `most` products, that f curves upward in every direction.
-    Also the products that they took, and both senses of a direction in which it does not."""
+    """Whether it is shown, within `most` products, that f curves upward in every direction.
+    Also the products that were taken, and both senses of a direction in which it does not."""
     reducer, free, began, count = site.reducer, site.free, site.gradients, 0
-    product = site.evaluator.products(site.point, given=False)
     start = probe(np.arange(len(free)), len(free), reducer) * np.sqrt(diagonal) * free
     for count, at in enumerate(_iterates(product, start, solve, diagonal, free, free, reducer), 1):
         if not at.curvature > 0:
@@ -111,9 +110,9 @@ def from_random(
 
 def _from_bounds(site: Site, product: Operator) -> list[Direction]:
     """Inward from the bounds on which f has a maximum."""
-    inward = site.inward() * site.sizes
-    if not site.reducer.max(float(inward.any())):
+    if not site.reducer.max(largest(inward := site.inward())):
         return []
+    inward *= site.sizes
     with np.errstate(all="ignore"):
         bends = np.fmin(np.where(inward, inward * product(inward), 0.0), 0.0)
         inward *= inward * site.point.gradient + bends / 2 < 0
@@ -188,6 +187,8 @@ def _preconditioner(
         return lambda residual: residual / diagonal
     known = free & (matrix.diagonal > 0)
     solve = lifted(matrix, known, shift).solve
+    if every(known):
+        return solve
     return lambda residual: np.where(known, solve(residual * known), residual / diagonal)
 
 
@@ -206,7 +207,7 @@ def _iterates(
     turned inward, and outweighs theirs.
     """
     direction, earlier, signs = np.zeros(len(free)), math.inf, residual > 0
-    resting = reducer.max(float((free & ~moving).any()))
+    resting = reducer.max(float(some(free & ~moving)))
     while True:
         with np.errstate(all="ignore"):
             if resting:
@@ -226,7 +227,9 @@ def _iterates(
         image = product(direction)
         with np.errstate(all="ignore"):
             image[~free] = 0.0
-            curvature, usual = reducer.sum((direction @ image, direction @ (direction * diagonal)))
+            curvature, usual = reducer.sum(
+                (direction.dot(image), direction.dot(direction * diagonal))
+            )
             if curvature > 0:
                 image *= square / curvature
                 residual += image

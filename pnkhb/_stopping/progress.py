@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pnkhb._arrays import every
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
@@ -152,7 +153,7 @@ class Progress:
         """No slope stands out from its own error, so the gradient can lead no further."""
         if (blur := point.blur()) is not None:
             hidden = np.abs(point.gradient) <= np.maximum(blur, self._options.gtol)
-            self.blind = bool((hidden | stationarity.held).all())
+            self.blind = every(hidden | stationarity.held)
 
     def _revive(self) -> None:
         if self.ending is Status.STALLED and self._revivals < _REVIVALS:

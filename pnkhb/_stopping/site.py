@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask, Operator
+from pnkhb._arrays import EPS, Array, Mask, Operator, some
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import largest
 from pnkhb._problem.box import Box
@@ -84,7 +84,7 @@ class Site:
         lengths = np.abs(step)
         lengths -= 2 * EPS * np.abs(self.point.x)
         lengths /= self.sizes
-        return float(self.reducer.max(lengths.max(initial=0.0))) / self._path
+        return float(self.reducer.max(largest(np.maximum(lengths, 0.0, out=lengths)))) / self._path
 
     def inward(self) -> Array:
         """1 or −1 for a free variable that can only rise or fall, and 0 for the others. Users write
@@ -104,7 +104,7 @@ class Site:
         step = probe(np.arange(len(errors)), len(errors), self.reducer)
         for _ in range(3):
             step = solve(pull := np.copysign(errors, step))
-        return np.abs(step), float(np.nan_to_num(abs(pull @ step) / 2, nan=np.inf))
+        return np.abs(step), or_endless(abs(pull.dot(step)) / 2)
 
     def scaled(self, move: Array, curvature: float) -> Direction:
         """The same direction, pointing downhill and as long as the variables' sizes."""
@@ -165,7 +165,7 @@ class Site:
         slopes = np.abs(point.gradient) + (0.0 if point.error is None else point.error)
         changes = curvatures * self.evaluator.hessian_steps(point.x)
         rough = (slopes > _SMOOTH * changes) & (curvatures > 0) & ~self.pressed
-        return not self.reducer.max(float(rough.any()))
+        return not self.reducer.max(float(some(rough)))
 
     def is_on_kink(self) -> bool:
         """As its step shrinks tenfold, a second difference of f falls a hundredfold where f is
@@ -184,10 +184,15 @@ class Site:
     def name(self, which: Mask) -> tuple[int, ...]:
         """The indices of some of this shard's variables, among all."""
         first = self.reducer.offset(len(which))
-        return tuple((first + np.flatnonzero(which)).tolist())
+        return tuple(first + i for i in which.nonzero()[0].tolist())
 
 
 def with_error(fall: float, error: float) -> float:
     """A decrement is a squared norm of the gradient, so the roots add."""
     total = math.sqrt(max(fall, 0.0)) + math.sqrt(error)
-    return total * total if total == total else math.inf
+    return or_endless(total * total)
+
+
+def or_endless(fall: float) -> float:
+    """A promise that could not be computed may be anything."""
+    return float(fall) if fall == fall else math.inf

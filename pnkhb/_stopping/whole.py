@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask
+from pnkhb._arrays import EPS, Array, Mask, every, some
 from pnkhb._derivatives.dense import DenseHessian, measure_hessian
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import largest
 from pnkhb._projection.project import project
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.krylov import DOUBTFUL, from_random
-from pnkhb._stopping.site import Direction, Site, with_error
+from pnkhb._stopping.site import Direction, Site, or_endless, with_error
 
 _FLATTEST = 1e-13
 """The least share of the largest eigenvalue at which a Cholesky factorisation is sure to pass."""
@@ -20,14 +20,15 @@ _AT_ONCE = 3
 def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> Look:
     """An `earlier` Hessian serves if it still holds. The user's is used if `given`, and if
     differences bear it out."""
-    evaluator, point, which = site.evaluator, site.point, np.flatnonzero(site.free)
+    evaluator, point, which = site.evaluator, site.point, site.free.nonzero()[0]
     hessian = earlier if earlier is not None and _holds(earlier, site) else None
     if hessian is None and given:
         hessian = measure_hessian(evaluator, point, which, given=True)
         hessian = hessian if _is_borne_out(hessian, site) else None
     hessian = hessian or measure_hessian(evaluator, point, which, given=False)
     look, flat = _read(hessian, site)
-    return look._replace(way=site.way_down([*_descents(hessian, site), *flat]))
+    directions = [*_descents(hessian, site), *flat]
+    return look._replace(way=site.way_down(directions)) if directions else look
 
 
 def _holds(hessian: DenseHessian, site: Site) -> bool:
@@ -38,59 +39,64 @@ def _holds(hessian: DenseHessian, site: Site) -> bool:
 @np.errstate(all="ignore")
 def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
     """What a Hessian says of the point, and the slope along its flat directions, if any."""
-    point, which, directions = site.point, hessian.which, hessian.directions
-    seen = hessian.values > hessian.error
+    point, which, steep, values = site.point, hessian.which, hessian.directions, hessian.values
     slopes, coordinates, total = _newton_step(hessian, site)
-    # Rounding x changes each slope by this much, which promises nothing.
-    rounding = 8 * EPS * (np.abs(hessian.matrix) @ np.abs(point.x[which])) @ np.abs(directions)
     # A valley may be as long as the variables are large, however sharply f curves across it.
     sizes = np.maximum(hessian.sizes, site.sizes[which])
-    spans = 1 / np.abs(directions / sizes[:, None]).max(axis=0)
-    ways = np.abs(coordinates) * hessian.lengths * spans
-    flat = float(np.maximum(np.abs(slopes) - rounding, 0.0)[~seen] @ ways[~seen])
-    onward = _spread(directions[:, ~seen] @ coordinates[~seen], hessian, site)
-    fall = max(
-        total - float(np.abs(slopes * coordinates)[~seen].sum()),
-        float(hessian.values[seen] @ coordinates[seen] ** 2) / 2,
-    )
+    flat = flat_error = 0.0
+    ways: list[Direction] = []
+    if not values[0] > hessian.error:
+        seen = values > hessian.error
+        flat, flat_error, ways = _along_the_flat(hessian, site, ~seen, slopes, coordinates, sizes)
+        total -= float(np.abs(slopes * coordinates)[~seen].sum())
+        steep, values, coordinates = steep[:, seen], values[seen], coordinates[seen]
+    fall = max(total, float(values.dot(coordinates * coordinates)) / 2)
 
     def solve(rhs: Array) -> Array:
-        steep = directions[:, seen]
-        return _spread(steep @ (rhs[which] @ steep / hessian.values[seen]), hessian, site)
+        return _spread(steep.dot(rhs[which].dot(steep) / values), hessian, site)
 
     error_step, error = site.error_step(solve)
-    flat_error = 0.0
-    if point.error is not None:
-        errors = np.where(site.pressed, 0.0, point.error)[which]
-        along = (errors @ np.abs(directions) * spans)[~seen]
-        flat_error = float(min(along.sum(), errors @ sizes))
-    step = _spread(directions[:, seen] @ coordinates[seen], hessian, site)
     # A step is measured by the sizes that the differences have borne out, where those are less.
-    shorter = np.ones(len(step))
-    shorter[which] = sizes / hessian.sizes
-    decrement = with_error(fall, error)
-    distance = site.length((np.abs(step) + error_step) * shorter)
-    curvatures = _spread(hessian.roots**2, hessian, site)
-    effects = np.abs(hessian.matrix) @ hessian.sizes + np.abs(point.gradient[which])
+    step = _spread(np.abs(steep.dot(coordinates)), hessian, site) + error_step
+    step[which] *= sizes / hessian.sizes
+    effects = np.abs(hessian.matrix).dot(hessian.sizes) + np.abs(point.gradient[which])
     idle = _spread(effects * hessian.sizes <= EPS * abs(point.fun), hessian, site) > 0
     diagonal = _spread(np.abs(hessian.matrix.diagonal()), hessian, site)
     look = Look(
         Extent.SPENT if hessian.spent else Extent.WHOLE,
-        *(decrement, distance) * 2,
+        *(with_error(fall, error), site.length(step)) * 2,
         flat=flat + flat_error,
         noisy=error + flat_error > fall + flat,
         exact=True,
         conclusive=_is_definite(hessian, (idle | site.pressed)[which]) and site.is_smooth(diagonal),
         plateau=site.name(idle & ~site.pressed),
         hessian=hessian,
-        curvatures=curvatures,
+        curvatures=_spread(hessian.roots * hessian.roots, hessian, site),
     )
-    return look, [site.scaled(onward, 0.0)] if onward.any() else []
+    return look, ways
+
+
+def _along_the_flat(
+    hessian: DenseHessian, site: Site, unseen: Mask, slopes: Array, coordinates: Array, sizes: Array
+) -> tuple[float, float, list[Direction]]:
+    """What the slopes promise along the eigenvectors whose curvature is `unseen`, what their errors
+    could add, and the model's move along those."""
+    point, which, directions = site.point, hessian.which, hessian.directions[:, unseen]
+    # Rounding x changes each slope by this much, which promises nothing.
+    rounding = 8 * EPS * (np.abs(hessian.matrix) @ np.abs(point.x[which])) @ np.abs(directions)
+    spans = 1 / np.abs(directions / sizes[:, None]).max(axis=0)
+    ways = (np.abs(coordinates) * hessian.lengths)[unseen] * spans
+    flat, error = float(np.maximum(np.abs(slopes[unseen]) - rounding, 0.0) @ ways), 0.0
+    if point.error is not None:
+        errors = np.where(site.pressed, 0.0, point.error)[which]
+        error = float(min(errors @ np.abs(directions) @ spans, errors @ sizes))
+    onward = _spread(directions @ coordinates[unseen], hessian, site)
+    return flat, error, [site.scaled(onward, 0.0)] if onward.any() else []
 
 
 def _is_definite(hessian: DenseHessian, ignored: Mask) -> bool:
     """Whether f is seen to curve upward in every direction of the other variables."""
-    if not ignored.any():
+    if not some(ignored):
         return bool(hessian.values[0] > hessian.error)
     block = hessian.scaled[np.ix_(~ignored, ~ignored)]
     return bool((np.linalg.eigvalsh(block) > hessian.error).all())
@@ -101,20 +107,21 @@ def _newton_step(hessian: DenseHessian, site: Site) -> tuple[Array, Array, float
     coordinates, and the model's fall there. Where f is not seen to curve upward, the model's step
     ends at the variables' sizes."""
     x, which, roots = site.point.x, hessian.which, hessian.roots
-    slopes, seen = site.point.gradient[which] @ hessian.directions, hessian.values > hessian.error
-    values = np.where(seen, hessian.values, np.abs(slopes) * hessian.lengths)
-    values[values == 0] = hessian.error
+    slopes, values = site.point.gradient[which].dot(hessian.directions), hessian.values
+    if not values[0] > hessian.error:
+        values = np.where(values > hessian.error, values, np.abs(slopes) * hessian.lengths)
+        values[values == 0] = hessian.error
     coordinates = -slopes / values
-    step = hessian.directions @ coordinates
+    step = hessian.directions.dot(coordinates)
     lower, upper = (site.box.lower - x)[which], (site.box.upper - x)[which]
-    if np.isfinite(step).all() and not ((lower <= step) & (step <= upper)).all():
+    if some((step < lower) | (step > upper)) and every(np.isfinite(step)):
         # A flat direction is stiffened until the projection can be computed.
         factor = hessian.vectors * np.sqrt(values := np.maximum(values, _FLATTEST * values.max()))
         unclipped = hessian.vectors @ (-slopes / values)
         nearest = project(MatrixMetric(factor @ factor.T), unclipped, lower * roots, upper * roots)
         coordinates = nearest.x @ hessian.vectors
-    fall = -coordinates @ (slopes + values * coordinates / 2)
-    return slopes, coordinates, float(np.nan_to_num(max(fall, 0.0), nan=np.inf))
+    fall = -coordinates.dot(slopes + values * coordinates / 2)
+    return slopes, coordinates, or_endless(max(fall, 0.0))
 
 
 def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
@@ -137,7 +144,10 @@ def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
 
     diagonal = np.ones(len(site.free))
     diagonal[hessian.which] = hessian.roots**2
-    return hessian.values[0] < -hessian.error or from_random(site, diagonal, solve, _AT_ONCE)[0]
+    if hessian.values[0] < -hessian.error:
+        return True
+    product = site.evaluator.products(site.point, given=False)
+    return from_random(site, product, diagonal, solve, _AT_ONCE)[0]
 
 
 @np.errstate(all="ignore")

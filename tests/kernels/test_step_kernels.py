@@ -10,6 +10,7 @@ BLOCK = points.BLOCK
 SIZES = [0, 1, 7, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK + 5]
 sizes = pytest.mark.parametrize("size", SIZES)
 shared_or_not = pytest.mark.parametrize("shared", [False, True], ids=["whole", "shared"])
+precisions = pytest.mark.parametrize("dtype", ["f8", "f4"])
 
 
 @pytest.fixture
@@ -74,32 +75,38 @@ def test_slope_along(rng, size):
 
 @sizes
 @shared_or_not
-@pytest.mark.parametrize("odd", [0.0, np.nan])
-def test_move(rng, size, shared, odd):
+@precisions
+def test_size_up(rng, size, shared, dtype):
     lower, upper, packed, x = box_and_point(rng, size, shared)
-    (g, d), watched = rng.normal(size=(2, size)), rng.random(size) < 0.3
-    d[-1:] = odd
-    out, near = np.empty(size), np.empty(size, bool)
-    slope, crossed, length = points.move(0, size, x, g, d, 0.5, *packed, watched, out, near)
-    aim, expected = x + d / 2, np.clip(x + d / 2, lower, upper)
+    first, x = (rng.normal(size=size) * (rng.random(size) < 0.7)).astype(dtype), 5 * x
+    expected = np.maximum(np.where((first == 0) | (abs(first) > 1), 1, abs(first)), abs(x))
+    expected = np.where(lower < upper, np.minimum(expected, upper - lower), expected)
+    points.size_up(x, first, *packed, False, out := np.empty(size))
     assert_array_equal(out, expected)
-    assert_array_equal(near, ~watched & ((x + d <= lower) | (x + d >= upper)))
-    assert crossed == (~watched & ((aim < lower) | (aim > upper))).sum()
-    close(slope, g @ (expected - x))
-    assert_array_equal(length, np.abs(expected - x).max(initial=0))
+    points.size_up(x, first, *packed, True, out)
+    assert_array_equal(out, np.minimum(expected, np.maximum(abs(x - first), 1)))
+
+
+def test_scramble():
+    points.scramble(np.arange(20_000), 5, out := np.empty(20_000))
+    points.scramble(np.arange(3), 12, later := np.empty(3))
+    assert_array_equal(later, out[7:10])
+    assert_allclose(np.histogram(out, 10, (-1, 1))[0], 2000, rtol=0.1)
+    assert abs(out[1:] @ out[:-1]) < 0.03 * out @ out
 
 
 @sizes
+@precisions
 @pytest.mark.parametrize("rows", [0, 2])
-def test_take_pair(rng, size, rows):
+def test_take_pair(rng, size, dtype, rows):
     x, z, old, new = rng.normal(size=(4, size))
     held, still = rng.random((2, size)) < 0.5
     z[still] = x[still]
-    (s, y), squares = np.empty((2, size)), rng.random((rows, size))
+    stored, squares = np.empty((2, size), dtype), rng.random((rows, size))
     before = squares.copy()
-    found = pairs.take_pair(0, size, x, z, old, new, held, 3.0, s, y, squares, 0.8)
-    close(s, 3 * (z - x))
-    close(y, 3 * (new - old) * ~(held & still))
+    found = pairs.take_pair(0, size, x, z, old, new, held, 3.0, *stored, squares, 0.8)
+    s, y = 3 * (z - x), 3 * (new - old) * ~(held & still)
+    assert_allclose(stored, [s, y], rtol=4 * np.finfo(dtype).eps, atol=1e-14)
     close(squares, 0.8 * before + np.array([s, y])[:rows] ** 2)
     close(found, (s @ s, y @ y, size - (held & still).sum()))
 
@@ -116,7 +123,7 @@ def test_estimate_inverse(rng, size):
 @pytest.mark.parametrize("count", range(10))
 def test_add_gram(rng, size, count):
     rows, weights, out = rng.normal(size=(count, size + 3)), rng.normal(size=size), np.ones((9, 9))
-    pairs.add_gram(rows, count, weights, 3, out)
+    pairs.add_gram(rows, count, weights, size, 3, out)
     expected = np.ones((9, 9))
     expected[:count, :count] += np.tril((rows[:, 3:] * weights) @ rows[:, 3:].T)
     close(out, expected)
@@ -124,14 +131,15 @@ def test_add_gram(rng, size, count):
 
 @sizes
 @shared_or_not
-@pytest.mark.parametrize("count", [0, 1, 5])
-def test_multiply(rng, size, shared, count):
-    (S, Y), (g, newest) = rng.normal(size=(2, 5, size)), rng.normal(size=(2, size))
+@precisions
+@pytest.mark.parametrize("count", [0, 1, 5, 7])
+def test_multiply(rng, size, shared, dtype, count):
+    stored, g = rng.normal(size=(2, 7, size)).astype(dtype), rng.normal(size=size)
     (h, packed), held = inverse_diagonal(rng, size, shared), rng.random(size) < 0.3
-    pull, out, scratch = g * ~held, np.full((10, 5), np.nan), np.empty((2, min(size, BLOCK)))
+    pull, out, scratch = g * ~held, np.full((12, 7), np.nan), np.empty(min(size, BLOCK))
     g[held] = np.inf  # What is held must not count, whatever it is.
-    pairs.multiply(0, size, S, Y, count, newest, g, held, packed, not shared, scratch, out)
-    S, Y = S[:count], Y[:count]
+    pairs.multiply(0, size, *stored, count, 3, g, held, packed, not shared, scratch, out)
+    (S, Y), newest = stored[:, :count].astype(float), stored[1, 3].astype(float)
     close(out[-5:-1, :count], [S @ pull, Y @ (h * pull), S @ newest, Y @ newest])
     close(out[-1, 0], pull @ (h * pull))
     if not shared:
@@ -140,37 +148,57 @@ def test_multiply(rng, size, shared, count):
 
 @sizes
 @shared_or_not
-@pytest.mark.parametrize("count", [0, 1, 4, 5])
-def test_combine(rng, size, shared, count):
-    (S, Y), v, weights = rng.normal(size=(2, 6, size)), rng.normal(size=size), rng.normal(size=12)
-    (h, packed), held = inverse_diagonal(rng, size, shared), rng.random(size) < 0.3
-    S[count:] = Y[count:] = weights[2 * count :] = np.nan
-    out = np.empty(size)
-    pairs.combine(0, size, S, Y, count, weights, packed, held, v, 2.0, -3.0, out)
-    moved = weights[: 2 * count] @ interleaved(S[:count], Y[:count], h) + (2 - 3 * h) * v
-    close(out, moved * ~held)
+@precisions
+@pytest.mark.parametrize(("count", "odd"), [(0, 0.0), (1, np.nan), (5, 0.0), (8, 0.0)])
+def test_descend(rng, size, shared, dtype, count, odd):
+    lower, upper, bounds, x = box_and_point(rng, size, shared)
+    stored, g = rng.normal(size=(2, 9, size)).astype(dtype), rng.normal(size=size)
+    (h, packed), (held, watched) = inverse_diagonal(rng, size, shared), rng.random((2, size)) < 0.3
+    weights, out, near = rng.normal(size=18) / 20, np.empty(size), np.empty(size, np.int8)
+    stored[:, count:] = weights[2 * count :] = np.nan
+    g[-1:], held[-1:] = odd, False
+    given = *stored, count, weights, packed, g, 0.1, held, x, *bounds, watched
+    slope, crossed, length = pairs.descend(0, size, *given, out, near)
+    d = (weights[: 2 * count] @ interleaved(*stored[:, :count], h) - 0.1 * h * g) * ~held
+    expected = np.clip(x + d, lower, upper)
+    room = np.minimum(expected - lower, upper - expected)
+    close(out, expected)
+    assert_array_equal(out == lower, expected == lower)
+    likely = room <= 3 * (abs(d) + abs(0.1 * h * g))
+    clear = ~np.isclose(room, abs(d)) | (room == 0)
+    assert_array_equal(near[clear], np.where(~watched & (room <= abs(d)), 2, likely)[clear])
+    assert crossed == (~watched & ((x + d < lower) | (x + d > upper))).sum()
+    close([slope, length], [g @ (expected - x), np.abs(expected - x).max(initial=0)])
 
 
 @sizes
 @shared_or_not
-def test_gather_and_room_left(rng, size, shared):
-    (S, Y), (h, packed) = rng.normal(size=(2, 3, size)), inverse_diagonal(rng, size, shared)
-    where = np.flatnonzero(rng.random(size) < 0.5)
-    out = np.empty((5, len(where)))
-    pairs.gather(S, Y, 2, packed, where, out)
-    close(out, np.vstack([interleaved(S[:2], Y[:2], h), 1 / h])[:, where])
+@precisions
+def test_gather_and_room_left(rng, size, shared, dtype):
+    S, Y = rng.normal(size=(2, 3, size)).astype(dtype)
+    (h, packed), where = inverse_diagonal(rng, size, shared), np.flatnonzero(rng.random(size) < 0.5)
+    columns, room, P = (
+        np.empty((5, len(where))),
+        np.empty((2, len(where))),
+        interleaved(S, Y, h)[:4],
+    )
+    pairs.gather(S, Y, 2, packed, where, columns)
+    close(columns, np.vstack([P, 1 / h])[:, where])
     lower, upper, packed, x = box_and_point(rng, size, shared)
-    compact.room_left(x, S[0], 0.5, *packed, where, out[:2])
-    close(out[:2], (np.array([lower, upper]) - (x + S[0] / 2))[:, where])
+    weights, g = rng.normal(size=4), rng.normal(size=size)
+    compact.room_left(where, columns, weights, g, 0.5, x, *packed, room)
+    close(room, (np.array([lower, upper]) - (x + weights @ P - h * g / 2))[:, where])
 
 
 def test_a_span_leaves_the_other_variables_alone(rng):
     size, span = 3 * BLOCK + 9, slice(BLOCK, 2 * BLOCK + 3)
     lower, upper, packed, x = box_and_point(rng, size, shared=True)
-    (g, d), out, marks = rng.normal(size=(2, size)), np.full(size, 9.0), np.zeros((2, size), bool)
-    points.move(span.start, span.stop, x, g, d, 1.0, *packed, marks[0], out, marks[1])
+    g, out, none = rng.normal(size=size), np.full(size, 9.0), np.zeros(size, bool)
+    no_pairs = *np.empty((2, 1, size)), 0, np.empty(2), np.ones(BLOCK)
+    given = *no_pairs, g, 1.0, none, x, *packed, none, out, np.empty(size, np.int8)
+    pairs.descend(span.start, span.stop, *given)
     expected = np.full(size, 9.0)
-    expected[span] = np.clip(x + d, lower, upper)[span]
+    expected[span] = np.clip(x - g, lower, upper)[span]
     assert_array_equal(out, expected)
 
 

@@ -122,11 +122,16 @@ def test_the_secant_metric_satisfies_the_latest_secant_equation():
 
 
 @pytest.mark.parametrize("projection", ["dual", "ipm"])
-def test_the_compact_form_takes_the_steps_of_the_general_projection(projection):
+@pytest.mark.parametrize(("single", "error"), [(False, 1e-9), (True, 1e-5)])
+def test_the_compact_form_takes_the_steps_of_the_general_projection(
+    projection, single, error, monkeypatch
+):
+    if not single:
+        monkeypatch.setattr("pnkhb._curvature.pairs._SINGLE_CONDITION", 0.0)
     problem = keywords(SparseLeastSquares(columns=20_000)) | {"maxiter": 10, "rank": 4}
     compact, general = pnkhb.minimize(**problem), pnkhb.minimize(**problem, projection=projection)
     assert sum(row["projection_iterations"] for row in compact.history) > 10
-    np.testing.assert_allclose(compact.x, general.x, atol=1e-9)
+    np.testing.assert_allclose(compact.x, general.x, atol=error)
 
 
 def test_an_observer_does_not_change_the_run():

@@ -59,6 +59,8 @@ class Fit:
 
     def is_minimised(self, x):
         """SciPy gains next to nothing from x, within half of each parameter's value."""
+        if not np.isfinite(self.jacobian(x)).all():
+            return False
         box = np.maximum(x / 2, self.bounds.lb), np.minimum(1.5 * x, self.bounds.ub)
         tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": None, "x_scale": x}
         lowest = least_squares(self.residuals, x, self.jacobian, box, **tight)

@@ -14,7 +14,7 @@ import pytest
 from scipy.optimize import Bounds, rosen, rosen_der
 
 import pnkhb
-from pnkhb._kernels import compact, pairs, points
+from pnkhb._kernels import compact, matrix, pairs, points, stencil
 
 COMPILED = """
 import sys, pnkhb
@@ -50,7 +50,7 @@ def run(code, folder=None, **variables):
 
 
 def test_importing_compiles_nothing_and_a_solve_only_what_it_uses():
-    solve = "pnkhb.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0], jac=True)"
+    solve = "pnkhb.minimize(lambda x: (1 + x @ x, 2 * x), [1.0, 2.0], jac=True)"
     found = run(f"{COMPILED}\nassert not compiled()\n{solve}\nprint(*compiled())")
     assert set(found) == {"points", "pairs", "compact"}
 
@@ -155,5 +155,10 @@ def test_no_form_of_input_compiles_a_kernel_again(wrap, jac):
         shift=np.float32(2),
         maxiter=np.int32(8),
     )
-    kernels = [value for module in (compact, pairs, points) for value in vars(module).values()]
-    assert max(len(getattr(kernel, "signatures", ())) for kernel in kernels) == 1
+    modules = compact, matrix, pairs, points, stencil
+    for kernel in (value for module in modules for value in vars(module).values()):
+        # A large problem has its own pairs in single precision.
+        forms = {
+            str(types).replace("float32", "float64") for types in getattr(kernel, "signatures", ())
+        }
+        assert len(forms) <= 1, kernel

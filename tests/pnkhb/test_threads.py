@@ -61,7 +61,7 @@ def test_a_nan_in_any_span_reaches_a_maximum():
         def kernel(start, stop, bad=bad):
             return 1, np.nan if start == bad * threads.SPAN else 5.0
 
-        np.testing.assert_array_equal(spans.run_with_maxima(kernel, 1), (3, np.nan))
+        np.testing.assert_array_equal(spans.bind(kernel, sums=1)(), (3, np.nan))
 
 
 @pytest.fixture
@@ -106,8 +106,8 @@ def length(start, stop):
     return stop - start
 def work():
     threading.main_thread().join()
-    print(used.run(length), fresh.run(length))
-used.run(length)
+    print(used.bind(length)(), fresh.bind(length)())
+used.bind(length)()
 threading.Thread(target=work).start()
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)

@@ -1,7 +1,7 @@
 """Cholesky factorisations of matrices that share a sparse pattern, by three libraries.
 
 Each takes the entries on and above the diagonal, row by row, of a matrix with a unit diagonal.
-The costs were fitted to grids in one to three dimensions; docs/benchmarks.md has the times.
+The costs were fitted to grids in one to three dimensions.
 """
 
 import weakref
@@ -25,6 +25,8 @@ class Factor(NamedTuple):
     """As a share of its diagonal entry. Near rounding, the matrix is singular."""
     root: Root | None = None
     """For a matrix AᵀA that Cholesky's method would spoil, the A on which to work instead."""
+    least_eigenvalue: float = 0.0
+    """A lower bound on that of the matrix with a unit diagonal, if one comes free."""
 
 
 class Cholesky(ABC):

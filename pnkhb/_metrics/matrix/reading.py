@@ -1,13 +1,11 @@
 """From what the user's `hess` returns to a symmetric matrix, or to the reason why it is none."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pnkhb._arrays import Array, Index, Mask, real_array
+from pnkhb._arrays import Array, Index, Mask, every, real_array
 from pnkhb._metrics.matrix.pattern import Pattern
 from pnkhb._metrics.matrix.symmetric import Dense, Sparse, Symmetric
 
@@ -44,13 +42,15 @@ class OutOfMemory(TooLarge):
         return "the Hessian's factors do not fit in memory"
 
 
-@contextmanager
-def within_memory() -> Iterator[None]:
-    """For our own work on a matrix, which the run can do without."""
-    try:
-        yield
-    except MemoryError:
-        raise OutOfMemory from None
+class WithinMemory:
+    """A block of our own work on a matrix, which the run can do without."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if isinstance(error, MemoryError):
+            raise OutOfMemory from None
 
 
 class Reading(NamedTuple):
@@ -82,10 +82,10 @@ class Reader:
         else:
             pattern, values = self._in_pattern(matrix)
         broken, note = False, None
-        if not np.isfinite(values).all():
+        if not every(np.isfinite(values)):
             broken = _clear_held_rows(values, pattern, held)
         mirrored = values.T if pattern is None else values[pattern.mirror]
-        if not (values == mirrored).all():
+        if not every(values == mirrored):
             note = _judge_skew(values, mirrored, pattern)
             values = values / 2 + mirrored / 2
         return Reading(Dense(values) if pattern is None else Sparse(pattern, values), broken, note)

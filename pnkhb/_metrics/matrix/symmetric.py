@@ -1,15 +1,18 @@
 """A symmetric matrix, dense or sparse, that can factorise any of its principal blocks."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from pnkhb._arrays import Array, Mask
-from pnkhb._kernels.matrix import scale_entries
+from pnkhb._arrays import Array, Mask, every
+from pnkhb._kernels.matrix import pivot_shares, scale_entries, take_block
 from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._metrics.matrix.pattern import Pattern
+
+_NOTHING = np.empty(0)
 
 
 class Symmetric(ABC):
@@ -46,7 +49,7 @@ class Symmetric(ABC):
     def equals(self, other: "Symmetric | None") -> bool:
         if other is None or other.pattern is not self.pattern:
             return False
-        return np.array_equal(self.values, other.values)
+        return self.values.shape == other.values.shape and every(self.values == other.values)
 
 
 def lifted(matrix: Symmetric, free: Mask, shift: float) -> Factor:
@@ -80,23 +83,22 @@ class Dense(Symmetric):
         kept = free.nonzero()[0]
         if not len(kept):
             return Factor(np.zeros_like, 1.0)
-        whole = len(kept) == len(free)
-        block = self.matrix.copy() if whole else self.matrix.take(kept, 0).take(kept, 1)
-        if added is not None:
-            block.flat[:: len(kept) + 1] += added[kept]
-        diagonal = block.diagonal().copy()
-        root, failed = dpotrf(block.T, lower=1, clean=0, overwrite_a=1)
-        if failed or not (least := (root.diagonal() ** 2 / diagonal).min()) > 0:
+        given = self.matrix, kept, _NOTHING if added is None else added
+        take_block(*given, block := np.empty((len(kept), len(kept))))
+        root, failed = dpotrf(block.T, 1, 0, 1)  # The lower triangle, in place.
+        least, determinant = pivot_shares(block, *given)
+        if failed or not least > 0:
             return None
 
         def solve(rhs: Array) -> Array:
-            if whole:
-                return dpotrs(root, rhs, lower=1)[0]
+            if len(kept) == len(rhs):
+                return dpotrs(root, rhs, 1)[0]
             solution = np.zeros(len(rhs))
-            solution[kept] = dpotrs(root, rhs[kept], lower=1)[0]
+            solution[kept] = dpotrs(root, rhs[kept], 1)[0]
             return solution
 
-        return Factor(solve, least)
+        # The other eigenvalues sum to less than their number plus 1, so their product is below e.
+        return Factor(solve, least, None, determinant / math.e)
 
     def block(self, free: Mask) -> Array:
         return self.matrix[np.ix_(free, free)]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnkhb._arrays import Array, Face, Mask
+from pnkhb._arrays import Array, Mask, some
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.reducer import Reducer, largest
@@ -12,7 +12,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
-from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution, landed, model_at
 from pnkhb._projection.matrix.solve import CHEAP, best_left, minimise
 from pnkhb._projection.project import clipped
 from pnkhb._records import InteriorStep
@@ -26,8 +26,9 @@ _LOOSEST = 0.5
 class MatrixArc(Arc):
     """x(μ) minimises gᵀd + dᵀHd/(2μ) over the box, to within `tolerance` of its length.
 
-    The first trial starts from `face` and `earlier`, as `minimise` has it, and each later one
-    from the trial before. Held variables are clipped.
+    The first trial starts from the `earlier` solution, and if it `pivots` from the bounds against
+    which the gradient presses. Each later one starts from the trial before. Held variables are
+    clipped.
     """
 
     curvature = "hessian"
@@ -43,7 +44,7 @@ class MatrixArc(Arc):
         added: Array,
         *,
         tolerance: float,
-        face: Face | None,
+        pivots: bool,
         earlier: Solution | None,
         options: Options,
     ) -> None:
@@ -53,10 +54,8 @@ class MatrixArc(Arc):
         self.euclidean, self._records = options.projection == "euclidean", options.record_interior
         self.rank, self.residual = int(np.count_nonzero(free)), 0.0
         self._trials: list[tuple[Array, float, Solution]] = []
-        self._tolerance, self._face, self._earlier = tolerance, face, earlier
-        self._gradient = np.where(free, point.gradient, 0.0)
-        self._lower = np.where(free, box.lower - point.x, 0.0)
-        self._upper = np.where(free, box.upper - point.x, 0.0)
+        self._model, face = model_at(point, box, metric)
+        self._tolerance, self._face, self._earlier = tolerance, face if pivots else None, earlier
         self._moving: Mask | None = None
         if self.rank < len(free):
             self._scale_held()
@@ -64,7 +63,7 @@ class MatrixArc(Arc):
     @cached_property
     def direction(self) -> Array:
         """The full step before its projection."""
-        return Quadratic(self.metric, self._gradient, self._lower, self._upper).newton()
+        return self._model.newton()
 
     @property
     def work(self) -> tuple[int, float]:
@@ -78,7 +77,7 @@ class MatrixArc(Arc):
         if pull > 0:
             self.held_scale = float(pull / reach if 0 < reach < np.inf else pull)
             moving = self.held & (x != np.where(gradient > 0, box.lower, box.upper))
-            self._moving = moving if moving.any() else None
+            self._moving = moving if some(moving) else None
 
     def step_metric(self) -> StepMetric:
         free = self.metric.free
@@ -88,14 +87,15 @@ class MatrixArc(Arc):
     @np.errstate(all="ignore")
     def _project(self, step_size: float) -> ArcPoint:
         point, box, free = self.point, self.box, self.metric.free
-        gradient, before = step_size * self._gradient, self.metric.factorisations
-        problem = Quadratic(self.metric, gradient, self._lower, self._upper, step_size)
+        problem, before = self._model, self.metric.factorisations
+        if step_size != 1:
+            problem = problem._replace(gradient=step_size * problem.gradient, step_size=step_size)
         log: list[InteriorStep] | None = [] if self._records else None
         solution = None if self.euclidean else self._solve(problem, step_size, log)
         iterations = self.metric.factorisations - before
         self.iterations += iterations
         move = problem.clip(step_size * self.direction) if solution is None else solution.move
-        x = problem.landed(point.x, move, box)
+        x = landed(point.x, move, box)
         if solution is not None:
             self._trials.append((x, step_size, solution))
         if self._moving is not None:

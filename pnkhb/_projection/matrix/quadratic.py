@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnkhb._arrays import Array, Face, Mask
+from pnkhb._arrays import Array, Face, Mask, every
+from pnkhb._kernels.matrix import centre, land
 from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.box import Box
+from pnkhb._problem.point import Point
 from pnkhb._records import Projection
 
 
@@ -23,7 +25,8 @@ class Definite:
         """How many more it has made."""
         self.check_time: Callable[[], None] = lambda: None
         """Called before each of those, since a projection can outlast the run's time limit."""
-        self._latest: tuple[Mask, Factor | None] | None = None
+        self.latest: tuple[Mask, Factor | None] | None = None
+        """A part of the free variables, and its factor."""
 
     @cached_property
     def roots(self) -> Array:
@@ -32,16 +35,16 @@ class Definite:
 
     def on_face(self, face: Face) -> Factor | None:
         """The factor of the variables that are on no bound. Trials of one step often share it."""
-        if not face.any():
+        if not np.count_nonzero(face):
             return Factor(self.solve, 1.0)
-        inside = self.free & (face == 0)
-        if self._latest is None or not np.array_equal(inside, self._latest[0]):
-            self._latest = inside, self.factorise(inside)
-        return self._latest[1]
+        inside = self.free & np.logical_not(face)
+        if self.latest is None or not every(inside == self.latest[0]):
+            self.latest = inside, self.factorise(inside)
+        return self.latest[1]
 
     def factorise(self, inside: Mask, added: Array | None = None) -> Factor | None:
         # The stored factor goes first, so that no more than two are ever in memory.
-        self._latest = None
+        self.latest = None
         self.check_time()
         self.factorisations += 1
         return self.symmetric.factorise(inside, added)
@@ -89,7 +92,7 @@ class Quadratic(NamedTuple):
         return (self.gradient + self.metric.matrix @ move) * self.metric.free
 
     def value(self, move: Array) -> float:
-        return float((self.gradient + self.slope(move)) @ move / 2)
+        return float((self.gradient + self.slope(move)).dot(move)) / 2
 
     def clip(self, move: Array) -> Array:
         return np.minimum(np.maximum(move, self.lower), self.upper)
@@ -121,13 +124,6 @@ class Quadratic(NamedTuple):
         square = move @ (slope - self.gradient)
         return float(np.sqrt(2 * gap / square)) if square > 0 and gap < np.inf else np.inf
 
-    def landed(self, start: Array, move: Array, box: Box) -> Array:
-        """start + move, exactly on each bound that the move reaches."""
-        x = box.clip(start + move)
-        np.copyto(x, box.lower, where=(move == self.lower) & self.metric.free)
-        np.copyto(x, box.upper, where=(move == self.upper) & self.metric.free)
-        return x
-
     def record(self, solution: Solution, x: Array, iterations: int) -> Projection:
         """The solution on the free variables, as an observer gets it."""
         move, below, above = solution.move, solution.lower_multipliers, solution.upper_multipliers
@@ -144,3 +140,16 @@ class Quadratic(NamedTuple):
             converged=exact,
             method="pivoting" if exact else "mehrotra",
         )
+
+
+def model_at(point: Point, box: Box, metric: Definite) -> tuple[Quadratic, Face]:
+    """The problem of a full step from a point, and the bounds that its gradient presses on."""
+    rows, face = np.empty((3, len(point.x))), np.empty(len(point.x), np.int8)
+    centre(point.x, point.gradient, *box.packed, metric.free, rows, face)
+    return Quadratic(metric, rows[0], rows[1], rows[2]), face
+
+
+def landed(start: Array, move: Array, box: Box) -> Array:
+    """start + move, exactly on each bound that the move reaches."""
+    land(start, move, *box.packed, x := np.empty(len(start)))
+    return x

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pnkhb._arrays import Array, Face
+from pnkhb._arrays import Array, Face, every
 from pnkhb._projection.matrix.active_set import by_active_set
 from pnkhb._projection.matrix.path import Path
 from pnkhb._projection.matrix.pivoting import pivot
@@ -50,7 +50,7 @@ def minimise(
     if metric.root is not None:
         return by_active_set(problem, metric.root)
     newton = problem.newton() if newton is None else newton
-    if (problem.clip(newton) == newton).all():
+    if every(problem.clip(newton) == newton):
         zeros = np.zeros(len(newton))
         return Solution(newton, zeros, zeros, zeros.astype(np.int8))
     patience, shrink = (_PATIENCE, 1.0) if metric.symmetric.cost < CHEAP else (0, _SHRINK)
