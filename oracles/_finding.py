@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
+from oracles import _html
 from oracles._console import printable, printable_repr
 
 VACUOUS = 1e-2
@@ -52,6 +53,9 @@ class Finding:
             f"{place}{self.check}: {self.verdict}, "
             f"value {self.value:.3g}, tolerance {self.tolerance:.3g}{detail}"
         )
+
+    def _repr_html_(self) -> str:
+        return _html.card(self.verdict, str(self))
 
 
 _PASSED = Finding(check="", value=0.0, tolerance=0.0, verdict=Verdict.PASS)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from oracles import _html
 from oracles._console import printable, printable_repr
 from oracles._finding import Finding, Verdict, worst
 from oracles._trace import InteriorTrace
@@ -150,11 +151,7 @@ class Report:
         return f"<Report: {self._summary()}>"
 
     def __str__(self) -> str:
-        table = [("check", "verdict", "passed", "worst", "tolerance", "statement")]
-        for row in self.rows:
-            share = f"{row.passed}/{row.passed + row.failed + row.inconclusive}"
-            figures = f"{row.worst.value:.1e}", f"{row.worst.tolerance:.1e}"
-            table.append((row.check, row.verdict, share, *figures, row.statement))
+        table = self._table()
         widths = [max(len(line[column]) for line in table) for column in range(5)] + [0]
         lines = [
             "  ".join(
@@ -163,9 +160,24 @@ class Report:
             )
             for line in table
         ]
-        lines.append("")
+        return printable("\n".join([*lines, "", *self._remarks(), f"Verdict: {self._summary()}."]))
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        remarks = _html.preformatted("\n".join(self._remarks()))
+        return _html.card(self.verdict, self._summary(), _html.table(rows, header), remarks)
+
+    def _table(self) -> list[tuple[str, str, str, str, str, str]]:
+        table = [("check", "verdict", "passed", "worst", "tolerance", "statement")]
+        for row in self.rows:
+            share = f"{row.passed}/{row.passed + row.failed + row.inconclusive}"
+            figures = f"{row.worst.value:.1e}", f"{row.worst.tolerance:.1e}"
+            table.append((row.check, row.verdict, share, *figures, row.statement))
+        return table
+
+    def _remarks(self) -> list[str]:
         problems = self.problems
-        lines += [f"  {finding}" for finding in problems[:_LISTED]]
+        lines = [f"  {finding}" for finding in problems[:_LISTED]]
         if len(problems) > _LISTED:
             lines.append(f"  and {len(problems) - _LISTED} more in report.problems")
         if self.interior is not None and not self.interior.ok:
@@ -180,7 +192,7 @@ class Report:
         if self.saved:
             path = shlex.quote(str(self.saved)) + " --projection FILE.py" * self.own_projection
             lines.append(f"Replay the first fault with: python -m validation replay {path}")
-        return printable("\n".join([*lines, f"Verdict: {self._summary()}."]))
+        return lines
 
     def _summary(self) -> str:
         counts = Counter(finding.verdict for finding in self.findings)

@@ -33,11 +33,11 @@ LAYERS = {
     ],
     "oracles": [
         *("__init__", "_projector", "strategies", "_audit", "_checks", "_referees"),
-        *("_report _case", "_trace", "_inputs", "_finding", "_console textbook"),
+        *("_report _case", "_trace", "_inputs", "_finding", "_console _html textbook"),
     ],
     "validation": [
-        *("__main__ __init__", "_regression", "_commands", "_problem_file _saved_point problems"),
-        "_output",
+        *("__main__ __init__", "_regression", "_commands", "exercises"),
+        *("_problem_file _saved_point problems", "_output"),
     ],
 }
 

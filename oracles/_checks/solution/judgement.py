@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oracles import _html
 from oracles._finding import Finding, Verdict, worst
 from oracles._inputs.reductions import Array
 from oracles._report import list_unchecked
@@ -96,6 +97,27 @@ class Judgement:
         return f"<Judgement: {self.verdict.upper()}; distance {self.distance:.2g}>"
 
     def __str__(self) -> str:
+        lines = [
+            textwrap.fill(text, 100, initial_indent=f"{title:17}", subsequent_indent=" " * 17)
+            for title, text in self._parts()
+        ]
+        closing = [*self.notes, f"Verdict: {self._summary()}."]
+        lines += ["", *list_unchecked(self.unchecked)]
+        return "\n".join([*lines, *(textwrap.fill(text, 100) for text in closing)])
+
+    def _repr_html_(self) -> str:
+        unchecked = _html.preformatted("\n".join(list_unchecked(self.unchecked)))
+        notes = map(_html.paragraph, self.notes)
+        return _html.card(
+            self.verdict, self._summary(), _html.table(self._parts()), unchecked, *notes
+        )
+
+    def _summary(self) -> str:
+        reasons = dict.fromkeys(f.detail for f in self.problems if f.verdict is self.verdict)
+        summary = "; ".join(reasons) or "x is a local minimiser, to within the tolerances"
+        return f"{self.verdict.upper()}; {summary}"
+
+    def _parts(self) -> list[tuple[str, str]]:
         parts = {
             "Feasibility": self._feasibility(),
             "Value": "" if math.isnan(self.fun) else f"f = {self.fun:.12g}.",
@@ -106,16 +128,7 @@ class Judgement:
             "Distance": self._distance(),
             "Left to gain": self._gain(),
         }
-        lines = [
-            textwrap.fill(text, 100, initial_indent=f"{title:17}", subsequent_indent=" " * 17)
-            for title, text in parts.items()
-            if text
-        ]
-        reasons = dict.fromkeys(f.detail for f in self.problems if f.verdict is self.verdict)
-        summary = "; ".join(reasons) or "x is a local minimiser, to within the tolerances"
-        closing = [*self.notes, f"Verdict: {self.verdict.upper()}; {summary}."]
-        lines += ["", *list_unchecked(self.unchecked)]
-        return "\n".join([*lines, *(textwrap.fill(text, 100) for text in closing)])
+        return [(title, text) for title, text in parts.items() if text]
 
     def _feasibility(self) -> str:
         if math.isnan(self.infeasibility):
