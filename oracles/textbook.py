@@ -6,6 +6,7 @@ only for the records that `oracles.audit` reads, so a copy of it runs, and is au
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -66,6 +67,26 @@ def _woodbury(H: LowRankMetric, D: _Array, rhs: _Array) -> _Array:
     return (rhs - V @ a) / E
 
 
+def _interior_step(
+    solve: Callable[[_Array, _Array], _Array],
+    K: sparse.csr_array,
+    w: _Array,
+    lam: _Array,
+    r: _Array,
+    v: _Array,
+    target: float,
+    to_boundary: float,
+) -> tuple[_Array, _Array, _Array, float]:
+    """Newton's step (Δz, Δw, Δλ) towards r = 0, v = 0 and wλ = target, and its length β."""
+    Kt, p = K.T, (target - lam * (v + w)) / w
+    D = Kt @ (lam / w * (K @ np.ones(r.size)))  # KᵀW⁻¹ΛK is diagonal, so these are its entries.
+    dz = solve(D, Kt @ p - r)
+    dlam = p - lam / w * (K @ dz)
+    dw = K @ dz + v
+    beta = to_boundary / max(to_boundary, np.max(-dw / w), np.max(-dlam / lam))
+    return dz, dw, dlam, beta
+
+
 def project(
     metric: LowRankMetric,
     y: _Array,
@@ -103,22 +124,21 @@ def project(
     H, fixed, eye = metric, lower == upper, sparse.eye_array(y.size, format="csr")
     below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
     K = sparse.vstack([eye[below], -eye[above]], format="csr")
-    Kt, Kt_squared = K.T, K.T.power(2)
     b = np.concatenate([(lower - y)[below], (y - upper)[above]])
     d = np.clip(y, lower, upper) - y
     w = np.maximum(K @ d - b, norm(d))
     lam = norm(_times(H, d)) * norm(d) / np.where(w > 0, w, 1)
-    stiffest, j, done = np.abs(H.T).max(initial=H.shift), 0, not (b.size and d.any())
+
+    def solve(D: _Array, rhs: _Array) -> _Array:
+        return _woodbury(H, np.where(fixed, np.inf, D), rhs)
+
+    Kt, stiffest = K.T, np.abs(H.T).max(initial=H.shift)
+    j, done = 0, not (b.size and d.any())
     while not done and j < 1000:
         r = np.where(fixed, 0, _times(H, d) - Kt @ lam)
         v = K @ d - b - w
         target = centring * (w @ lam) / b.size
-        p = (target - lam * (v + w)) / w
-        D = np.where(fixed, np.inf, Kt_squared @ (lam / w))  # The diagonal KᵀW⁻¹ΛK.
-        dz = _woodbury(H, D, Kt @ p - r)
-        dlam = p - lam / w * (K @ dz)
-        dw = K @ dz + v
-        beta = to_boundary / max(to_boundary, np.max(-dw / w), np.max(-dlam / lam))
+        dz, dw, dlam, beta = _interior_step(solve, K, w, lam, r, v, target, to_boundary)
         if observer:
             point = {"z": y + d, "slack": w, "multipliers": lam, "target": target}
             move = {"dz": dz, "dslack": dw, "dmultipliers": dlam, "length": beta}
@@ -155,6 +175,28 @@ def _held(rule: str, x: _Array, g: _Array, lower: _Array, upper: _Array, margin:
     if rule not in sets:
         raise ValueError(f"active_set must be one of {', '.join(sets)}, not {rule!r}")
     return (lower == upper) | sets[rule]
+
+
+def _search(
+    trial: Callable[[float], tuple[_Array, float]],
+    x: _Array,
+    f: float,
+    g: _Array,
+    mu: float,
+    armijo: float,
+    backtrack: float,
+    maxls: int,
+) -> float | None:
+    """The first step size that passes Armijo's test, or None if `maxls` trials fail."""
+    tried = 0
+    passed = False
+    while not passed and tried < maxls:
+        if tried:
+            mu *= backtrack
+        z, fz = trial(mu)
+        passed = bool(fz < f + armijo * min(float(g @ (z - x)), 0))
+        tried += 1
+    return mu if passed else None
 
 
 def minimize(
@@ -240,19 +282,10 @@ def minimize(
         direction[free] = s
 
         # Search along the projected arc for a point that passes Armijo's test.
-        trials: list[Trial] = []
-        passed = False
-        while not passed and len(trials) < maxls:
-            if trials:
-                mu *= backtrack
-            y, inner = x + mu * direction, list[InteriorStep]()
-            found = projection(H, y[free], lower[free], upper[free], observer=inner.append)
-            z = np.clip(y, lower, upper)
-            z[free] = found.x
-            fz = value(z)
-            passed = bool(fz < f + armijo * min(float(g @ (z - x)), 0))
-            trial = partial(Trial, projection=found, interior=tuple(inner), by_slope=False)
-            trials.append(trial(step_size=mu, y=y, x=z, fun=fz, accepted=passed))
+        trial, trials = _arc(value, partial(projection, H), x, direction, free, lower, upper)
+        passed = _search(trial, x, f, g, mu, armijo, backtrack, maxls) is not None
+        if passed:
+            trials[-1] = replace(trials[-1], accepted=True)
         if observer:
             step = partial(Step, iteration=k, x=x, fun=f, gradient=g, lower=lower, upper=upper)
             step = partial(step, held=held, held_scale=nu, metric=H, scaling=np.ones(s.size))
@@ -262,6 +295,7 @@ def minimize(
             status = Status.STALLED
             break
 
+        mu, z, fz = trials[-1].step_size, trials[-1].x, trials[-1].fun
         # The paper divides by ‖x‖, which can be 0.
         moved = float(np.abs(z - x).max() / np.abs(z).max(initial=1))
         x, f, g, k = z, fz, gradient(z), k + 1
@@ -272,6 +306,31 @@ def minimize(
             callback(x.copy())
     success = status is Status.CONVERGED
     return OptimizeResult(x=x, fun=f, jac=g, nit=k, success=success, status=status)
+
+
+def _arc(
+    value: Callable[[_Array], float],
+    projection: Callable[..., Projection],
+    x: _Array,
+    direction: _Array,
+    free: _Mask,
+    lower: _Array,
+    upper: _Array,
+) -> tuple[Callable[[float], tuple[_Array, float]], list[Trial]]:
+    """A function from μ to the projected point and f there, and the record of its calls."""
+    trials: list[Trial] = []
+
+    def trial(mu: float) -> tuple[_Array, float]:
+        y, inner = x + mu * direction, list[InteriorStep]()
+        found = projection(y[free], lower[free], upper[free], observer=inner.append)
+        z = np.clip(y, lower, upper)
+        z[free] = found.x
+        fz = value(z)
+        record = partial(Trial, projection=found, interior=tuple(inner), by_slope=False)
+        trials.append(record(step_size=mu, y=y, x=z, fun=fz, accepted=False))
+        return z, fz
+
+    return trial, trials
 
 
 def _restricted(product: Callable[[_Array], _Array], free: _Mask, v: _Array) -> _Array:
