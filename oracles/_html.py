@@ -26,7 +26,7 @@ def paragraph(text: str, title: str = "") -> str:
 
 
 def preformatted(text: str) -> str:
-    style = "margin: .5em 0; white-space: pre-wrap"
+    style = "margin: .5em 0; white-space: pre-wrap; font-family: monospace"
     return f'<pre style="{style}">{escape(text)}</pre>' if text else ""
 
 

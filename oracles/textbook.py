@@ -140,9 +140,9 @@ def project(
         target = centring * (w @ lam) / b.size
         dz, dw, dlam, beta = _interior_step(solve, K, w, lam, r, v, target, to_boundary)
         if observer:
-            point = {"z": y + d, "slack": w, "multipliers": lam, "target": target}
-            move = {"dz": dz, "dslack": dw, "dmultipliers": dlam, "length": beta}
-            observer(InteriorStep(lower_rows=below, upper_rows=above, **point, **move))
+            step = partial(InteriorStep, lower_rows=below, upper_rows=above, target=target)
+            step = partial(step, z=y + d, slack=w, multipliers=lam)
+            observer(step(dz=dz, dslack=dw, dmultipliers=dlam, length=beta))
         d, w, lam, j = d + beta * dz, w + beta * dw, lam + beta * dlam, j + 1
         done = norm(r) <= tol * stiffest * norm(d) and all(np.abs(v) <= tol * (w + norm(d)))
         # The paper tests only r and v, which one full step zeroes far from the answer.

@@ -31,7 +31,7 @@ class Wrong(Exception):
         self.statement, self.hint, self.finding = statement, hint, finding
 
 
-def demand(holds: Finding | bool | np.bool_, statement: str, hint: str) -> None:
+def demand(holds: object, statement: str, hint: str) -> None:
     if not holds:
         raise Wrong(statement, hint, holds if isinstance(holds, Finding) else None)
 

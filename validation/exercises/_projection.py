@@ -28,7 +28,7 @@ def _step_cases() -> Iterator[Case]:
         lower, upper = np.full(size, lower, dtype=float), np.full(size, upper, dtype=float)
         below, above, eye = np.isfinite(lower), np.isfinite(upper), np.eye(size)
         K, b = np.vstack([eye[below], -eye[above]]), np.append(lower[below], -upper[above])
-        point = {"y": 3 * noise(size), "z": noise(size, 1), "share": 0.1}
+        point: dict[str, Any] = {"y": 3 * noise(size), "z": noise(size, 1), "share": 0.1}
         point |= {"w": np.abs(noise(b.size, 2)), "lam": np.abs(noise(b.size, 3))} | change
         y, z, share, w, lam = point.values()
         given = {
@@ -45,9 +45,14 @@ def _step_cases() -> Iterator[Case]:
 
     yield case("Two lower bounds", small_metric(), 0, np.inf)
     yield case("A closed box", metric(3, [2, 9], 0.3), -1, 1)
-    near = {"w": np.array([0.1, 1]), "z": np.array([-1.0, 1])}
+    near: dict[str, Any] = {"w": np.array([0.1, 1]), "z": np.array([-1.0, 1])}
     yield case("A point outside the box", small_metric(), 0, np.inf, **near)
-    far = {"y": np.array([3.0, 2]), "z": np.ones(2), "w": np.ones(2), "lam": np.full(2, 4.0)}
+    far: dict[str, Any] = {
+        "y": np.array([3.0, 2]),
+        "z": np.ones(2),
+        "w": np.ones(2),
+        "lam": np.full(2, 4.0),
+    }
     yield case("Bounds that should let go", small_metric(), 0, np.inf, **far)
     trap = "A variable may have no row in K, or one, or two. Leave the bookkeeping to K and Kᵀ."
     sides = [0, -np.inf, -1, -np.inf], [np.inf, 2, 1, np.inf]
@@ -98,9 +103,7 @@ def _examine_step(function: Callable[..., Any], case: Case) -> None:
     demand(bool(check(beta * (1 + 1e-9))), "w + βΔw and λ + βΔλ are positive", hint)
     right = check(beta / share * (1 - 1e-9)) and (beta == 1 or not check(beta / share * (1 + 1e-9)))
     hint = "Find the length at which an entry first reaches 0. Scale it, and only then cap it at 1."
-    demand(
-        bool(right), "β is to_boundary times the way to the boundary, or 1 if that is less", hint
-    )
+    demand(right, "β is to_boundary times the way to the boundary, or 1 if that is less", hint)
 
 
 def _first_broken(step: NewtonSteps) -> Wrong:
@@ -158,7 +161,10 @@ def _examine_project(function: Callable[..., Any], case: Case) -> None:
     allowance = partial(Operator(H).claiming(ACCURACY).allowance, y)
     if finding := check(z, accuracy=allowance(z)):
         return
-    hint = "Check r = Hd − Kᵀλ and v = Kd − b − w, and that d, w and λ all move by β at each step."
+    hint = (
+        "Exercises 2 to 4 must pass first. Then check r = Hd − Kᵀλ and v = Kd − b − w, and that "
+        "d, w and λ all move by β at each step."
+    )
     if np.array_equal(z, np.clip(y, lower, upper)):
         hint = "That is y clipped, which is nearest in the Euclidean norm and not in H."
     elif check(y + z, accuracy=allowance(y + z)):

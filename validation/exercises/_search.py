@@ -69,7 +69,7 @@ def _examine(function: Callable[..., Any], case: Case) -> None:
         return oracles.check_armijo(x, g, z, before=f, after=after, armijo=share)
 
     answer = function(watched, x, f, g, first, armijo, backtrack, maxls)
-    demand(bool(sizes), "There is at least one trial", "trial(mu) gives z and f(z).")
+    demand(sizes, "There is at least one trial", "trial(mu) gives z and f(z).")
     hint = "Stop at the first trial with f(z) < f + armijo·gᵀ(z − x). Note that gᵀ(z − x) < 0."
     for mu in sizes if answer is None else sizes[:-1]:
         demand(not passes(mu), f"The trial at μ = {mu:g} passes, so the search returns it", hint)

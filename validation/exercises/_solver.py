@@ -52,7 +52,7 @@ def assemble(
 def _cases() -> Iterator[Case]:
     def case(title: str, fun: Any, x0: Array, jac: Any, hessp: Any, bounds: Bounds) -> Case:
         given = {"fun": fun, "x0": x0, "args": (), "jac": jac, "hess": None, "hessp": hessp}
-        return Case(title, x0.size, given | {"bounds": bounds})
+        return Case(title, x0.size, given | {"bounds": bounds, "tol": 1e-5})
 
     x0, box = np.array([-1.2, 0.5, -1]), Bounds(-2.0, 0.8)
     yield case("Rosenbrock's function", rosen, x0, rosen_der, rosen_hess_prod, box)
