@@ -53,7 +53,7 @@ def page(browser, written):
     page.goto(written[2].as_uri())
     yield page
     page.close()
-    assert [url for url in requests if not url.startswith("data:")] == [written[2].as_uri()]
+    assert {url for url in requests if not url.startswith("data:")} == {written[2].as_uri()}
     assert errors == []
 
 
@@ -70,7 +70,21 @@ def slide(page, **values):
 
 def landing(page, arc):
     text = page.inner_text(f"#{arc}-point").replace("−", "-")
-    return [float(number) for number in text.strip("()").split(",")]
+    return [float(entry) for entry in text.strip("()").split(",")]
+
+
+def number(page, name):
+    return float(page.inner_text(f"#{name}").replace("−", "-").replace(",", ""))
+
+
+def aim_in_sight(page):
+    """The shape that stands for y, which must lie in the picture with its name."""
+    frame = page.locator("#picture").bounding_box()
+    for name in "#aim", "#aim-name":
+        box = page.locator(name).bounding_box()
+        for start, length in ("x", "width"), ("y", "height"):
+            assert 0 <= box[start] - frame[start] <= frame[length] - box[length]
+    return page.locator("#aim").evaluate("shape => shape.tagName")
 
 
 def test_each_claim_passes_and_each_broken_one_fails(written):
@@ -118,10 +132,26 @@ def test_projecting_wins_only_where_stiff_directions_are_few_and_dense():
         return stiffness.race(*case, maxiter=1, **options).gain
 
     assert gain(1e6, 10, True) > 50 * gain(1e4, 10, True) > 250
-    assert gain(1e6, 100, True) < 1.5
-    assert gain(1e6, 100, True, rank=120) > 100
     assert gain(1e6, 10, False) < 1.5
     assert gain(1, 10, True) < 0.5 < 0.95 < gain(1, 10, True, shift=1.0)
+
+
+@pytest.mark.parametrize("count", [30, 100])
+def test_a_rank_that_is_used_up_leaves_nothing_to_project(count):
+    short, ample = (stiffness.race(1e6, count, True, maxiter=1, rank=r) for r in (20, count + 10))
+    assert short.outside < 10 < 300 < ample.outside
+    assert short.gain < 1.5 < 100 < ample.gain
+
+
+def test_the_interior_iterates_are_in_the_plot_and_those_outside_the_box_are_explained():
+    lesson, bowl = metrics.central_path(), tilted_bowl()
+    (axes,) = lesson.sound.figure.axes
+    points = next(line for line in axes.lines if line.get_label() == "Algorithm 1").get_xydata()
+    assert all(axes.viewLim.contains(*point) for point in points)
+    outside = ((points < bowl.lower - 1e-9) | (points > bowl.upper + 1e-9)).any(axis=1).sum()
+    assert outside > 0
+    assert f" {outside} of them lie outside the box" in lesson.sound.caption
+    assert any("z may lie outside the box" in reason for reason in lesson.reasons)
 
 
 def test_an_output_that_is_a_folder_is_refused_at_once(tmp_path, capsys):
@@ -174,15 +204,57 @@ def test_the_sliders_move_both_arcs_as_the_solver_would(page):
     assert len(arcs) > 8
 
 
-def test_the_buttons_show_example_one_and_the_stall(page):
+def test_the_first_try_it_shows_what_it_says_when_followed_in_order(page):
     assert (landing(page, "metric"), landing(page, "clipped")) == ([-4, 3], [-1, 3])
-    page.click("#stalled")
-    assert page.inner_text("#clipped-change") == "0.00"
-    assert page.inner_text("#metric-change") == "−4.50"
+    slide(page, mu=1.5)
     page.click("#round")
     assert landing(page, "metric") == landing(page, "clipped")
+    assert aim_in_sight(page) == "circle"
+    page.click("#stalled")
+    assert aim_in_sight(page) == "circle"
+    assert number(page, "metric-change") == -4.5
+    for mu in 0.1, 1.5:
+        slide(page, mu=mu)
+        assert landing(page, "clipped") == [-1, 3]
+        assert number(page, "metric-change") < 0
+    for angle in range(0, 180, 30):
+        slide(page, mu=0.05, stretch=2, angle=angle)
+        assert number(page, "metric-change") < 0
     page.click("#reset")
-    assert page.inner_text("#metric-change") == "−32.50"
+    assert number(page, "metric-change") == -32.5
+
+
+def test_an_arrow_points_to_an_aim_that_is_out_of_sight(page):
+    for angle in 0, 100, 160:
+        slide(page, mu=1.5, stretch=2, angle=angle)
+        assert np.abs(landing(page, "aim")).max() > 20
+        assert aim_in_sight(page) == "polyline"
+
+
+def test_the_second_try_it_shows_what_it_says_when_followed_in_order(page):
+    slide(page, stiffness=2)
+    assert number(page, "race-gain-first") < 1
+    slide(page, stiffness=6, count=stiffness.COUNTS.index(30))
+    assert number(page, "race-gain-first") == pytest.approx(1, abs=0.1)
+    assert number(page, "race-outside") < 10
+    slide(page, count=stiffness.COUNTS.index(10))
+    page.check("#on-axes")
+    assert number(page, "race-gain-first") == pytest.approx(1, abs=0.1)
+    assert number(page, "race-outside") > 300
+
+
+def test_after_back_the_pictures_are_those_of_the_controls(page):
+    def shown():
+        return page.locator(".explorer").all_inner_texts(), page.inner_html("#race-curves")
+
+    fresh = shown()
+    slide(page, mu=0.5, stiffness=1)
+    page.check("#on-axes")
+    moved = shown()
+    page.goto("data:text/html,elsewhere")
+    page.go_back()
+    page.wait_for_function("document.getElementById('mu-value').textContent == '0.50'")
+    assert shown() == moved != fresh
 
 
 def test_the_start_follows_the_mouse_and_stays_in_the_box(page):
@@ -199,7 +271,7 @@ def test_the_race_shows_the_run_that_its_sliders_name(page):
         slide(page, stiffness=stiff, count=count)
         page.set_checked("#on-axes", not dense)
         shown = [
-            float(page.inner_text(f"#{name}").replace(",", ""))
+            number(page, name)
             for name in ("stiffness-value", "count-value", "race-gain-first", "race-metric-last")
         ]
         race = stiffness.race(shown[0], int(shown[1]), dense)

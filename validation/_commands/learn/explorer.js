@@ -30,7 +30,7 @@ function project(H, y, lower, upper) {
   const element = (id) => document.getElementById(id);
   const { hessian, linear, start, lower, upper } = JSON.parse(element("explorer").dataset.problem);
   const picture = element("picture");
-  const view = { left: -8.5, top: 9, width: 12, height: 12, pixels: 38 };
+  const view = { left: -10, top: 9, width: 15, height: 15, pixels: 30 };
   picture.setAttribute("viewBox", `0 0 ${view.width * view.pixels} ${view.height * view.pixels}`);
 
   const plus = (u, scale, v) => [u[0] + scale * v[0], u[1] + scale * v[1]];
@@ -78,11 +78,26 @@ function project(H, y, lower, upper) {
     line(corners, 'style="fill: #eaf2fa" color="#8a949e"'),
     ...samples(13, (t) => line(ellipse(hessian, bottom, 1 + 13 * t), 'color="#d5dae0"')),
     ...[lower[0], upper[0]].map((a) => label([a, upper[1] + 0.2], shown(a, 0), 'class="tick"')),
-    ...[lower[1], upper[1]].map((b) => label([upper[0] + 0.3, b - 0.2], b, 'class="tick"')),
+    ...[lower[1], upper[1]].map((b) => label([upper[0] + 0.4, b - 0.2], b, 'class="tick"')),
     ...[[1, 1], [1, -1]].map((arm) =>
       line([plus(minimum, -0.25, arm), plus(minimum, 0.25, arm)], 'stroke-width="1.5"')),
     '<g id="moving"></g><circle id="handle" r="22"/>',
   ].join("");
+
+  /** y and its name. Where the step from x leaves the picture, an arrow there points on to y. */
+  function target(x, y) {
+    const edge = clip(y, [view.left + 0.7, view.top - view.height + 0.7],
+      [view.left + view.width - 0.7, view.top - 0.7]);
+    const share = Math.min(...y.map((to, i) =>
+      (to === edge[i] ? 1 : (edge[i] - x[i]) / (to - x[i]))));
+    const step = plus(y, -1, x), at = plus(x, share, step), length = Math.hypot(...step);
+    const name = (near) => label(plus(near, 0.3, [1, -1]), "y", 'id="aim-name"');
+    if (share === 1) return spot(at, 'id="aim" r="5"') + name(at);
+    const barbs = [1, -1].map((side) =>
+      plus(plus(at, -0.5 / length, step), (0.25 * side) / length, [-step[1], step[0]]));
+    return line([barbs[0], at, barbs[1]], 'id="aim" stroke-width="2"')
+      + name(plus(at, -1.2 / length, step));
+  }
 
   function draw() {
     const [mu, stretch, angle, ...x] = ["mu", "stretch", "angle", "x1", "x2"].map(
@@ -111,8 +126,7 @@ function project(H, y, lower, upper) {
       element(`${name}-change`).textContent = Number(change) > 0 ? `+${change} uphill` : change;
     }
     parts.push(
-      spot(x, 'r="5"'), label(plus(x, 0.25, [1, 1]), "x"),
-      spot(y, 'r="5"'), label(plus(y, 0.25, [1, -1]), "y"),
+      spot(x, 'r="5"'), label(plus(x, 0.25, [1, 1]), "x"), target(x, y),
       label(plus(z, 0.55, [-1, -1.2]), "z", 'class="metric"'),
     );
     element("moving").innerHTML = parts.join("");
@@ -127,6 +141,7 @@ function project(H, y, lower, upper) {
       element(id).setAttribute("aria-valuetext", text);
     }
     const rows = H.map((row) => row.map((entry) => shown(entry)).join(" "));
+    element("aim-point").textContent = `(${shown(y[0])}, ${shown(y[1])})`;
     element("matrix").textContent = `[${rows.join("; ")}]`;
   }
 
@@ -136,14 +151,16 @@ function project(H, y, lower, upper) {
   }
 
   const from = ([x1, x2]) => ({ x1, x2 });
+  const newton = { mu: 1, ...settings(hessian) };
   const buttons = {
-    hessian: settings(hessian),
-    round: { stretch: 0 },
-    stalled: from(clip(bottom, lower, upper)),
-    reset: { mu: 1, ...settings(hessian), ...from(start) },
+    hessian: newton,
+    round: { mu: 1, stretch: 0 },
+    stalled: { ...newton, ...from(clip(bottom, lower, upper)) },
+    reset: { ...newton, ...from(start) },
   };
   for (const [id, values] of Object.entries(buttons)) element(id).onclick = () => set(values);
   element("explorer").addEventListener("input", draw);
+  addEventListener("pageshow", draw); // After Back, the controls are restored with no input event.
 
   const handle = element("handle");
   handle.onpointerdown = (event) => handle.setPointerCapture(event.pointerId);

@@ -39,11 +39,16 @@ def arcs(page: Page) -> None:
         for name, label, low, high in (*_SLIDERS, *starts)
     )
     page.heading("Try it: the projected arc", level=3, anchor="try")
-    page.text(
-        "This is Example 1 again, but you choose the metric. Slide μ down and up, and watch the "
-        "two arcs part at the edge. Make the metric round, and they merge. Then start at the "
-        "stall and turn the metric as you like: the blue arc always sets off downhill. You can "
-        "also drag x."
+    page.text("This is Example 1 again, but you choose the metric. You can also drag x.")
+    page.items(
+        [
+            "Slide μ down and up, and watch the two arcs part at the edge.",
+            "Press “H = identity”, and they merge: in a round metric, projecting is clipping.",
+            "Press “Start at the stall”, which also brings back the Hessian. For any μ > 0, the "
+            "clipped point stays on x, while the blue one lowers f.",
+            "Turn the metric as you like. A long step may end uphill, but the blue arc always "
+            "sets off downhill: lower μ to see it.",
+        ]
     )
     page.markup(
         f'<div id="explorer" class="pair explorer" data-problem="{escape(data)}">'
@@ -56,9 +61,10 @@ def arcs(page: Page) -> None:
         '<td id="metric-change"></td></tr>'
         '<tr class="clipped"><td>╍ clipped arc</td><td id="clipped-point"></td>'
         '<td id="clipped-change"></td></tr></tbody></table>'
-        '<p class="note">H = <span id="matrix"></span>, scaled to determinant 1. The thin ellipse '
-        "holds the points as far from y as z is, in that metric. Grey curves are levels of f, and "
-        "the cross is its minimum on the box.</p>"
+        '<p class="note">H = <span id="matrix"></span>, scaled to determinant 1. The step aims at '
+        'y = <span id="aim-point"></span>, and an arrow points there if it is out of sight. The '
+        "thin ellipse holds the points as far from y as z is, in that metric. Grey curves are "
+        "levels of f, and the cross is its minimum on the box.</p>"
         "<noscript>This picture needs JavaScript.</noscript></div></div>"
         f"<script>{asset('explorer.js')}</script>"
     )
@@ -67,19 +73,19 @@ def arcs(page: Page) -> None:
 def races(
     page: Page,
     *,
-    curves: Mapping[tuple[float, int, bool], list[list[float]]],
+    runs: Mapping[tuple[float, int, bool], Mapping[str, object]],
     first: tuple[float, int],
     steps: int,
 ) -> None:
-    """Real runs to choose from: f at each step, projected and clipped, for each stiffness, count
-    of stiff directions, and whether those are dense. `first` is where the sliders start."""
-    stiffnesses = sorted({stiffness for stiffness, _, _ in curves})
-    counts = sorted({count for _, count, _ in curves})
+    """Real runs to choose from, for each stiffness, count of stiff directions, and whether those
+    are dense. `first` is where the sliders start."""
+    stiffnesses = sorted({stiffness for stiffness, _, _ in runs})
+    counts = sorted({count for _, count, _ in runs})
     table = [
-        [[curves[stiffness, count, dense] for dense in (True, False)] for count in counts]
+        [[runs[stiffness, count, dense] for dense in (True, False)] for count in counts]
         for stiffness in stiffnesses
     ]
-    data = {"stiffnesses": stiffnesses, "counts": counts, "steps": steps, "curves": table}
+    data = {"stiffnesses": stiffnesses, "counts": counts, "steps": steps, "races": table}
     sliders = "".join(
         f'<label for="{name}">{label} <span id="{name}-value"></span></label>'
         f'<input id="{name}" type="range" max="{stops - 1}" value="{start}">'
@@ -94,9 +100,15 @@ def races(
         for name, label in (("metric", "━ projected"), ("clipped", "╍ clipped"), ("gain", "gain"))
     )
     page.heading("Try it: the race", level=3, anchor="try-races")
-    page.text(
-        "Lower the stiffness until the curves cross. Raise it again, and add stiff directions "
-        "until they pass the rank. Then put them on the axes."
+    page.items(
+        [
+            "Lower the stiffness until the gain after one step is below 1. Then raise it to the "
+            "top again.",
+            "Add stiff directions until they pass the rank. The gain falls to about 1, as the "
+            "first step no longer aims far enough to leave much to project.",
+            f"Go back to {first[1]} directions, and put them on the axes. There is plenty to "
+            "project, but clipping does as well.",
+        ]
     )
     page.markup(
         f'<div id="races" class="pair explorer" data-runs="{escape(json.dumps(data))}">'
@@ -105,6 +117,7 @@ def races(
         "Stiff directions lie on the axes</label></p>"
         "<table><thead><tr><th></th><th>after one step</th><th>at the end</th></tr></thead>"
         f"<tbody>{rows}</tbody></table>"
+        '<p>Variables of the first y that are outside the box: <span id="race-outside"></span></p>'
         '<p class="note">Each setting shows two runs of the solver, made when this page was '
         "written. A curve ends early where its run did.</p>"
         "<noscript>This picture needs JavaScript.</noscript></div></div>"

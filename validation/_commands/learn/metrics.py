@@ -113,12 +113,15 @@ def central_path() -> Lesson:
     residuals = np.array([_residual(bowl, metric, y, step) for step in steps])
     early = int(np.argmax(residuals < 1e-10))
 
-    route, axes = plane(bowl, (-5.4, 0.4), (2.2, 6.6))
+    iterates = np.array([step.z for step in steps])
+    strays = np.count_nonzero(np.abs(iterates - iterates.clip(*problem[2:])).max(axis=1) > 1e-9)
+
+    route, axes = plane(bowl, (-5.4, 0.4), (iterates[:, 1].min() - 0.6, 6))
     centres = [_centre(bowl, metric, y, gap) for gap in np.geomspace(1e-4, 1e4, 60)]
     path(axes, centres, color=GREY, lw=4, alpha=0.6, label="central path")
-    path(axes, [step.z for step in steps], "o-", color=BLUE, ms=4, lw=1, label="Algorithm 1")
+    path(axes, iterates, "o-", color=BLUE, ms=4, lw=1, label="Algorithm 1")
     mark(axes, steps[0].z, "start", INK, (7, 5))
-    mark(axes, found.x, "projection", BLUE, (4, -15))
+    mark(axes, found.x, "projection", BLUE, (10, 5))
 
     progress, axes = chart("interior-point iteration", "size", log=True)
     axes.plot(gaps, "o-", color=BLUE, ms=4, label="gap")
@@ -146,10 +149,15 @@ def central_path() -> Lesson:
             "little, and the equations have one solution, which moves smoothly with t: the "
             "central path. Each iteration takes one Newton step, by Woodbury's identity, towards "
             "a t below the present gap, which is the mean of wλ.",
+            "What must stay in the interior is w and λ, which are kept positive, and not z. The "
+            "slack is an unknown of its own, and need not start equal to Kz − b. Until a full "
+            "Newton step makes them equal, z may lie outside the box. That does no harm: f is "
+            "evaluated only at the finished projection.",
         ],
         sound=Demonstration(
-            text="We project the y of the first lesson by Algorithm 1, and put each Newton step "
-            "back into the full system of equations that it should solve.",
+            text="We project the y of the first lesson by the solver's Algorithm 1, which starts "
+            "from other slacks than the listing does. Each Newton step is put back into the full "
+            "system of equations that it should solve.",
             checks={
                 f"The worst of {len(steps)} Newton steps": worst(
                     oracles.check_interior_step(*problem, step) for step in steps
@@ -162,7 +170,8 @@ def central_path() -> Lesson:
             },
             figure=legend(route),
             caption="The central path runs from the middle of the box to the projection. The "
-            "iterates start at the clipped point, and close in on the path as they go.",
+            f"iterates start at the clipped point, and {strays} of them lie outside the box. They "
+            "meet the path only near its end.",
         ),
         broken=Demonstration(
             text="Stop as soon as the first two equations hold, as the printed algorithm does. "
@@ -175,8 +184,8 @@ def central_path() -> Lesson:
                 "Its balance of forces": oracles.check_kkt(*problem, steps[early].z),
             },
             figure=legend(progress),
-            caption="The residuals of the two linear equations fall to rounding at once. The "
-            "error follows the gap.",
+            caption="The residuals of the two linear equations fall to rounding at the first step "
+            "that is not cut short to keep w and λ positive. The error follows the gap.",
         ),
     )
 

@@ -2,13 +2,13 @@
 
 (() => {
   const element = (id) => document.getElementById(id);
-  const { stiffnesses, counts, steps, curves } = JSON.parse(element("races").dataset.runs);
+  const { stiffnesses, counts, steps, races } = JSON.parse(element("races").dataset.runs);
   const chart = element("race-chart");
   const frame = { left: 62, right: 440, top: 16, bottom: 330 };
   chart.setAttribute("viewBox", "0 0 456 380");
 
   // One scale for every race, so that the sliders move the curves and not the axes.
-  const powers = curves.flat(Infinity).map(Math.log10);
+  const powers = races.flat(2).flatMap((race) => [...race.metric, ...race.clipped]).map(Math.log10);
   const low = Math.floor(Math.min(...powers)), high = Math.ceil(Math.max(...powers));
   const across = (step) => frame.left + (step / steps) * (frame.right - frame.left);
   const up = (power) => frame.bottom - ((power - low) / (high - low)) * (frame.bottom - frame.top);
@@ -28,7 +28,8 @@
 
   function draw() {
     const [stiffness, count] = ["stiffness", "count"].map((id) => element(id).valueAsNumber);
-    const [metric, clipped] = curves[stiffness][count][Number(element("on-axes").checked)];
+    const onAxes = Number(element("on-axes").checked);
+    const { metric, clipped, outside } = races[stiffness][count][onAxes];
     const runs = [
       ["metric", metric, 'stroke-width="5"', 6],
       ["clipped", clipped, 'stroke-width="2.5" stroke-dasharray="7 5"', 4],
@@ -45,6 +46,7 @@
     }
     element("race-gain-first").textContent = shown(clipped[1] / metric[1]);
     element("race-gain-last").textContent = shown(clipped.at(-1) / metric.at(-1));
+    element("race-outside").textContent = outside;
     const values = { stiffness: shown(stiffnesses[stiffness]), count: counts[count] };
     for (const [id, text] of Object.entries(values)) {
       element(`${id}-value`).textContent = text;
@@ -53,5 +55,6 @@
   }
 
   element("races").addEventListener("input", draw);
+  addEventListener("pageshow", draw); // After Back, the controls are restored with no input event.
   draw();
 })();

@@ -18,12 +18,14 @@ SIZE, RANK, STEPS = 1000, 20, 6
 STIFFNESSES = tuple(10.0**power for power in range(7))
 COUNTS = (2, 5, 10, 15, 20, 30, 100)
 _FEW, _MANY, _STIFFEST = 10, COUNTS[-1], STIFFNESSES[-1]
+_SPARE = 10
+"""Lanczos steps beyond the number of stiff directions, in the runs whose rank is ample."""
 _GTOL = 1e-4
 """On the stiffest problem, this is about nine digits of the first gradient."""
 
 
 class Trough:
-    """(x − y)ᵀG(x − y)/2 on [−1, 1]ⁿ. G is about the identity, plus `count` stiff directions."""
+    """(x − b)ᵀG(x − b)/2 on [−1, 1]ⁿ. G is about the identity, plus `count` stiff directions."""
 
     def __init__(self, stiffness: float, count: int, dense: bool) -> None:
         random = np.random.default_rng(0)
@@ -59,6 +61,8 @@ class Race(NamedTuple):
 
     metric: OptimizeResult
     clipped: OptimizeResult
+    outside: int
+    """How many variables the first step aims outside the box."""
 
     @property
     def gain(self) -> float:
@@ -67,7 +71,10 @@ class Race(NamedTuple):
 
 def race(stiffness: float, count: int, dense: bool, **options: Any) -> Race:
     trough = Trough(stiffness, count, dense)
-    return Race(trough.solve("auto", **options), trough.solve("euclidean", **options))
+    steps: list[pnkhb.Step] = []
+    trough.solve("euclidean", observer=steps.append, **options | {"maxiter": 1})
+    outside = int(np.count_nonzero(np.abs(steps[0].trials[0].y) > 1))
+    return Race(trough.solve("auto", **options), trough.solve("euclidean", **options), outside)
 
 
 def when_it_wins() -> Lesson:
@@ -75,6 +82,7 @@ def when_it_wins() -> Lesson:
     few, many = races[_STIFFEST, _FEW, True], races[_STIFFEST, _MANY, True]
     aligned, soft = races[_STIFFEST, _FEW, False], races[1.0, _FEW, True]
     shifted = [race(each, _FEW, True, shift=1.0, maxiter=1).gain for each in STIFFNESSES]
+    ample = [race(_STIFFEST, count, True, rank=count + _SPARE, maxiter=1) for count in COUNTS]
 
     by_stiffness, axes = chart("stiffness", "gain after one step", log=True)
     for dense, name, style, colour in (True, "dense", "o-", BLUE), (False, "on axes", "s--", GREEN):
@@ -85,8 +93,10 @@ def when_it_wins() -> Lesson:
 
     by_count, axes = chart("dense stiff directions", "gain after one step", log=True)
     gains = [races[_STIFFEST, count, True].gain for count in COUNTS]
-    axes.plot(COUNTS, gains, "o-", color=ORANGE, lw=2, label="stiffness 10⁶")
-    axes.axvline(RANK, color=INK, ls=":", label="the rank")
+    axes.plot(COUNTS, gains, "o-", color=ORANGE, lw=2, label=f"rank {RANK}")
+    gains = [each.gain for each in ample]
+    axes.plot(COUNTS, gains, "s--", color=BLUE, lw=2, label=f"rank = directions + {_SPARE}")
+    axes.axvline(RANK, color=INK, ls=":")
     _gain_axes(axes)
     axes.set_xticks(COUNTS, list(map(str, COUNTS)))
     axes.set_xticks([], minor=True)
@@ -95,9 +105,13 @@ def when_it_wins() -> Lesson:
         ones = np.ones(SIZE)
         return oracles.check_stationarity(result.x, result.jac, -ones, ones, gtol=_GTOL)
 
-    curves = {
-        case: [[entry["fun"] for entry in result.history] for result in runs]
-        for case, runs in races.items()
+    runs = {
+        case: {
+            "metric": [entry["fun"] for entry in each.metric.history],
+            "clipped": [entry["fun"] for entry in each.clipped.history],
+            "outside": each.outside,
+        }
+        for case, each in races.items()
     }
     return Lesson(
         anchor="when-it-wins",
@@ -107,21 +121,24 @@ def when_it_wins() -> Lesson:
         formulas=[
             (r"G = D + \sum_k s_k\, u_k u_k^T", "G = D + Σ sₖuₖuₖᵀ"),
             (
-                r"f(y + \delta) - f(y) = \delta^T D\, \delta / 2 + \sum_k s_k (u_k^T \delta)^2 / 2",
-                "f(y + δ) − f(y) = δᵀDδ/2 + Σ sₖ(uₖᵀδ)²/2",
+                r"f(b + \delta) - f(b) = \delta^T D\, \delta / 2 + \sum_k s_k (u_k^T \delta)^2 / 2",
+                "f(b + δ) − f(b) = δᵀDδ/2 + Σ sₖ(uₖᵀδ)²/2",
             ),
         ],
         reasons=[
             f"Take a quadratic in {SIZE:,} variables whose Hessian is a gentle diagonal D, near 1, "
-            "plus a few stiff directions u. Its bottom y has f = 0 and lies outside the box in a "
+            "plus a few stiff directions u. Its bottom b has f = 0 and lies outside the box in a "
             "third of the variables. Coming back is a move δ, and f rises with each stiffness s "
             "times the square of δ's part along u. The gain is f after one clipped step (PNCG) "
             "over f after one projected step (PNKH-B).",
             "Clipping takes the shortest δ and pays whatever part of it lies along u. If u is "
             "dense, the projection moves each free variable a little to cancel that part, and "
             "pays nothing for stiffness. If u is an axis, no other variable can help, and the two "
-            "rules do the same for it. And the metric can only spare directions that it knows: "
-            "Lanczos finds about one for each product, so they must fit in the rank.",
+            "rules do the same for it.",
+            "All this needs a step that aims near b. Lanczos finds the stiff directions first, "
+            "about one for each product, and only the products that are left go to the gentle "
+            "ones, along which most of the way lies. If none are left, the step is short. Its aim "
+            "y then hardly leaves the box, and with nothing to project the two rules agree.",
             "With nothing stiff, the paper's projection loses the first step. Outside the Lanczos "
             "space its metric is the shift, 0.001, where the true curvature is 1. Moves there "
             "look free, so it makes large ones. A shift near the true curvature removes the loss.",
@@ -139,9 +156,11 @@ def when_it_wins() -> Lesson:
             "the stiffness, and the projection's does not grow.",
         ),
         broken=Demonstration(
-            text="Clip on the dense problem, and the stiff directions undo each step. Or keep the "
-            f"projection, but give it {_MANY} stiff directions: it can know a fifth of them, and "
-            f"the gain is {many.gain:.2f}.",
+            text=f"Clip on the dense problem, and after {few.clipped.nit} steps f is "
+            f"{few.clipped.fun:,.0f} and not {few.metric.fun:.0f}. Or keep the projection, but "
+            f"give it {_MANY} stiff directions, which use up the rank. The first y is then "
+            f"outside the box in {many.outside} variables and not {few.outside}, and the gain is "
+            f"{many.gain:.2f}.",
             checks={
                 f"Dense and clipped, at step {few.clipped.nit}": stationary(few.clipped),
                 f"{_MANY} directions, projected, at step {many.metric.nit}": stationary(
@@ -149,9 +168,11 @@ def when_it_wins() -> Lesson:
                 ),
             },
             figure=legend(by_count),
-            caption="The gain is gone once the stiff directions outnumber the rank.",
+            caption="At stiffness 10⁶. Past the dotted line the step is too short to need "
+            "projecting. A rank above the number of directions brings back the long step, and "
+            "with it the gain.",
         ),
-        explorer=partial(explorers.races, curves=curves, first=(_STIFFEST, _FEW), steps=STEPS),
+        explorer=partial(explorers.races, runs=runs, first=(_STIFFEST, _FEW), steps=STEPS),
     )
 
 
