@@ -15,6 +15,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "mathml",
     "plain_docstrings",
+    "plots",
     "scripts",
 ]
 exclude_patterns = ["_site"]

@@ -16,14 +16,20 @@ import matplotlib.pyplot as plt
 import measured
 from PIL import Image
 
+from validation._output.stacking import stacked
+
 DOCS = Path(__file__).parents[1]
 
 
 def save(figure, name):
-    """Write a PNG with a palette, which takes under half the space."""
-    figure.savefig(buffer := io.BytesIO(), dpi=130)
-    picture = Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE)
-    picture.save(DOCS / "images" / f"{name}.png", optimize=True)
+    """Write the figure, and its stacked form for phones. A palette takes under half the space."""
+    for drawn, folder, dpi in (figure, "images", 130), (stacked(figure), "images/stacked", 192):
+        path = DOCS / folder / f"{name}.png"
+        path.unlink(missing_ok=True)
+        if drawn:
+            drawn.savefig(buffer := io.BytesIO(), dpi=dpi)
+            picture = Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE)
+            picture.save(path, optimize=True)
 
 
 def gallery():

@@ -27,11 +27,13 @@ def test_whatever_is_passed_in_stays_text():
     page.items([MARKUP])
     page.preformatted(MARKUP)
     page.verdict(MARKUP, ok=False)
-    page.table([MARKUP], [[MARKUP]], caption=MARKUP)
+    with page.folded(MARKUP):
+        page.table([MARKUP], [[MARKUP], [3 * MARKUP]], caption=MARKUP)
     page.figure(Figure(figsize=(1, 1)), MARKUP)
     reader = Reader(page)
     assert "marquee" not in dict(reader.tags)
-    assert reader.texts.count(MARKUP) == 11
+    assert reader.texts.count(MARKUP) == 12
+    assert dict(reader.tags)["td"]["data-name"] == MARKUP
     image = dict(reader.tags)["img"]
     assert image["alt"] == MARKUP
     assert image["src"].startswith("data:image/png;base64,")

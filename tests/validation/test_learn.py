@@ -4,7 +4,6 @@ import contextlib
 import html
 import inspect
 import io
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +15,6 @@ from validation.__main__ import _main
 from validation._commands import learn
 from validation._commands.learn import metrics, stiffness
 from validation._commands.learn.examples import tilted_bowl
-
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
 
 @pytest.fixture(scope="module")
@@ -33,28 +30,9 @@ def stall():
     return metrics.stall()
 
 
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    executable = next(filter(None, map(shutil.which, BROWSERS)), None)
-    if executable is None:
-        pytest.skip(f"none of {', '.join(BROWSERS)} is on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=executable)
-
-
 @pytest.fixture
-def page(browser, written):
-    """The open page. Whatever a test does with it must cause no request and no error."""
-    page, requests, errors = browser.new_page(offline=True), [], []
-    page.on("request", lambda request: requests.append(request.url))
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda message: errors.append(message.text))
-    page.goto(written[2].as_uri())
-    yield page
-    page.close()
-    assert {url for url in requests if not url.startswith("data:")} == {written[2].as_uri()}
-    assert errors == []
+def page(visit, written):
+    return visit(written[2])
 
 
 def slide(page, **values):
