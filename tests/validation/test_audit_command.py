@@ -57,6 +57,7 @@ def test_the_file_imports_its_neighbours_and_skips_its_main_block(audit, tmp_pat
     assert status == 1
     assert output.splitlines()[-1].startswith("INCONCLUSIVE")
     assert output.endswith("The run ended without converging (MAXITER).\n")
+    assert "Solver: Reached maxiter iterations. Raise it." in output
 
 
 CLIPPING_SOLVER = """
@@ -148,5 +149,9 @@ def test_the_main_job_learns_digits_without_any_extra(tmp_path):
     )
     assert float(re.search(r"Held-out accuracy: ([\d.]+)%", done.stdout)[1]) > 70
     assert re.findall(r"^ +(\d) +\d\.\d+e", done.stdout, re.MULTILINE) == list("0123")
-    assert done.stdout.splitlines()[-1].startswith("PASS")
-    assert (tmp_path / "digits.html").read_text(encoding="utf-8").count("data:image/png") == 4
+    banner = done.stdout.splitlines()[-1]
+    assert re.fullmatch(r"PASS: .* for 3 steps, .* from 2\.3 to .* claims no minimum\.", banner)
+    page = (tmp_path / "digits.html").read_text(encoding="utf-8")
+    assert page.count("<figure>") == 4
+    assert banner in page
+    assert not re.search("resume=|without converging", done.stdout + page)

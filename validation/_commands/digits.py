@@ -7,9 +7,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.optimize import OptimizeResult
 
+from pnkhb import Status
 from validation._output import audited_run
 from validation._output.errors import UsageError
 from validation.problems import Multinomial
+
+_PAPERS_STEPS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="random features an image; there are 10(N + 1) variables (default: %(default)s)",
     )
     parser.add_argument(
-        "--maxiter", type=int, default=20, metavar="N", help="steps to take (default: %(default)s)"
+        "--maxiter",
+        type=int,
+        default=_PAPERS_STEPS,
+        metavar="N",
+        help="steps to take (default: %(default)s, as in the paper)",
     )
     audited_run.add_arguments(parser, "digits")
 
@@ -62,8 +69,15 @@ def run(args: argparse.Namespace) -> int:
         },
         args,
     )
-    weights = audited.report.result.x
-    train, held_out = problem.accuracy(weights)
+    result = audited.report.result
+    train, held_out = problem.accuracy(result.x)
+    whose = "the paper's " * (result.nit == _PAPERS_STEPS)
+    ending = (
+        f"The solver trained a digit classifier for {whose}{result.nit} "
+        f"step{'s' * (result.nit != 1)}, each checked against the method. The loss went from "
+        f"{result.history[0]['fun']:.3g} to {result.fun:.3g}, and {held_out:.1%} of the held-out "
+        "digits are read correctly. It stops there by design (--maxiter), and claims no minimum."
+    )
     return audited.finish(
         title,
         [
@@ -71,7 +85,8 @@ def run(args: argparse.Namespace) -> int:
             f'Method: preset="{args.preset}", for a budget of {args.maxiter} steps.',
             f"Held-out accuracy: {held_out:.1%} (training: {train:.1%}).",
         ],
-        (_fit(accuracy, weights), "Errors at each step, and the final weights."),
+        (_fit(accuracy, result.x), "Errors at each step, and the final weights."),
+        ending=ending if result.status is Status.MAXITER else "",
     )
 
 

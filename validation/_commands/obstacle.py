@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import oracles
 import pnkhb
+from validation._output.console import without_resume
 from validation._output.errors import UsageError, require
 from validation.problems import Membrane
 
@@ -75,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
 
     touching = sum(gathered(np.count_nonzero(result.active)))
     error = max(gathered(np.abs(result.x - problem.truth).max(initial=0)))
-    say(result.message)
+    say(without_resume(result.message))
     say(f"{result.nit} steps, {result.nfev} evaluations, {result.nhev} products, {seconds:.2f} s")
     say(f"f = {result.fun:.12g}, optimality {result.optimality:.1e}, {touching:,} nodes in contact")
     say(f"Largest distance from the exact solution of the PDE: {error:.2e}")

@@ -15,12 +15,23 @@ from scipy.optimize import OptimizeResult
 
 import oracles
 import pnkhb
+from validation._output.console import without_resume
 from validation._output.html import Page
 from validation._output.store import OUTPUT, check_writable
 
 REFEREES = ("auto", "osqp", "highs", "exact", "certificate")
 _HEADER = ("step", "f", "optimality", "step size", "trials", "rank", "held", "checks", "seconds")
 _WIDTHS = (4, 14, 10, 9, 6, 4, 8, 8, 7)
+_COLUMNS = (
+    "step size: the μ that the search accepted, where 1 is the model's full step.",
+    "trials: the points at which the search evaluated f, the accepted one included.",
+    "rank: the directions in which the step's metric models the curvature; for a Hessian matrix, "
+    "its size.",
+    "held: the variables at or near a bound that the step kept out of that metric.",
+    "checks: those that passed, out of those made on the step.",
+)
+_MOST_OPEN = 25
+"""A longer list is folded, so that it does not bury what follows."""
 _SMALLEST_RATIO = 1e-12
 
 
@@ -72,24 +83,30 @@ class AuditedRun:
         if not self._rows or self._rows[-1][0] != str(result.nit):
             self._show(result.nit, result.fun, result.optimality, [""] * 5)
 
-    def finish(self, title: str, facts: Sequence[str], *figures: tuple[Figure, str]) -> int:
-        """Print the checks and the verdict, write the page, and return the exit status."""
+    def finish(
+        self, title: str, facts: Sequence[str], *figures: tuple[Figure, str], ending: str = ""
+    ) -> int:
+        """Print the checks and the verdict, write the page, and return the exit status.
+
+        `ending` tells of a run that stopped as planned, in place of the solver's own message.
+        """
         report, result = self.report, self._result
         facts = [
             *facts,
-            f"Solver: {result.message}",
+            *([] if ending else [f"Solver: {without_resume(result.message)}"]),
             f"f = {result.fun:.10g} after {result.nit} steps, {result.nfev} evaluations and "
             f"{result.nhev} Hessian products{_on_bounds(result.active)}.",
         ]
-        outcome = verdict(report)
-        if not result.success:
-            outcome += f" The run ended without converging ({result.status.name})."
+        if not (ending or result.success):
+            ending = f"The run ended without converging ({result.status.name})."
+        outcome = f"{verdict(report)} {ending}".strip()
         page = Page(title)
         page.verdict(outcome, ok=report.ok)
         page.items(facts)
-        if report.problems:
+        if problems := report.problems:
             page.heading("Checks that did not pass")
-            page.items(map(str, report.problems))
+            with page.folded(f"{len(problems):,} in all", shut=len(problems) > _MOST_OPEN):
+                page.items(map(str, problems))
         page.heading("The run")
         page.figure(
             _convergence(result.history),
@@ -97,29 +114,16 @@ class AuditedRun:
         )
         for figure, caption in figures:
             page.figure(figure, caption)
-        page.table(_HEADER, self._rows, caption="Each row is a point, and the step taken from it.")
+        with page.folded("The table of steps"):
+            page.text("Each row is a point, and the step taken from it.")
+            page.items(_COLUMNS)
+            page.table(_HEADER, self._rows)
+        _write_checks(page, report)
         if (trace := report.interior) is not None:
             page.heading("Inside a projection")
             which = "the longest" if trace.ok else "the first that fails"
             page.figure(_inner(trace), f"The inner iterations of {trace.place}, {which}.")
-        page.heading("The checks")
-        page.figure(
-            _margins(report),
-            "One mark a check; those left of the line pass. Ratios below 1e-12 are drawn there.",
-        )
-        page.table(
-            ("check", "statement", "passed", "failed", "inconclusive"),
-            [(r.check, r.statement, r.passed, r.failed, r.inconclusive) for r in report.rows],
-        )
-        page.items(
-            [
-                *(f"Projections judged by {name}: {n}" for name, n in report.referees.items()),
-                *report.notes,
-            ]
-        )
-        page.heading("Not checked")
-        page.items(f"{what}: {why}" for what, why in report.unchecked.items())
-        print(f"\n{report}\n", *facts, sep="\n")
+        print("", *_COLUMNS, f"\n{report}\n", *facts, sep="\n")
         print(f"Report: {page.write(self._output)}")
         print(outcome)
         return 0 if report.ok else 1
@@ -148,6 +152,39 @@ def verdict(report: oracles.Report) -> str:
     """One line that starts with PASS, FAIL or INCONCLUSIVE."""
     passed, total = sum(map(bool, report.findings)), len(report.findings)
     return f"{report.verdict.upper()}: {passed:,} of {total:,} checks passed."
+
+
+def _write_checks(page: Page, report: oracles.Report) -> None:
+    page.heading("The checks")
+    page.table(
+        ("check", "verdict", "passed", "worst", "tolerance", "statement"),
+        [
+            (
+                row.check,
+                row.verdict if row.worst else row.verdict.upper(),
+                f"{row.passed}/{row.passed + row.failed + row.inconclusive}",
+                f"{row.worst.value:.2g}",
+                f"{row.worst.tolerance:.2g}",
+                row.statement,
+            )
+            for row in report.rows
+        ],
+        caption="A check passes if its value is at most its tolerance. The worst value is the one "
+        "that came nearest to that, or went furthest past it. It is 0 where a statement holds "
+        "exactly, and negative where an inequality has room to spare.",
+    )
+    if figure := _margins(report.findings):
+        page.figure(
+            figure,
+            "How much of its tolerance each error used, with the closest check first. A pass "
+            "whose value is 0 or less has no error to draw."
+            + " A triangle marks a check that did not pass, and has no such ratio."
+            * (not report.ok),
+        )
+    judges = (f"Projections judged by {name}: {n}" for name, n in report.referees.items())
+    page.items([*judges, *report.notes])
+    page.heading("Not checked")
+    page.items(f"{what}: {why}" for what, why in report.unchecked.items())
 
 
 def _on_bounds(active: Any) -> str:
@@ -195,21 +232,29 @@ def _inner(trace: oracles.InteriorTrace) -> Figure:
     return figure
 
 
-def _margins(report: oracles.Report) -> Figure:
-    names = [row.check for row in report.rows]
-    figure = Figure(figsize=(10, 1 + 0.28 * len(names)), layout="constrained")
-    axes = figure.subplots()
-    for passed, colour, marker in (True, "tab:green", "|"), (False, "tab:red", "x"):
-        chosen = [finding for finding in report.findings if bool(finding) == passed]
-        values = np.array([finding.value for finding in chosen])
-        with np.errstate(all="ignore"):
-            ratios = values / [finding.tolerance for finding in chosen]
-        ratios = np.nan_to_num(ratios, nan=0 if passed else np.inf)
-        places = [names.index(finding.check) for finding in chosen]
-        axes.plot(ratios.clip(_SMALLEST_RATIO, 1 / _SMALLEST_RATIO), places, marker, color=colour)
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="value / tolerance")
+def _margins(findings: Sequence[oracles.Finding]) -> Figure | None:
+    """The findings that measured an error or did not pass, or None if there are none."""
+    drawn = [each for each in findings if not each or each.value > 0]
+    if not drawn:
+        return None
+    with np.errstate(all="ignore"):
+        ratios = np.divide([each.value for each in drawn], [each.tolerance for each in drawn])
+    known = (ratios > 0) & (ratios < np.inf)
+    ratios = np.where(known, ratios, 30 * ratios.max(where=known, initial=1)).clip(1e-30, 1e30)
+    names = list(dict.fromkeys(drawn[i].check for i in np.argsort(-ratios)))
+    places = np.array([names.index(each.check) for each in drawn])
+    verdicts = np.array([each.verdict.value for each in drawn])
+
+    figure = Figure(figsize=(8, 1.2 + 0.26 * len(names)), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="value / tolerance")
+    looks = {"pass": "|C2", "inconclusive": "+C1", "fail": "xC3"}
+    for name, look in looks.items():
+        for kind, style in (known, look), (~known, f">{look[1:]}"):
+            if (chosen := kind & (verdicts == name)).any():
+                axes.plot(ratios[chosen], places[chosen], style, label=name)
+    axes.axvline(1, color="black", linewidth=1, label="the tolerance")
     axes.set_yticks(range(len(names)), names)
-    axes.invert_yaxis()
+    axes.set_ylim(len(names) - 0.5, -0.5)
     axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure

@@ -1,7 +1,8 @@
-"""Reports hold symbols that a legacy console encoding lacks."""
+"""Text made fit for a command's console, which may lack symbols, and has no `result` to resume."""
 
 import codecs
 import io
+import re
 import sys
 
 _HANDLER = "pnkhb.stand_in"
@@ -13,6 +14,11 @@ def use_stand_ins() -> None:
     codecs.register_error(_HANDLER, _stand_in)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors=_HANDLER)
+
+
+def without_resume(message: str) -> str:
+    """A solver's message without its advice to go on from `result`, which only Python can do."""
+    return re.sub(r"(, or g|\. G)o on with \w+=result(\.x)?", "", message)
 
 
 def _stand_in(error: UnicodeError) -> tuple[str, int]:
