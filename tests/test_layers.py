@@ -36,7 +36,7 @@ LAYERS = {
         *("_report _case", "_trace", "_inputs", "_finding", "_console _html textbook"),
     ],
     "validation": [
-        *("__main__ __init__", "_regression", "_commands", "exercises"),
+        *("__main__ __init__", "_regression", "_commands", "_runner exercises"),
         *("_problem_file _saved_point problems", "_output"),
     ],
 }

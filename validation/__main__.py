@@ -10,34 +10,42 @@ from validation._output.console import use_stand_ins
 from validation._output.errors import UsageError
 
 _MAIN_JOB = "digits"
-_COMMANDS = {
-    _MAIN_JOB: "fit MNIST digits and audit the run (the default)",
-    "audit": "solve and audit the problem in a Python file",
-    "solution": "judge any solver's answer to the problem in a Python file",
-    "replay": "solve a saved projection again and check it",
-    "faults": "plant faults in the solver and show which check catches each",
-    "mutate": "change the solver's own source at random and count what the checks catch",
-    "regress": "compare a fixed suite, or your own problem files, with a stored baseline",
-    "learn": "write the lessons on the method as one HTML page",
-    "paper": "reproduce the paper's three experiments",
-    "bench": "race solvers, and measure the projection, overhead and scaling",
-    "clients": "run other libraries' own tests with L-BFGS-B and with pnkhb.compat",
-    "obstacle": "solve an obstacle problem in shards under mpiexec",
+_GROUPS = {
+    "commands, each with its own --help": {
+        _MAIN_JOB: "fit MNIST digits and audit the run (the default)",
+        "audit": "solve and audit the problem in a Python file",
+        "solution": "judge any solver's answer to the problem in a Python file",
+        "replay": "solve a saved projection again and check it",
+        "regress": "compare a fixed suite, or your own problem files, with a stored baseline",
+        "learn": "write the lessons on the method as one HTML page",
+        "paper": "reproduce the paper's three experiments",
+        "bench": "race the solver, or your variant of it, against its peers",
+        "obstacle": "solve an obstacle problem in shards under mpiexec",
+    },
+    "commands for maintainers": {
+        "faults": "plant faults in the solver and show which check catches each",
+        "mutate": "change the solver's own source at random and count what the checks catch",
+        "clients": "run other libraries' own tests with L-BFGS-B and with pnkhb.compat",
+    },
 }
+_COMMANDS = {name: summary for group in _GROUPS.values() for name, summary in group.items()}
 
 
 def _main(argv: Sequence[str], program: str = "python -m validation") -> int:
-    listing = "\n".join(f"  {name:10}{summary}" for name, summary in _COMMANDS.items())
+    listing = "\n\n".join(
+        f"{title}:" + "".join(f"\n  {name:10}{summary}" for name, summary in group.items())
+        for title, group in _GROUPS.items()
+    )
     named = bool(argv) and not argv[0].startswith("-")
     name = argv[0] if named else _MAIN_JOB
     parser = argparse.ArgumentParser(
         prog=program + (f" {name}" if named and name in _COMMANDS else ""),
-        epilog=None if named else f"commands, each with its own --help:\n{listing}",
+        epilog=None if named else listing,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     if name not in _COMMANDS:
-        parser.error(f"unknown command {name!r}; the commands are:\n{listing}")
+        parser.error(f"unknown command {name!r}\n\n{listing}")
     parser.description = _COMMANDS[name]
     try:
         # Imported late, so that one command's optional extras never burden another.

@@ -3,69 +3,59 @@
 import argparse
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
-from validation._commands.bench import _report, _results
-from validation._commands.bench._conditions import threads, warmed
-from validation._commands.bench._cutest import Cutest
-from validation._commands.bench._evaluation import Evaluation
-from validation._commands.bench._factor import Factor
-from validation._commands.bench._fits import Fits
-from validation._commands.bench._large import Large, Precond
-from validation._commands.bench._many_bounds import ManyBounds
-from validation._commands.bench._nist import Nist
-from validation._commands.bench._no_gradient import NoGradient
-from validation._commands.bench._projection import Projection
-from validation._commands.bench._ranks import Ranks
-from validation._commands.bench._results import Record, Results
-from validation._commands.bench._solvers import entering, is_ours
-from validation._commands.bench._sparse import Sparse
-from validation._commands.bench._startup import Startup
-from validation._commands.bench._step_cost import Overhead, Scaling
-from validation._commands.bench._suite import Suite
-from validation._commands.bench._threads import Threads
+from validation._commands.bench import _report, _solvers
+from validation._commands.bench._cutest import CUTEST, NO_GRADIENT
+from validation._commands.bench._evaluation import EVALUATION
+from validation._commands.bench._fits import FITS, LEAST_SQUARES
+from validation._commands.bench._nist import NIST
+from validation._commands.bench._projection import PROJECTION
+from validation._commands.bench._races import FACTOR, LARGE, SPARSE
+from validation._commands.bench._reference import reference
+from validation._commands.bench._results import VARIANT, Folder
+from validation._commands.bench._startup import STARTUP
+from validation._commands.bench._suite import Solver, Suite
 from validation._output.errors import UsageError
-from validation._output.shapes import Filled, drawing_from
+from validation._output.shapes import drawing_from
 from validation._output.store import OUTPUT, check_writable
-from validation._problem_file.variant import add_variant, open_variants
+from validation._problem_file.variant import add_variant
+from validation._runner import ONCE, Record, cut_short, entering, run_grid
+from validation._runner.conditions import warmed
 
-_SUITES: dict[str, type[Suite]] = {
-    "large": Large,
-    "cutest": Cutest,
-    "nist": Nist,
-    "least-squares": Fits,
-    "sparse": Sparse,
-    "factor": Factor,
-    "no-gradient": NoGradient,
-    "precond": Precond,
-    "evaluation": Evaluation,
-    "overhead": Overhead,
-    "startup": Startup,
-    "bounds": ManyBounds,
-    "threads": Threads,
-    "projection": Projection,
-    "scaling": Scaling,
-    "mpi": Ranks,
+SUITES = {
+    "large": LARGE,
+    "sparse": SPARSE,
+    "factor": FACTOR,
+    "cutest": CUTEST,
+    "no-gradient": NO_GRADIENT,
+    "nist": NIST,
+    "fits": FITS,
+    "least-squares": LEAST_SQUARES,
+    "evaluation": EVALUATION,
+    "startup": STARTUP,
+    "projection": PROJECTION,
 }
-_RACES = ("large", "cutest")
-"""The suites that a variant can enter."""
-_SHAPES: dict[str, Any] = {"outcome": Filled(str), "n": int, "false_success": bool}
-"""The fields that suites share and that cannot be just any number."""
+_SMALL_CAP = 5.0
+"""A small run that gets there takes under a second."""
+_BRIEF = 0.01
+"""A run of fewer seconds is made again at once, since it found the processor's caches cold."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "suites:\n" + "\n".join(
-        f"  {name:15}{suite.summary}\n{'':17}solvers: {' '.join(suite.solvers)}"
-        + (f"; on request: {' '.join(suite.other_solvers)}" if suite.other_solvers else "")
-        for name, suite in _SUITES.items()
-    )
+    parser.epilog = "suites, with their solvers and time caps; those in brackets on request:"
+    for name, suite in SUITES.items():
+        solvers = (f"[{key}]" if each.on_request else key for key, each in suite.solvers.items())
+        parser.epilog += f"\n  {name:15}{suite.summary}\n{'':17}{' '.join(solvers)}"
+        parser.epilog += f"; {suite.max_time:g} s"
     parser.add_argument(
-        "suite", nargs="?", default="large", choices=_SUITES, help="what to run (default: large)"
+        "suite", nargs="?", default="large", choices=SUITES, help="what to run (default: large)"
     )
     parser.add_argument(
         "--problems", nargs="+", metavar="NAME", help="run only these problems (default: all)"
@@ -92,8 +82,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-time",
         type=float,
         metavar="SECONDS",
-        help="the CPU time that one run may take (default: 120; in large 180, and 30 for TNC; "
-        "600 in precond and scaling; 5 in large and precond with --small)",
+        help=f"the CPU time that one run may take (default: the suite's, or {_SMALL_CAP:g} with "
+        "--small)",
     )
     parser.add_argument(
         "--output",
@@ -105,93 +95,79 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    suite = SUITES[args.suite]
     if args.max_time is not None and not 0 < args.max_time < math.inf:
         raise UsageError(f"--max-time must be a positive number of seconds, not {args.max_time}")
-    if args.variant and args.suite not in _RACES:
-        raise UsageError(f"--variant is for the suites {', '.join(_RACES)}, not {args.suite}")
-    folder = args.output / (args.suite + "-small" * args.small)
-    folder = folder.absolute() if args.variant else folder  # A variant's file may change folder.
-    suite = _SUITES[args.suite](folder, small=args.small, max_time=args.max_time)
-    with open_variants(args.variant) as files, entering(files) as variants:
-        return _run_suite(suite, variants, args)
-
-
-def _run_suite(suite: Suite, variants: tuple[str, ...], args: argparse.Namespace) -> int:
-    known, folder = suite.solvers + suite.other_solvers, suite.folder
-    solvers = [*variants, *_choose("--solvers", args.solvers or suite.solvers, known)]
-    suite.other_solvers += variants
-    problems = _choose("--problems", args.problems or suite.problems(), suite.problems())
-    check_writable(folder / "report.html")
-    stored = _stored(suite)
-    solvers, skipped = ([], []) if args.redraw else _present(suite, solvers)
-    for problem in problems:
-        done = {s for s in stored if args.resume and _stands(suite, s, stored[s].get(problem))}
-        done -= set(variants)  # Their files may have changed.
-        _measure(
-            suite, problem, [s for s in solvers if s not in done and suite.applies(problem, s)]
-        )
-
-    results = _stored(suite)
+    if args.variant and not suite.variants:
+        races = ", ".join(name for name, each in SUITES.items() if each.variants)
+        raise UsageError(f"--variant is for the suites {races}, not {args.suite}")
+    path = args.output / (args.suite + "-small" * args.small)
+    path = path.absolute() if args.variant else path  # A variant's file may change folder.
+    solvers, problems = dict(suite.solvers), list(suite.cases(small=args.small))
+    usual = [name for name, solver in solvers.items() if not solver.on_request]
+    chosen = _choose("--solvers", args.solvers or usual, list(solvers))
+    args.problems = _choose("--problems", args.problems or problems, problems)
+    check_writable(path / "report.html")
+    folder = Folder(path, suite)
+    with entering(args.variant, solvers, VARIANT, _solvers.variant) as variants:
+        wanted = {name: solvers[name] for name in [*variants, *chosen]}
+        notes = [] if args.redraw else _measure(suite, folder, wanted, args)
+        results = folder.results(solvers, problems)
     if not results:
-        raise UsageError(f"{folder} holds no results to redraw; run the suite first")
-    with drawing_from(folder) if args.redraw else nullcontext():
-        parts = [*suite.report(results), *skipped, _provenance(suite, results)]
-        text, page = _report.markdown(parts), _report.page(f"pnkhb benchmark: {folder.name}", parts)
-    print("\n" + text)
-    print(f"\nReport: {page.write(folder / 'report.html')}")
-    ours = (run for solver in filter(is_ours, results) for run in results[solver].values())
+        raise UsageError(f"{path} holds no results to redraw; run the suite first")
+    with drawing_from(path) if args.redraw else nullcontext():
+        notes.append(_report.provenance([results]))
+        text, page = _report.render(f"pnkhb benchmark: {path.name}", suite.report(results), notes)
+    print(f"\n{text}\n\nReport: {page.write(path / 'report.html')}")
+    ours = (run for column in results.values() if column.ours for run in column.runs.values())
     return int(any(run["outcome"] == "error" for run in ours))
 
 
-def _present(suite: Suite, solvers: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The solvers that can run here, and a sentence for each reason why others cannot."""
-    groups: dict[str, list[str]] = {}
-    for solver in solvers:
-        groups.setdefault(suite.absent(solver), []).append(solver)
-    present = groups.pop("", [])
-    if not present:
-        reasons = (f"{' and '.join(names)} cannot run: {why}" for why, names in groups.items())
+def _measure(
+    suite: Suite, folder: Folder, solvers: Mapping[str, Solver], args: argparse.Namespace
+) -> list[str]:
+    """Make and store the runs. Returns a sentence for each solver that is not installed."""
+    absent = {
+        name: f'it needs {solver.needs}; run pip install ".[bench]" in a clone'
+        for name, solver in solvers.items()
+        if not find_spec(solver.needs)
+    }
+    if len(absent) == len(solvers):
+        reasons = (f"{name} cannot run: {why}" for name, why in absent.items())
         raise UsageError(f"--solvers: {'; '.join(reasons)}")
-    skipped = [f"Skipped {' and '.join(names)}: {why}." for why, names in groups.items()]
-    for sentence in skipped:
-        print(sentence, file=sys.stderr)
-    return present, skipped
+    cases = suite.cases(small=args.small)
+    cap = args.max_time or (_SMALL_CAP if args.small else suite.max_time)
+    turns = ONCE if args.small else replace(suite.turns, seconds=min(suite.turns.seconds, cap))
 
+    def is_due(problem: str, name: str) -> bool:
+        if name in absent or name in cases[problem].without:
+            return False
+        # A variant's file may have changed, a crash been mended, or the cap been raised.
+        if not args.resume or name.startswith(VARIANT) or not (run := folder.get(name, problem)):
+            return True
+        return cut_short(run) and (run["outcome"] == "error" or run["cap"] < cap)
 
-def _measure(suite: Suite, problem: str, solvers: Sequence[str]) -> None:
-    if not solvers:
-        return
-    with threads(1):
-        measure = suite.prepare(problem)
-    for solver in solvers:
-        print(f"{problem:15} {solver:15}", end=" ", flush=True, file=sys.stderr)
-        # Set afresh each time: building a problem may have loaded another threaded library.
-        with threads(1):
-            if suite.in_process:
-                suite.warm(solver)
-            record = warmed(partial(measure, solver)) if suite.in_process else measure(solver)
-        _results.save(suite.folder, solver, problem, record | {"cap": suite.cap(solver)})
-        work = f", work {record['work']}" if "work" in record else ""
+    def prepare(name: str) -> Callable[[str], Record]:
+        case = cases[name]
+        problem = case.build(**{**case.full, **(case.small or {} if args.small else {})})
+        known = [reference(folder, name, problem, restart=case.restart)] if suite.referenced else []
+
+        def measure(solver: str) -> Record:
+            suite.warm(solvers[solver])
+            once = partial(warmed, partial(suite.measure, problem, solvers[solver], cap, *known))
+            record = once()
+            return once() if turns.rounds > 1 and record["time"] < _BRIEF else record
+
+        return measure
+
+    cells = {problem: [s for s in solvers if is_due(problem, s)] for problem in args.problems}
+    for problem, solver, record in run_grid(cells, prepare, turns):
+        folder.save(solver, problem, record | {"cap": cap})
+        rounds = f", the median of {len(record['rounds'])}" if "rounds" in record else ""
         cause = f": {record['message']}" if record["outcome"] == "error" else ""
-        print(f"{record['outcome']}, {record['time']:.3g} s{work}{cause}", file=sys.stderr)
-
-
-def _stands(suite: Suite, solver: str, record: Record | None) -> bool:
-    """Whether running again could add nothing: a longer cap, or a mended crash, could."""
-    if record is None or record["outcome"] == "error":
-        return False
-    return record["outcome"] != "time cap" or record["cap"] >= suite.cap(solver)
-
-
-def _stored(suite: Suite) -> Results:
-    fields = ("outcome", "time", "cap", *suite.fields)
-    shape = {name: _SHAPES.get(name, float) for name in fields} | suite.shapes
-    problems = suite.problems()
-    results = {}
-    for solver in suite.solvers + suite.other_solvers:
-        records = _results.load(suite.folder, solver, shape)
-        results[solver] = {name: records[name] for name in problems if name in records}
-    return {solver: runs for solver, runs in suite.current(results).items() if runs}
+        ending = f"{record['outcome']}, {record['time']:.3g} s{rounds}{cause}"
+        print(f"{problem:15} {solver:15} {ending}", file=sys.stderr)
+    return [f"Skipped {name}: {why}." for name, why in absent.items()]
 
 
 def _choose(flag: str, wanted: Sequence[str], known: Sequence[str]) -> list[str]:
@@ -203,10 +179,3 @@ def _choose(flag: str, wanted: Sequence[str], known: Sequence[str]) -> list[str]
             hint = f"did you mean {' or '.join(near)}?" if near else f"it has {', '.join(known)}"
             raise UsageError(f"{flag}: this suite has no {name!r}; {hint}")
     return [spellings[name] for name in dict.fromkeys(chosen)]
-
-
-def _provenance(suite: Suite, results: Results) -> str:
-    records = [record for runs in results.values() for record in runs.values()]
-    dates = sorted(record["date"] for record in records)
-    machines = " and on ".join(sorted({record["machine"] for record in records}))
-    return f"Measured from {dates[0]} to {dates[-1]} UTC, {suite.conditions}, on {machines}."

@@ -1,15 +1,40 @@
-"""Comparisons of two solvers that stay honest about runs that did not finish."""
+"""Results, and ratios of them that stay honest about runs that did not finish."""
 
 import math
-from collections.abc import Mapping
-from statistics import geometric_mean
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import geometric_mean, median
 
-from validation._commands.bench._report import MISSING, Plot, number, profiles
-from validation._commands.bench._results import Record, Results
-from validation._commands.bench._solvers import label
+from validation._runner import Record
 
-Runs = Mapping[str, Record]
-"""One solver's records, by problem."""
+MISSING = "–"
+MARKS = (
+    "A ratio is the peer's cost over ours, so above 1 favours pnkhb. ≥, ≤ and ≈ mark one that "
+    "holds capped runs of the peer, of ours, or of both, and † times from separate commands."
+)
+_TIMES = ("time", "overhead", "solver_time")
+"""A suite whose solvers take turns has its rounds in one of these."""
+_TINY = 1e-9
+"""Stands for a cost that the clock could not tell from 0."""
+
+Pair = tuple[Record, Record]
+"""The peer's run and ours."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """One solver's records, by problem."""
+
+    label: str
+    runs: dict[str, Record]
+
+    @property
+    def ours(self) -> bool:
+        return self.label.startswith("pnkhb")
+
+
+Results = dict[str, Column]
+"""By the solver's name. Any run may be missing."""
 
 
 def solved(record: Record) -> bool:
@@ -20,68 +45,45 @@ def capped(record: Record) -> bool:
     return record["outcome"].endswith(" cap")
 
 
-def mean_ratio(peer: Runs, ours: Runs, measure: str) -> tuple[str, int]:
-    """The geometric mean of the peer's cost over ours, and the number of problems in it.
+def problems(columns: Iterable[Column]) -> list[str]:
+    return list(dict.fromkeys(name for column in columns for name in column.runs))
 
-    A capped run enters at what it had spent, which makes the mean a bound. A problem that neither
-    solved, or on which one gave up, has no ratio.
-    """
-    pairs = [
+
+def paired(peer: Column, ours: Column, names: Iterable[str]) -> list[Pair]:
+    """The runs that have a ratio: one of the two solved the problem, and neither gave up."""
+    both = [(peer.runs[p], ours.runs[p]) for p in names if p in peer.runs and p in ours.runs]
+    return [
         pair
-        for pair in ((peer[name], ours[name]) for name in ours if name in peer)
+        for pair in both
         if any(map(solved, pair)) and all(solved(run) or capped(run) for run in pair)
     ]
+
+
+def quotient(peer: Record, ours: Record, field: str) -> float:
+    """The peer's cost over ours. For times taken in turn, it is the median of the rounds' own."""
+    theirs, mine = peer.get("rounds", []), ours.get("rounds", [])
+    if not (field in _TIMES and _together(peer, ours) and len(theirs) == len(mine) > 0):
+        theirs, mine = [peer[field]], [ours[field]]
+    return median(max(a, _TINY) / max(b, _TINY) for a, b in zip(theirs, mine, strict=True))
+
+
+def ratio(pairs: Sequence[Pair], field: str) -> str:
+    """The geometric mean. A capped run enters at what it had spent, which makes that a bound."""
     if not pairs:
-        return MISSING, 0
-    mean = geometric_mean(max(a[measure], 1e-9) / max(b[measure], 1e-9) for a, b in pairs)
+        return MISSING
+    mean = geometric_mean(quotient(*pair, field) for pair in pairs)
     too_low, too_high = (any(map(capped, side)) for side in zip(*pairs, strict=True))
     sign = "≈ " if too_low and too_high else "≥ " if too_low else "≤ " if too_high else ""
-    return f"{sign}{number(mean)}×", len(pairs)
+    apart = field in _TIMES and not all(_together(*pair) for pair in pairs)
+    return f"{sign}{number(mean)}×{' †' * apart}"
 
 
-def ratio(peer: Record | None, ours: Record | None, measure: str) -> str:
-    """The peer's cost over ours on one problem, by the rules of the mean."""
-    return mean_ratio({"": peer}, {"": ours}, measure)[0] if peer and ours else MISSING
+def number(value: float) -> str:
+    """Three significant digits, or all the digits before the point."""
+    if not math.isfinite(value):
+        return MISSING
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 
 
-def better(first: Runs, second: Runs, measure: str) -> Runs:
-    """For each problem that both have run, the cheaper run that solved it.
-
-    Failing that it is a capped run, whose cost is a bound, before one that gave up.
-    """
-    return {
-        name: min(
-            first[name],
-            second[name],
-            key=lambda run: (not solved(run), not capped(run), run[measure]),
-        )
-        for name in first
-        if name in second
-    }
-
-
-def losses(peer: Runs, ours: Runs, measure: str) -> str:
-    """The problems that the peer solved and we did not, or solved at a lower cost."""
-    lost = []
-    for name, run in ours.items():
-        if name not in peer or not solved(peer[name]):
-            continue
-        if not solved(run):
-            lost.append(f"{name} (unsolved)")
-        elif run[measure] > peer[name][measure]:
-            lost.append(f"{name} ({number(run[measure] / max(peer[name][measure], 1e-9))}×)")
-    return ", ".join(lost) or "none"
-
-
-def performance_profiles(results: Results, measures: Mapping[str, str]) -> Plot:
-    """Profiles over the problems that every solver has run. `measures` maps titles to fields."""
-    shared = sorted(set.intersection(*(set(runs) for runs in results.values())))
-    return profiles(
-        {
-            f"{title} on {len(shared)} problems": {
-                label(solver): [runs[p][field] if solved(runs[p]) else math.inf for p in shared]
-                for solver, runs in results.items()
-            }
-            for title, field in measures.items()
-        }
-    )
+def _together(peer: Record, ours: Record) -> bool:
+    return peer.get("turn") == ours.get("turn")

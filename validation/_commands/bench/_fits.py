@@ -1,256 +1,156 @@
-"""`least_squares` and `lsq_linear` against SciPy's methods, in CPU time to the same gap."""
+"""The three fitting functions against SciPy's, in CPU time to the same f."""
 
-import _thread
-import math
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 import pnkhb
-from validation._commands.bench import _fit_problems as build
-from validation._commands.bench import _results
-from validation._commands.bench._comparison import capped, mean_ratio, ratio, solved
-from validation._commands.bench._conditions import warmed
-from validation._commands.bench._fit_problems import Linear, Nonlinear
-from validation._commands.bench._report import MISSING, Part, Table, number
-from validation._commands.bench._results import Record, Results
-from validation._commands.bench._suite import Suite
+from validation._commands.bench import _report
+from validation._commands.bench._comparison import Results, number
+from validation._commands.bench._nist import TIGHT
+from validation._commands.bench._races import GAP
+from validation._commands.bench._referee import NEVER, Referee
+from validation._commands.bench._suite import Case, Solver, Suite
+from validation._runner import Record, Turns
+from validation.problems import _fits
+from validation.problems._fits import Curves, Linear
 from validation.problems._problem import Array
 
-GAP = 1e-6
 _TOLERANCES = (1e-6, 1e-10, 1e-14)
-"""`lsq_linear` cannot be watched, so SciPy's gets the loosest of these that reaches the gap."""
-_PROBLEMS: dict[str, tuple[Callable[[int], Linear | Nonlinear], int, int, str]] = {
-    "dense": (build.random_dense, 1500, 60, "trf bvls nnls"),
-    "sparse": (build.random_sparse, 30_000, 1500, "trf"),
-    "splines": (build.splines, 20_000, 1000, "trf"),
-    "lines": (build.lines, 3000, 60, "trf dogbox"),
-    "ct": (build.tomography, 64, 8, "trf dogbox"),
-    "resistivity": (build.resistivity, 36, 9, "trf dogbox"),
-    "peaks": (build.peaks, 600, 60, "trf bvls nnls"),
-    "decays": (build.decays, 150, 60, "trf bvls nnls"),
-}
-"""Each problem's builder, its full and its small size, and the peers that apply."""
-_SMALL_DENSE = ("peaks", "decays")
-_BRIEF = 25.0
-"""A run of fewer seconds is made again, since it may have compiled kernels or loaded modules."""
+"""`lsq_linear` cannot be watched, so SciPy's gets the loosest of these that reaches the goal."""
+_CURVES = 10
 
 
-class Fits(Suite):
-    summary = "least_squares and lsq_linear against SciPy's, in time to the same gap"
-    solvers = ("pnkhb", "trf", "dogbox", "bvls", "nnls")
-    in_process = False
-    """The suite sees to its own warm-up, so that no run of minutes is made twice."""
-    fields = ("cost", "whole_time")
-    shapes: ClassVar[dict[str, Any]] = {"trace": [[float]], "claimed": bool}
+@dataclass(frozen=True)
+class Task:
+    problem: Any
+    goal: float
+    """The f to be reached."""
+    options: dict[str, Any]
 
-    def cap(self, solver: str) -> float:
-        return (
-            1.0
-            if self.small and solver != "pnkhb" and not self._chosen_time
-            else super().cap(solver)
+
+def measure(task: Task, solver: Solver, cap: float) -> Record:
+    referee = Referee(task.problem, lambda x, value, _: value <= task.goal, max_time=cap)
+    return referee.race(solver.solve, **task.options)
+
+
+def large_task(build: Callable[[int], Any], size: int) -> Task:
+    """The least f is that of `nnls` for a dense A. Elsewhere it is ours, from an untimed run."""
+    problem = build(size)
+    if not isinstance(problem, Linear):
+        call = problem.residuals, problem.x0, problem.jacobian, problem.bounds
+        least = pnkhb.least_squares(*call).cost
+        return Task(problem, least + GAP * (problem.fun(problem.x0) - least), {})
+    exact = _lsq_linear if sparse.issparse(problem.matrix) else _nnls
+    return Task(problem, (1 + GAP) * problem.fun(exact(problem)), {})
+
+
+def _lsq_linear(problem: Linear) -> Array:
+    return pnkhb.lsq_linear(problem.matrix, problem.target, (0, np.inf)).x
+
+
+def _nnls(problem: Linear) -> Array:
+    return optimize.nnls(problem.matrix, problem.target, maxiter=NEVER)[0]
+
+
+def _ours(referee: Referee, x0: Array) -> Any:
+    problem = referee.problem
+    if isinstance(problem, Linear):
+        return referee.attempt(partial(_lsq_linear, problem))
+    return pnkhb.least_squares(referee.residuals, x0, problem.jacobian, problem.bounds)
+
+
+def _trf(referee: Referee, x0: Array) -> Any:
+    problem = referee.problem
+    if not isinstance(problem, Linear):
+        return optimize.least_squares(
+            referee.residuals, x0, problem.jacobian, problem.bounds, **TIGHT
         )
 
-    def problems(self) -> list[str]:
-        return list(_PROBLEMS)
+    def solve(tolerance: float) -> Array:
+        call = problem.matrix, problem.target, (0, np.inf)
+        return optimize.lsq_linear(*call, tol=tolerance, max_iter=NEVER).x
 
-    def applies(self, problem: str, solver: str) -> bool:
-        return solver in ("pnkhb", *_PROBLEMS[problem][3].split())
-
-    def prepare(self, problem: str) -> Callable[[str], Record]:
-        builder, full, small, _ = _PROBLEMS[problem]
-        built: Any = builder(small if self.small else full)
-        linear = isinstance(built, Linear)
-        ours, peer = (_ours_linear, _peer_linear) if linear else (_ours_nonlinear, _peer_nonlinear)
-
-        def once(solver: str) -> Record:
-            if solver == "pnkhb":
-                return ours(built, self.cap(solver))
-            known = _results.load(self.folder, "pnkhb").get(problem)
-            return peer(built, solver, (known or once("pnkhb"))["cost"], self.cap(solver))
-
-        def measure(solver: str) -> Record:
-            record = once(solver)
-            brief = record["whole_time"] < _BRIEF and not capped(record)
-            return warmed(partial(once, solver)) if brief else record
-
-        return measure
-
-    def report(self, results: Results) -> list[Part]:
-        ours, names = results.get("pnkhb", {}), self.measured(results)
-        rows, best = [], {}
-        for name in names:
-            runs = {solver: own[name] for solver, own in results.items() if name in own}
-            least = min(run["cost"] for run in runs.values())
-            if peers := [run for solver, run in runs.items() if solver != "pnkhb"]:
-                best[name] = min(peers, key=_rank)
-            cells = [
-                _cell(runs[solver], least) if solver in runs else MISSING for solver in results
-            ]
-            rows.append([name, *cells, ratio(best.get(name), ours.get(name), "time")])
-        large = {name: run for name, run in best.items() if name not in _SMALL_DENSE}
-        mean, count = mean_ratio(large, ours, "time")
-        level = [
-            [
-                name,
-                number(run["whole_time"]),
-                "yes" if run["claimed"] else "no",
-                _level(run, best.get(name)),
-            ]
-            for name, run in ours.items()
-        ]
-        return [
-            Table(
-                "CPU seconds, and in brackets the relative excess in f over the least that any "
-                f"solver found. Linear problems: a whole run that ends within {GAP:.0e} of our f. "
-                f"Nonlinear ones: the time until f − f* ≤ {GAP:.0e}·(f₀ − f*), with f* from our "
-                "whole run. We have our defaults, and SciPy the tolerances that it needs.",
-                ["Problem", *results, "Best peer over ours"],
-                rows,
-            ),
-            f"The best peer takes {mean} our time, in geometric mean over {count} large problems.",
-            Table(
-                "Our whole runs, and our lead at the f where a capped best peer stood.",
-                ["Problem", "CPU seconds", "Success", "Lead"],
-                level,
-            ),
-        ]
+    for tolerance in _TOLERANCES:
+        referee.attempt(partial(solve, tolerance))
+    return None
 
 
-def _rank(run: Record) -> tuple[bool, bool, float]:
-    return not solved(run), not capped(run), run["time"] if solved(run) else run["cost"]
+def small_task(build: Callable[[int], Curves], door: str, *, jacobian: bool) -> Task:
+    """The least f is that of SciPy's `least_squares` with tight tolerances."""
+    curves = build(_CURVES)
+    least = curves.fun(_fit_each(optimize, curves, "least_squares", jacobian=True, **TIGHT))
+    return Task(curves, (1 + GAP) * least, {"door": door, "jacobian": jacobian})
 
 
-def _cell(run: Record, least: float) -> str:
-    excess = f" ({run['cost'] / least - 1:.0e})" if run["trace"] else ""
-    return number(run["time"]) + excess + ("" if solved(run) else f", {run['outcome']}")
+def _fit_each(library: Any, curves: Curves, door: str, *, jacobian: bool, **options: Any) -> Array:
+    model, slopes, t, start = curves.model, curves.slopes, curves.t, curves.x0[0]
+    options["bounds"] = curves.bounds.lb, curves.bounds.ub
+    if door == "curve_fit":
+        options["jac"] = slopes if jacobian else None
+        return np.array([library.curve_fit(model, t, y, start, **options)[0] for y in curves.data])
+    options["jac"] = (lambda p, y: slopes(t, *p)) if jacobian else "2-point"
+    fit = partial(library.least_squares, lambda p, y: model(t, *p) - y, start, **options)
+    return np.array([fit(args=(y,)).x for y in curves.data])
 
 
-def _level(ours: Record, peer: Record | None) -> str:
-    if peer is None or not capped(peer) or len(peer["trace"]) < 2:
-        return MISSING
-    seconds = next((at for at, cost in ours["trace"] if cost <= peer["cost"]), math.inf)
-    return f"{number(peer['trace'][-1][0] / max(seconds, 1e-9))}×"
+def _small(library: Any, referee: Referee, x0: Array, **options: Any) -> None:
+    referee.attempt(partial(_fit_each, library, referee.problem, **options))
 
 
-class _Watch:
-    """The times at which a run saw each of its lowest costs."""
-
-    def __init__(self, start: float) -> None:
-        self.start, self.trace = start, list[list[float]]()
-        self._began = time.process_time()
-
-    @property
-    def elapsed(self) -> float:
-        return time.process_time() - self._began
-
-    @property
-    def cost(self) -> float:
-        return self.trace[-1][1] if self.trace else self.start
-
-    def see(self, residuals: Array) -> Array:
-        if (cost := float(residuals @ residuals) / 2) < self.cost:
-            self.trace.append([self.elapsed, cost])
-        return residuals
-
-    def record(self, goal: float, cap: float, *, claimed: bool) -> Record:
-        whole, reached = self.elapsed, [at for at, cost in self.trace if cost <= goal]
-        return {
-            "outcome": "solved" if reached else "time cap" if whole >= cap else "stopped",
-            "time": reached[0] if reached else whole,
-            "whole_time": whole,
-            "cost": self.cost,
-            "claimed": claimed,
-            "trace": self.trace[: -1 : 1 + len(self.trace) // 300] + self.trace[-1:],
-        }
+def _times(caption: str, unit: float, results: Results) -> list[_report.Part]:
+    return [*_report.costs(results, caption, lambda run: number(run["time"] / unit))]
 
 
-def _ours_linear(problem: Linear, cap: float) -> Record:
-    watch = _Watch(float(problem.target @ problem.target) / 2)
-    claimed = False
-    with _time_limit(cap):
-        result = pnkhb.lsq_linear(*problem, bounds=(0, np.inf))
-        watch.see(problem.matrix @ result.x - problem.target)
-        claimed = result.success
-    return watch.record(watch.cost * claimed, cap, claimed=claimed)
+def _case(build: Callable[[int], Any], full: int, small: int | None, without: str) -> Case:
+    sizes = {"size": full}, None if small is None else {"size": small}
+    return Case(partial(large_task, build), *sizes, without=(without,))
 
 
-def _peer_linear(problem: Linear, solver: str, optimum: float, cap: float) -> Record:
-    for tolerance in _TOLERANCES[-1:] if solver == "nnls" else _TOLERANCES:
-        watch, endless = _Watch(float(problem.target @ problem.target) / 2), 10**6
-        with _time_limit(cap):
-            if solver == "nnls":
-                x = optimize.nnls(*problem, maxiter=endless)[0]
-            else:
-                x = optimize.lsq_linear(
-                    *problem, (0, np.inf), solver, tolerance, max_iter=endless
-                ).x
-            watch.see(problem.matrix @ x - problem.target)
-        record = watch.record((1 + GAP) * optimum, cap, claimed=bool(watch.trace))
-        if record["outcome"] != "stopped":
-            break
-    return record
-
-
-def _start(problem: Nonlinear) -> _Watch:
-    """Leaves the problem's cache off the start, so that every solver pays for its evaluation."""
-    residuals = problem.residuals(problem.x0)
-    problem.residuals(problem.x0 + 1e-3)
-    return _Watch(float(residuals @ residuals) / 2)
-
-
-def _ours_nonlinear(problem: Nonlinear, cap: float) -> Record:
-    watch, claimed = _start(problem), False
-    with _time_limit(cap):
-        claimed = pnkhb.least_squares(
-            lambda x: watch.see(problem.residuals(x)), problem.x0, problem.jacobian, problem.bounds
-        ).success
-    # Only a run that has ended in success knows f*.
-    goal = watch.cost + GAP * (watch.start - watch.cost)
-    return watch.record(goal * claimed, cap, claimed=claimed)
-
-
-def _peer_nonlinear(problem: Nonlinear, solver: str, optimum: float, cap: float) -> Record:
-    watch = _start(problem)
-    goal = optimum + GAP * (watch.start - optimum)
-
-    def residuals(x: Array) -> Array:
-        values = watch.see(problem.residuals(x))
-        if watch.cost <= goal:
-            raise StopIteration
-        return values
-
-    solve = partial(optimize.least_squares, method=solver, ftol=1e-15, xtol=1e-15, gtol=1e-15)
-    with _time_limit(cap), suppress(StopIteration):
-        solve(residuals, problem.x0, problem.jacobian, problem.bounds)
-    return watch.record(goal, cap, claimed=False)
-
-
-@contextmanager
-def _time_limit(seconds: float) -> Iterator[None]:
-    """Leave the block after so much CPU time. SciPy's solvers have no limit of their own."""
-    deadline, over = time.process_time() + seconds, threading.Event()
-
-    def wait() -> None:
-        while not over.wait(0.05):
-            if time.process_time() >= deadline:
-                _thread.interrupt_main()
-                return
-
-    watcher = threading.Thread(target=wait, daemon=True)
-    try:
-        try:
-            watcher.start()
-            yield
-        finally:
-            over.set()
-            watcher.join()
-    except KeyboardInterrupt:
-        if time.process_time() < deadline:
-            raise
+FITS = Suite(
+    "small bounded fits by least_squares and curve_fit, against SciPy's",
+    {
+        f"{build.__name__}-{door}{'-jac' * jacobian}": Case(
+            partial(small_task, build, door, jacobian=jacobian)
+        )
+        for door in ("least_squares", "curve_fit")
+        for build in (_fits.decay, _fits.peak)
+        for jacobian in (True, False)
+    },
+    {
+        "pnkhb": Solver("pnkhb", partial(_small, pnkhb)),
+        "scipy": Solver("SciPy", partial(_small, optimize)),
+    },
+    measure,
+    partial(_times, "CPU milliseconds for a whole fit, with defaults.", 1e-3 * _CURVES),
+    {},
+    turns=Turns(rounds=21, seconds=3.0),
+)
+LEAST_SQUARES = Suite(
+    "lsq_linear and large least_squares against SciPy's, in time to the same f",
+    {
+        "dense-60": _case(_fits.random_dense, 60, 60, without="trf"),
+        "dense-600": _case(_fits.random_dense, 600, None, without="trf"),
+        "dense": _case(_fits.random_dense, 1500, 150, without="trf"),
+        "peaks": _case(_fits.peaks, 600, 60, without="trf"),
+        "decays": _case(_fits.decays, 150, 60, without="trf"),
+        "sparse": _case(_fits.random_sparse, 30_000, 1500, without="nnls"),
+        "splines": _case(_fits.splines, 20_000, 1000, without="nnls"),
+        "lines": _case(_fits.lines, 3000, 60, without="nnls"),
+        "ct": _case(_fits.tomography, 64, 8, without="nnls"),
+    },
+    {
+        "pnkhb": Solver("pnkhb", _ours),
+        "nnls": Solver("SciPy nnls", lambda ref, x0: ref.attempt(partial(_nnls, ref.problem))),
+        "trf": Solver("SciPy trf", _trf),
+    },
+    measure,
+    partial(_times, f"CPU milliseconds to within {GAP:.0e} of the least f.", 1e-3),
+    {},
+    max_time=15.0,
+    turns=Turns(rounds=51, seconds=4.0),
+)

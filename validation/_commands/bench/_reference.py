@@ -2,38 +2,21 @@
 
 import math
 import sys
-from pathlib import Path
 
-from validation._commands.bench import _results
-from validation._commands.bench._results import Record, Results
-from validation._commands.bench._solvers import race
-from validation._output.shapes import Filled
+from validation._commands.bench._referee import Referee
+from validation._commands.bench._results import REFERENCE, Folder
+from validation._commands.bench._solvers import SOLVERS
+from validation._runner import Record
 from validation.problems._problem import Array, Problem
 
-_FILE = "reference"
 _STALL = 1e-9
 """A run has ended when its latest fifth gained less than this share of the whole decrease."""
 _MAX_TIME = 300.0
 
 
-def stored(folder: Path) -> dict[str, Record]:
-    run = {"solver": Filled(str), "polish": bool, "fun": float, "outcome": Filled(str)}
-    shape = {"n": int, "start": float, "slope": float, "optimum": float, "runs": Filled([run])}
-    return _results.load(folder, _FILE, shape)
-
-
-def current(folder: Path, results: Results) -> Results:
-    """The runs whose gaps were measured from the optima that are stored."""
-    optima = {name: known["optimum"] for name, known in stored(folder).items()}
-    return {
-        solver: {name: run for name, run in runs.items() if run["optimum"] == optima.get(name)}
-        for solver, runs in results.items()
-    }
-
-
-def reference(folder: Path, name: str, problem: Problem, *, convex: bool) -> Record:
+def reference(folder: Folder, name: str, problem: Problem, *, restart: bool) -> Record:
     """The stored reference if the problem's size and start still match it, or else a new one."""
-    known = stored(folder).get(name)
+    known = folder.get(REFERENCE, name)
     if not (
         known
         and known["n"] == problem.x0.size
@@ -42,20 +25,20 @@ def reference(folder: Path, name: str, problem: Problem, *, convex: bool) -> Rec
     ):
         print(f"{name}: computing the reference optimum, once", file=sys.stderr)
         ours = "pnkhb-precond" if problem.precond else "pnkhb"
-        known = compute(problem, [ours] if convex else [ours, "lbfgsb"])
-        _results.save(folder, _FILE, name, known)
+        known = _compute(problem, [ours, "lbfgsb"] if restart else [ours])
+        folder.save(REFERENCE, name, known)
     return known
 
 
-def compute(problem: Problem, solvers: list[str]) -> Record:
+def _compute(problem: Problem, solvers: list[str]) -> Record:
     """Run each solver from x0 until it stalls, then L-BFGS-B from the best point found."""
     start = problem.fun(problem.x0)
     best = _Descent(start, start, problem.x0)
     runs = []
     for solver, polish in [*((solver, False) for solver in solvers), ("lbfgsb", True)]:
         descent = _Descent(start, best.lowest, best.x) if polish else _Descent(start, start, best.x)
-        x0 = best.x if polish else None
-        record = race(problem, solver, descent.stalled, max_time=_MAX_TIME, x0=x0)[0]
+        referee = Referee(problem, descent.stalled, max_time=_MAX_TIME)
+        record = referee.race(SOLVERS[solver].solve, best.x if polish else None)
         if record["outcome"] == "error":
             raise RuntimeError(f"{solver} failed on {problem.name}: {record['message']}")
         runs.append(

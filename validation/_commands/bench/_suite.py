@@ -1,70 +1,62 @@
-"""What every benchmark suite offers."""
+"""A suite is a table of problems, a table of solvers, and the measure of one on the other."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
-from validation._commands.bench import _solvers
+from validation._commands.bench._comparison import Results
 from validation._commands.bench._report import Part
-from validation._commands.bench._results import Record, Results
+from validation._runner import ONCE, Record, Turns
 
 
-class Suite(ABC):
-    """A grid of problems and solvers, with a measurement for each cell and a report on them."""
+@dataclass(frozen=True)
+class Case:
+    """A problem, as the function that builds it."""
 
+    build: Callable[..., Any]
+    full: Mapping[str, Any] = field(default_factory=dict)
+    """Its arguments."""
+    small: Mapping[str, Any] | None = field(default_factory=dict)
+    """Those that `--small` changes. None leaves the problem out of such a run."""
+    without: tuple[str, ...] = ()
+    """The solvers that cannot take it."""
+    restart: bool = False
+    """Whether the search for its least f also runs L-BFGS-B from the start, for other minima."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    label: str
+    """It starts with the name of the library."""
+    solve: Callable[..., Any]
+    """What the suite's measure calls."""
+    needs: str = "scipy"
+    """A module without which it is skipped."""
+    on_request: bool = False
+    has_gtol: bool = True
+    """Whether it can be given a tolerance for ‖x − clip(x − g)‖∞."""
+
+
+@dataclass(frozen=True)
+class Suite:
     summary: str
-    solvers: tuple[str, ...]
-    """Those that run unless others are chosen."""
-    other_solvers: tuple[str, ...] = ()
-    fields: tuple[str, ...]
-    """The numbers that the report needs in each record, besides `time`."""
-    shapes: ClassVar[dict[str, Any]] = {}
-    """Its fields that are not numbers, besides `outcome`, in the terms of `_output.shapes`."""
-    in_process = True
-    """False if the runs are made in child processes, which see to their own warm-up."""
-    conditions = "one thread a process"
-    max_time = 120.0
-    shorter_caps: ClassVar[dict[str, float]] = {}
-    """For slow peers that no target depends on."""
+    problems: Mapping[str, Case] | Callable[[], Mapping[str, Case]]
+    """A function where it takes an optional library to list them."""
+    solvers: Mapping[str, Solver]
+    measure: Callable[..., Record]
+    """Takes a problem, a solver and a cap in CPU seconds. A record has `outcome` and `time`."""
+    report: Callable[[Results], list[Part]]
+    fields: Mapping[str, Any]
+    """What else the report reads in a record, in the terms of `_output.shapes`."""
+    max_time: float = 30.0
+    turns: Turns = ONCE
+    referenced: bool = False
+    """Whether each problem's least f is found once and stored. The measure gets it as `known`."""
+    variants: bool = False
+    """Whether its solvers are those of `_solvers`, so that a variant can stand among them."""
+    warm: Callable[[Solver], None] = lambda solver: None
+    """Loads a solver's code cheaply, so that a long run seldom has to be measured again."""
 
-    def __init__(self, folder: Path, *, small: bool = False, max_time: float | None = None) -> None:
-        self.folder, self.small = folder, small
-        self._chosen_time = max_time
-
-    def cap(self, solver: str) -> float:
-        """The CPU seconds that one run may take."""
-        return self._chosen_time or self.shorter_caps.get(solver, self.max_time)
-
-    @abstractmethod
-    def problems(self) -> list[str]:
-        """The names of the problems, in order."""
-
-    @abstractmethod
-    def prepare(self, problem: str) -> Callable[[str], Record]:
-        """Build a problem, and return the function that measures a solver on it."""
-
-    @abstractmethod
-    def report(self, results: Results) -> list[Part]:
-        """Text, tables and plots, for results in which any cell may be missing."""
-
-    def applies(self, problem: str, solver: str) -> bool:
-        """Whether this cell of the grid is measured at all."""
-        return True
-
-    def absent(self, solver: str) -> str:
-        """Why a peer cannot run here and is skipped, or nothing."""
-        return _solvers.absent(solver)
-
-    def warm(self, solver: str) -> None:
-        """Load the solver's code cheaply, so that a long run seldom has to be measured again."""
-        if solver in _solvers.SOLVERS:
-            _solvers.warm_up(solver)
-
-    def current(self, results: Results) -> Results:
-        """The stored results, without those that a change of problem has made void."""
-        return results
-
-    def measured(self, results: Results) -> list[str]:
-        """The problems that have a record."""
-        return [name for name in self.problems() if any(name in own for own in results.values())]
+    def cases(self, *, small: bool) -> dict[str, Case]:
+        listed = self.problems() if callable(self.problems) else self.problems
+        return {name: case for name, case in listed.items() if not small or case.small is not None}

@@ -27,7 +27,7 @@ _FACES = 4
 @dataclass(frozen=True)
 class Answer:
     x: Array
-    conclusive: bool
+    converged: bool
     """x meets the optimality conditions."""
     solver_time: float
     """Wall seconds by OSQP's own clock, without the modelling and the polish."""

@@ -3,17 +3,13 @@
 import argparse
 import itertools
 import math
-import platform
 import time
 import zlib
+from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import scipy
-from threadpoolctl import threadpool_limits
 
 from validation._commands.paper import _report, _results, _sweep
 from validation._commands.paper._experiments import (
@@ -22,14 +18,16 @@ from validation._commands.paper._experiments import (
     METHODS,
     Experiment,
     build,
-    entering,
+    variant_methods,
 )
 from validation._commands.paper._measure import Progress, measure
 from validation._output.audited_run import REFEREES
 from validation._output.errors import UsageError, require
 from validation._output.shapes import drawing_from
 from validation._output.store import OUTPUT, check_writable
-from validation._problem_file.variant import add_variant, open_variants
+from validation._problem_file.variant import add_variant
+from validation._runner import entering, run_grid
+from validation._runner.conditions import threads
 from validation.problems import Problem
 from validation.problems._images import read_folder
 
@@ -115,15 +113,14 @@ def run(args: argparse.Namespace) -> int:
     check_writable(folder / "report.html")
     if args.variant:  # A variant's file may change folder.
         folder, args.data = folder.absolute(), args.data and args.data.absolute()
-    with open_variants(args.variant) as files, entering(files) as variants:
+    with entering(args.variant, METHODS, "variant-", variant_methods()) as variants:
         args.methods = [*variants, *args.methods]
         return _run_and_report(args, folder)
 
 
 def _run_and_report(args: argparse.Namespace, folder: Path) -> int:
     if not args.redraw:
-        with threadpool_limits(1):
-            _run_experiments(args, folder)
+        _run_experiments(args, folder)
     results = _results.load(folder)
     if not results:
         raise UsageError(f"{folder} holds no saved runs to redraw")
@@ -150,15 +147,16 @@ def _run_experiments(args: argparse.Namespace, folder: Path) -> None:
     saved = _results.load(folder)
     # Whatever can be refused is refused before the first run.
     images = _identify(args.data)
-    plans = [
-        _plan(name, saved.get(name, {}), images, args, folder)
-        for name in dict.fromkeys(args.experiments)
-    ]
-    for plan in plans:
-        if plan.methods:
-            _run_methods(plan, args, folder)
+    plans = {
+        name: _plan(name, saved.get(name, {}), images, args, folder) for name in args.experiments
+    }
+    cells = {name: plan.methods for name, plan in plans.items()}
+    for name, method, record in run_grid(cells, lambda name: _prepare(plans[name], args)):
+        _results.save(folder, name, method, record)
+    for plan in plans.values():
         if plan.sweep is not None:
-            _run_sweep(plan, plan.sweep, args.data, folder)
+            with threads(1):
+                _run_sweep(plan, plan.sweep, args.data, folder)
 
 
 def _plan(
@@ -172,15 +170,11 @@ def _plan(
             "give the same flags, or another --output"
         )
     experiment = EXPERIMENTS[name]
-    if records:
-        # Runs of version 1 differ in these, and only like runs can be compared.
-        first = records[0]
-        experiment = replace(experiment, early=first["early"], authors_setup=first["authors_setup"])
-    current = experiment == EXPERIMENTS[name]
-    if not current:
-        print(
-            f"{name}: keeping to the set-up of the version 1 runs in {folder}, with no sweep; "
-            "give another --output for the one that the manual describes"
+    # Each experiment of version 1 took its early picture one step later.
+    if any(record["early"] != experiment.early for record in records):
+        raise UsageError(
+            f"{folder} holds {name} runs of version 1, whose set-up differs; "
+            "open them with --redraw, or give another --output"
         )
     methods = [
         method
@@ -188,35 +182,33 @@ def _plan(
         if not (args.resume and _is_done(runs, method, audit=not args.no_audit))
     ]
     sweep = sweep if args.resume else {}
-    wanted = current and not args.no_sweep and set(args.methods) >= set(FIVE)
+    wanted = not args.no_sweep and set(args.methods) >= set(FIVE)
     sweeps = wanted and bool(_sweep.missing(name, sweep))
     if (methods or sweeps) and name in _LIBRARIES:
         require(_LIBRARIES[name], "paper")
     return _Plan(name, experiment, setup, methods, sweep if sweeps else None)
 
 
-def _run_methods(plan: _Plan, args: argparse.Namespace, folder: Path) -> None:
+def _prepare(plan: _Plan, args: argparse.Namespace) -> Callable[[str], _results.Record]:
     print(f"{plan.name}: building the problem", flush=True)
     problem, description = plan.build(args.data)
     print(f"{plan.name}: {description}; n = {problem.x0.size:,}", flush=True)
-    context = plan.context | {
-        "description": description,
-        "variables": problem.x0.size,
-        "machine": f"{platform.system()} {platform.machine()}, one BLAS thread, Python "
-        f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}",
-    }
+    context = plan.context | {"description": description, "variables": problem.x0.size}
     referee = None if args.no_audit else args.referee
-    for count, method in enumerate(plan.methods, 1):
-        label = f"{plan.name} [{count}/{len(plan.methods)}] {method}"
+
+    def run_method(method: str) -> _results.Record:
+        label = f"{plan.name} [{plan.methods.index(method) + 1}/{len(plan.methods)}] {method}"
         variant = METHODS[method].variant
         with variant.blamed() if variant else nullcontext():
             record = measure(problem, plan.experiment, METHODS[method], referee, _progress(label))
-        _results.save(folder, plan.name, method, context | record)
         audit = record["audit"]["verdict"] if record["audit"] else "Not audited."
         fun, seconds = record["curves"]["fun"][-1], record["seconds"]
         print(f"{label}: f = {fun:.6e} in {seconds:.1f} s. {audit}", flush=True)
         if (loading := record["loading_seconds"]) > _LOADING_SHARE * seconds:
             print(f"{label}: {loading:.2f} s of that went on loading a kernel", flush=True)
+        return context | record
+
+    return run_method
 
 
 def _run_sweep(plan: _Plan, sweep: _results.Sweep, data: Path | None, folder: Path) -> None:

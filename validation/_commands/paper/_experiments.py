@@ -1,7 +1,6 @@
 """The three experiments and the methods that run on each."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from itertools import cycle
@@ -98,17 +97,10 @@ METHODS = {
 }
 
 
-@contextmanager
-def entering(variants: Sequence[Variant]) -> Iterator[list[str]]:
-    """Add these variants to `METHODS` until the block ends, under the names that are given."""
+def variant_methods() -> Callable[[Variant], Method]:
+    """Makes each variant a method of the next colour."""
     colours = cycle(["#882255", "#999933", "#332288", "#888888"])
-    entries = {f"variant-{v.name}": Method(v.name, {}, next(colours), variant=v) for v in variants}
-    METHODS.update(entries)
-    try:
-        yield list(entries)
-    finally:
-        for name in entries:
-            del METHODS[name]
+    return lambda variant: Method(variant.name, {}, next(colours), variant=variant)
 
 
 def build(name: str, *, full: bool, data: Path | None, **arguments: Any) -> tuple[Problem, str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from validation._commands.paper._experiments import EXPERIMENTS, METHODS
 from validation._output import store
 from validation._output.errors import UsageError
 from validation._output.shapes import Filled, require_shape
+from validation._runner import Record
 
-Record = dict[str, Any]
 Runs = dict[str, Record]
 """One experiment's records, by method."""
 

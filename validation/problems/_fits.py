@@ -1,29 +1,95 @@
-"""The problems of the `least-squares` suite. Each builder takes a size."""
+"""Bounded least-squares problems, linear and not, and small curve fits."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.optimize import Bounds
 
-from validation.problems import Resistivity, SpectralCT
 from validation.problems._problem import Array
+from validation.problems._spectral_ct import SpectralCT
 
 
-class Linear(NamedTuple):
-    """‖Ax − b‖ over x ≥ 0."""
+class Linear:
+    """‖Ax − b‖²/2 over x ≥ 0."""
 
-    matrix: Any
-    target: Array
+    def __init__(self, matrix: Any, target: Array) -> None:
+        self.matrix, self.target, self.x0 = matrix, target, np.zeros(matrix.shape[1])
+        self.bounds = Bounds(self.x0, np.inf)
+
+    def fun(self, x: Array) -> float:
+        return half_square(self.matrix @ x - self.target)
 
 
-class Nonlinear(NamedTuple):
+@dataclass(frozen=True)
+class Nonlinear:
     residuals: Callable[[Array], Array]
     jacobian: Callable[[Array], Any]
     x0: Array
     bounds: Bounds
+
+    def fun(self, x: Array) -> float:
+        return half_square(self.residuals(x))
+
+
+class Curves:
+    """One model, to be fitted to each of some noisy curves of 50 points, as to an image's pixels.
+
+    `model(t, *p)` and `slopes(t, *p)` are as `curve_fit` takes them. A point x has a row of
+    parameters for each curve, and `parameters` has the truth, start and bounds of each parameter.
+    """
+
+    def __init__(
+        self, model: Callable[..., Array], slopes: Callable[..., Array], parameters: Any, count: int
+    ) -> None:
+        rng = np.random.default_rng(0)
+        truth, start, lower, upper = np.array(parameters, dtype=float).T.copy()
+        self.model, self.slopes, self.t = model, slopes, np.linspace(0.1, 5, 50)
+        self.x0, self.bounds = np.tile(start, (count, 1)), Bounds(lower, upper)
+        truths = truth * rng.uniform(0.8, 1.2, self.x0.shape)
+        self.data = self._predict(truths) + 0.05 * rng.standard_normal((count, self.t.size))
+
+    def fun(self, x: Array) -> float:
+        return half_square((self._predict(x) - self.data).ravel())
+
+    def _predict(self, x: Array) -> Array:
+        return self.model(self.t, *x.T[:, :, None])
+
+
+def half_square(residuals: Array) -> float:
+    return float(residuals @ residuals) / 2
+
+
+def decay(count: int) -> Curves:
+    """An exponential on a background. No bound is active."""
+
+    def model(t: Array, height: float, rate: float, floor: float) -> Array:
+        return height * np.exp(-rate * t) + floor
+
+    def slopes(t: Array, height: float, rate: float, floor: float) -> Array:
+        fall = np.exp(-rate * t)
+        return np.column_stack([fall, -height * t * fall, np.ones_like(t)])
+
+    return Curves(model, slopes, [(2.5, 1, 0, 10), (1.3, 1, 0, 10), (0.5, 1, 0, 10)], count)
+
+
+def peak(count: int) -> Curves:
+    """A Gaussian peak on a background of 0, which ends on its bound in about half of the fits."""
+
+    def model(t: Array, height: float, centre: float, width: float, floor: float) -> Array:
+        return height * np.exp(-(((t - centre) / width) ** 2) / 2) + floor
+
+    def slopes(t: Array, height: float, centre: float, width: float, floor: float) -> Array:
+        distance = (t - centre) / width
+        bell = np.exp(-(distance**2) / 2)
+        by_centre = height * bell * distance / width
+        return np.column_stack([bell, by_centre, by_centre * distance, np.ones_like(t)])
+
+    parameters = [(2, 1, 0, 10), (2.4, 2, 0, 5), (0.5, 1, 0.05, 5), (0, 0.2, 0, 10)]
+    return Curves(model, slopes, parameters, count)
 
 
 def random_dense(columns: int) -> Linear:
@@ -100,11 +166,6 @@ def lines(count: int) -> Nonlinear:
     data = predict(truth) + 0.02 * rng.standard_normal(size)
     bounds = Bounds(stacked(0, -3, 3), stacked(np.inf, 3, 8))
     return Nonlinear(lambda x: predict(x) - data, jacobian, stacked(1, 0, 5), bounds)
-
-
-def resistivity(cells: int) -> Nonlinear:
-    problem = Resistivity(cells=(cells, cells, cells // 3), sources_per_side=min(cells // 6, 5))
-    return Nonlinear(problem._residuals, problem._jacobian, problem.x0, problem.bounds)
 
 
 def tomography(pixels: int) -> Nonlinear:

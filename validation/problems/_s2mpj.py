@@ -46,17 +46,7 @@ def native(name: str) -> Any:
     return getattr(_execute(source / "python_problems" / f"{name}.py"), name)()
 
 
-def box_and_start(source: Any) -> tuple[Bounds, Array]:
-    """The bounds of one of S2MPJ's objects, and its x0 clipped to them."""
-    lower, upper = np.ravel(source.xlower), np.ravel(source.xupper)
-    bounds = Bounds(
-        np.where(lower <= -_INFINITE, -np.inf, lower),
-        np.where(upper >= _INFINITE, np.inf, upper),
-    )
-    return bounds, np.clip(np.ravel(source.x0), bounds.lb, bounds.ub).astype(float)
-
-
-def entry(source: Any, table: str, group: int, default: Any) -> Any:
+def _entry(source: Any, table: str, group: int, default: Any) -> Any:
     """S2MPJ leaves out a table, its tail or an entry wherever the default holds."""
     entries = getattr(source, table, ())
     return default if group >= len(entries) or entries[group] is None else entries[group]
@@ -70,7 +60,12 @@ class Cutest(Joint):
         self._source = source = native(name)
         source.getglobs()
         size = source.n
-        self.bounds, self.x0 = box_and_start(source)
+        lower, upper = np.ravel(source.xlower), np.ravel(source.xupper)
+        self.bounds = Bounds(
+            np.where(lower <= -_INFINITE, -np.inf, lower),
+            np.where(upper >= _INFINITE, np.inf, upper),
+        )
+        self.x0 = np.clip(np.ravel(source.x0), self.bounds.lb, self.bounds.ub).astype(float)
         self._quadratic = source.H.toarray() if hasattr(source, "H") else np.zeros((size, size))
         self.hess = Latest(self._hessian, size)
 
@@ -86,7 +81,7 @@ class Cutest(Joint):
         self._groups = [
             (row, getattr(source, kind), group)
             for row, group in enumerate(groups)
-            if (kind := entry(source, "grftype", group, "TRIVIAL")) != "TRIVIAL"
+            if (kind := _entry(source, "grftype", group, "TRIVIAL")) != "TRIVIAL"
         ]
         self._read_elements(groups)
 
@@ -122,9 +117,9 @@ class Cutest(Joint):
         places: dict[int, int] = {}
         rows, columns, weights = [], [], []
         for row, group in enumerate(groups):
-            members = entry(source, "grelt", group, [])
+            members = _entry(source, "grelt", group, [])
             for element, weight in zip(
-                members, entry(source, "grelw", group, np.ones(len(members))), strict=True
+                members, _entry(source, "grelw", group, np.ones(len(members))), strict=True
             ):
                 rows.append(row)
                 columns.append(places.setdefault(int(element), len(places)))
@@ -163,7 +158,7 @@ class Cutest(Joint):
             return outer / self._scales, derivatives
 
     def _number(self, table: str, group: int, default: float) -> float:
-        return float(np.ravel(entry(self._source, table, group, default))[0])
+        return float(np.ravel(_entry(self._source, table, group, default))[0])
 
 
 def _joined(pieces: Any) -> Array:

@@ -21,9 +21,6 @@ class Cheap:
     x0: Array
     bounds: Bounds
 
-    def count_on_bounds(self, x: Array) -> int:
-        return int(np.count_nonzero((x == self.bounds.lb) | (x == self.bounds.ub)))
-
 
 def even(size: int) -> Cheap:
     """A string under a random load of mean 0, between 0 and 10. The Hessian's rows are alike."""

@@ -14,14 +14,15 @@ import numpy as np
 from numpy import exp, pi
 from scipy.optimize import Bounds
 
-from validation._commands.bench import _s2mpj
-from validation._commands.bench._nist_certificates import CERTIFICATES
-from validation.problems._problem import Array, Problem
+from validation.problems import _s2mpj
+from validation.problems._joint import Joint
+from validation.problems._nist_certificates import CERTIFICATES
+from validation.problems._problem import Array
 
 NAMES = [f"{name}-{start}" for name in CERTIFICATES for start in (1, 2)]
 
 
-class Regression(Problem):
+class Regression(Joint):
     """The fit that `NAMES` calls "Bennett5-1" or the like. f is half the sum of squares."""
 
     exact_hessian = False
@@ -48,23 +49,15 @@ class Regression(Problem):
         with np.errstate(all="ignore"):
             return self._model(moved, *self._predictors[:, :, None]).imag / step
 
-    def fun(self, x: Array) -> float:
+    def hessp(self, x: Array, v: Array) -> Array:
+        """With the Gauss-Newton matrix."""
+        jacobian = self.jacobian(x)
+        return (jacobian @ v) @ jacobian
+
+    def fun_and_jac(self, x: Array) -> tuple[float, Array]:
         residuals = self.residuals(x)
         with np.errstate(all="ignore"):
-            return float(residuals @ residuals) / 2
-
-    def jac(self, x: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.residuals(x) @ self.jacobian(x)
-
-    def hess(self, x: Array) -> Array:
-        """The Gauss-Newton matrix."""
-        jacobian = self.jacobian(x)
-        with np.errstate(all="ignore"):
-            return jacobian.T @ jacobian
-
-    def hessp(self, x: Array, v: Array) -> Array:
-        return self.hess(x) @ v
+            return float(residuals @ residuals) / 2, residuals @ self.jacobian(x)
 
     def digits(self, x: Array) -> float:
         """The correct digits of the worst parameter."""

@@ -1,34 +1,22 @@
-"""Races to a relative gap on quadratics whose Hessian is a diagonal plus a few factors."""
-
-from typing import ClassVar
+"""Quadratics whose Hessian is a diagonal plus a few factors."""
 
 import numpy as np
 from scipy.optimize import Bounds
 
 import pnkhb
-from validation._commands.bench._large import Large, _Entry
-from validation.problems._problem import Array, Problem
+from validation.problems._joint import Quadratic
+from validation.problems._problem import Array
 
 FACTORS = 30
 
 
-class FactorQuadratic(Problem):
+class FactorQuadratic(Quadratic):
     """xᵀ(diag(d) + FFᵀ)x/2 − bᵀx over x ≥ 0, from x = 0."""
 
     def __init__(self, name: str, diagonal: Array, factors: Array, linear: Array) -> None:
-        self.name, self._diagonal, self._factors, self._linear = name, diagonal, factors, linear
+        self.name, self._diagonal, self._factors, self._load = name, diagonal, factors, linear
         self.x0 = np.zeros(len(linear))
         self.bounds = Bounds(np.zeros(len(linear)), np.full(len(linear), np.inf))
-
-    def fun_and_jac(self, x: Array) -> tuple[float, Array]:
-        image = self.hessp(x, x)
-        return float(x @ (image / 2 - self._linear)), image - self._linear
-
-    def fun(self, x: Array) -> float:
-        return self.fun_and_jac(x)[0]
-
-    def jac(self, x: Array) -> Array:
-        return self.fun_and_jac(x)[1]
 
     def hessp(self, x: Array, v: Array) -> Array:
         return self._diagonal * v + self._factors @ (v @ self._factors)
@@ -59,13 +47,3 @@ def svm(size: int) -> FactorQuadratic:
     scores = features @ random.standard_normal(FACTORS) + random.standard_normal(size)
     signed = np.sign(scores)[:, None] * features
     return FactorQuadratic("svm", np.full(size, 0.5), signed, np.ones(size))
-
-
-class Factor(Large):
-    summary = "the race of `large` where hess returns a FactorMetric"
-    solvers = ("pnkhb", "pnkhb-gradient", "lbfgsb")
-    other_solvers = ("lbfgsb-5", "lbfgsb-20", "blmvm", "bncg", "tnc")
-    entries: ClassVar[dict[str, _Entry]] = {
-        build.__name__: _Entry(build, {"size": 100_000}, {"size": 1000})
-        for build in (portfolio, svm)
-    }

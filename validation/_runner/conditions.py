@@ -1,11 +1,15 @@
 """The conditions of a measurement: a fixed number of threads, and nothing left to load."""
 
 import os
+import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numba
+import numpy as np
+import scipy
 from numba.core import event
 from threadpoolctl import threadpool_limits
 
@@ -37,17 +41,24 @@ def threads(count: int) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def warmed(measure: Callable[[], Result], anywhere: Callable[[bool], bool] = bool) -> Result:
+def warmed(measure: Callable[[], Result]) -> Result:
     """Measure again if a kernel was compiled or read from the cache, or a module was imported.
 
-    No warm-up on a small problem is sure to reach every kernel that a large one needs. Under MPI,
-    `anywhere` joins the ranks' verdicts.
+    No warm-up on a small problem is sure to reach every kernel that a large one needs.
     """
     for _ in range(_ATTEMPTS):
-        modules = set(sys.modules)
+        modules = len(sys.modules)
         # Numba holds this lock for a read from its cache as well as for a compilation.
         with event.install_recorder("numba:compiler_lock") as recorder:
             result = measure()
-        if not anywhere(bool(recorder.buffer or sys.modules.keys() - modules)):
+        if not (recorder.buffer or len(sys.modules) > modules):
             break
     return result
+
+
+def machine() -> str:
+    return (
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}, "
+        f"Numba {numba.__version__}"
+    )
