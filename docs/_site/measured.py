@@ -1,7 +1,8 @@
 """The manual's benchmark tables and plots, from the results that are stored in docs/results.
 
-In a page, `<!-- bench SUITE K -->` and `<!-- end -->` enclose the Kth table of that suite's own
-report, or its picture if K is `plot`. `<!-- bench headline -->` encloses the README's summary.
+In a page, `<!-- bench SUITE NAME -->` and `<!-- end -->` enclose the table of that name in the
+suite's own report, or its picture if NAME is `plot`. `<!-- bench headline -->` encloses the
+README's summary, and `<!-- bench machine -->` the dates and the machine.
 """
 
 import json
@@ -12,159 +13,138 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from validation._commands.bench import _SUITES, _stored
-from validation._commands.bench._comparison import mean_ratio, performance_profiles, solved
-from validation._commands.bench._report import Table
+from validation._commands.bench import SUITES
+from validation._commands.bench._comparison import paired, quotient, ratio, solved
+from validation._commands.bench._report import Table, profiles, provenance
+from validation._commands.bench._results import Folder
 from validation._output.markdown import markdown_table
 
 DOCS = Path(__file__).parents[1]
 RESULTS = DOCS / "results"
 PAGES = [DOCS.parent / "README.md", DOCS / "benchmarks.md"]
-BLOCK = re.compile(r"(<!-- bench (\S+) ?(\d*|plot) -->\n).*?(<!-- end -->)", re.DOTALL)
+BLOCK = re.compile(r"(<!-- bench (\S+) ?(\S*) -->\n).*?(<!-- end -->)", re.DOTALL)
 SHOWN = {
     "large": "On each large problem, L-BFGS-B's time and work as a multiple of ours.",
-    "cutest": "Performance profiles on CUTEst, in evaluations and in time.",
-    "nist": "How many of the 54 fits reach each number of certified digits.",
+    "cutest": "A performance profile on CUTEst, in evaluations.",
     "evaluation": "The time outside f for each evaluation, against n, for pnkhb and L-BFGS-B.",
 }
 
 
 def keep(folder):
-    """Copy the results of each full-sized suite, without their white space."""
-    for path in folder.glob("*/*.json"):
-        if path.parent.name in _SUITES:
-            copy = RESULTS / path.relative_to(folder)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            contents = json.loads(path.read_text(encoding="utf-8"))
-            copy.write_text(json.dumps(contents, separators=(",", ":")) + "\n", encoding="utf-8")
+    """Replace a suite's stored results by those in its folder, without their white space."""
+    found = {path.name: json.loads(path.read_bytes()) for path in folder.glob("*.json")}
+    target = RESULTS / folder.name
+    target.mkdir(parents=True, exist_ok=True)
+    for path in target.glob("*.json"):
+        path.unlink()
+    for name, contents in found.items():
+        text = json.dumps(contents, separators=(",", ":")) + "\n"
+        (target / name).write_text(text, encoding="utf-8")
 
 
 @cache
 def stored(name):
-    return _stored(_SUITES[name](RESULTS / name)) if (RESULTS / name).is_dir() else {}
+    suite = SUITES[name]
+    # A suite that lists its problems through an optional library keeps the stored order.
+    order = [] if callable(suite.problems) else list(suite.problems)
+    return Folder(RESULTS / name, suite).results(suite.solvers, order)
 
 
-@cache
-def tables(name):
-    parts = _SUITES[name](RESULTS / name).report(stored(name))
-    return [part for part in parts if isinstance(part, Table)]
+def columns(name, *solvers):
+    """Those solvers' results, if all are stored."""
+    found = [stored(name).get(solver) for solver in solvers]
+    return found if all(found) else None
 
 
 def filled(text):
     """A page with each of its blocks written afresh."""
+    return BLOCK.sub(lambda found: f"{found[1]}\n{body(found[2], found[3])}\n\n{found[4]}", text)
 
-    def block(found):
-        opening, name, index, closing = found.groups()
-        if name == "headline":
-            body = markdown_table(["Benchmark", "pnkhb", "SciPy"], list(headline()))
-        elif stored(name) and index == "plot":
-            body = f"![{SHOWN[name]}](images/bench-{name}.png)"
-        elif stored(name) and int(index) >= len(tables(name)):
-            body = "There are none."  # A report leaves out an empty table of failures.
-        elif stored(name):
-            table = tables(name)[int(index)]
-            body = markdown_table(table.header, table.rows)
-        elif index == "plot":
-            return opening + closing
-        else:
-            body = f"The manual stores no run of this suite. `pnkhb bench {name}` prints its table."
-        return f"{opening}\n{body}\n\n{closing}"
 
-    return BLOCK.sub(block, text)
+def body(name, key):
+    if name == "headline":
+        return markdown_table(["Benchmark", "pnkhb", "SciPy"], list(headline()))
+    if name == "machine":
+        return provenance(map(stored, SUITES))
+    if key == "plot" and stored(name):
+        return f"![{SHOWN[name]}](images/bench-{name}.png)"
+    for part in SUITES[name].report(stored(name)) if stored(name) else []:
+        if isinstance(part, Table) and part.name == key:
+            return markdown_table(part.header, part.rows) if part.rows else "There are none."
+    return f"`pnkhb bench {name}` measures this."
 
 
 def headline():
-    def score(runs, verb):
-        false = sum(run["false_success"] for run in runs.values())
-        return f"{sum(map(solved, runs.values()))} {verb}, {false or 'no'} false successes"
+    def score(column, verb):
+        false = sum(run["false_success"] for run in column.runs.values())
+        return f"{sum(map(solved, column.runs.values()))} {verb}, {false or 'no'} false successes"
 
-    if large := stored("large"):
-        time, count = mean_ratio(large["lbfgsb"], large["pnkhb"], "time")
-        work = mean_ratio(large["lbfgsb"], large["pnkhb"], "work")[0]
-        sizes = [run["n"] for run in large["pnkhb"].values()]
+    if both := columns("large", "lbfgsb", "pnkhb"):
+        pairs = paired(*both, both[1].runs)
+        sizes = [ours["n"] for _, ours in pairs]
+        time, work = ratio(pairs, "time"), ratio(pairs, "work")
         yield [
-            f"{count} large problems, n from {min(sizes):,} to {max(sizes):,}",
+            f"{len(pairs)} large problems, n from {min(sizes):,} to {max(sizes):,}",
             f"{time} faster and {work} less work, in geometric mean",
             "L-BFGS-B is the baseline",
         ]
-    if cutest := stored("cutest"):
+    for suite, solvers, title, verb, peer_name in [
+        (
+            *("cutest", ("pnkhb-gradient", "lbfgsb")),
+            *("CUTEst problems, given the gradient", "solved", "L-BFGS-B: "),
+        ),
+        ("no-gradient", ("pnkhb", "lbfgsb"), "of them, given f alone", "solved", "L-BFGS-B: "),
+        ("nist", ("pnkhb-fit", "trf"), "NIST fits by `least_squares`, with defaults", "right", ""),
+    ]:
+        if both := columns(suite, *solvers):
+            ours, peer = both
+            yield [f"{len(ours.runs)} {title}", score(ours, verb), peer_name + score(peer, verb)]
+    if both := columns("fits", "scipy", "pnkhb"):
+        pairs = paired(*both, both[1].runs)
         yield [
-            f"{len(cutest['pnkhb-gradient'])} CUTEst problems, given the gradient",
-            score(cutest["pnkhb-gradient"], "solved"),
-            "L-BFGS-B: " + score(cutest["lbfgsb"], "solved"),
-        ]
-    if values := stored("no-gradient"):
-        yield [
-            f"{len(values['pnkhb'])} of them, given f alone",
-            score(values["pnkhb"], "solved"),
-            "L-BFGS-B: " + score(values["lbfgsb"], "solved"),
-        ]
-    if nist := stored("nist"):
-        yield [
-            f"{len(nist['pnkhb-fit'])} NIST fits by `least_squares`, with defaults",
-            score(nist["pnkhb-fit"], "right"),
-            score(nist["trf"], "right"),
+            f"{len(pairs)} kinds of bounded fit, of 3 or 4 parameters",
+            f"{ratio(pairs, 'time')} the speed, in geometric mean",
+            "Its functions of the same names are the baseline",
         ]
 
 
 def plots():
-    if large := stored("large"):
-        yield "large", gains(large["pnkhb"], large["lbfgsb"])
+    if both := columns("large", "lbfgsb", "pnkhb"):
+        yield "large", gains(*both)
     if cutest := stored("cutest"):
-        measures = {"evaluations": "evaluations", "time": "time"}
-        yield "cutest", performance_profiles(cutest, measures).figure
-    if nist := stored("nist"):
-        yield "nist", digits(nist)
+        yield "cutest", profiles(cutest, ["evaluations"]).draw()
     if evaluation := stored("evaluation"):
-        yield "evaluation", overheads(evaluation["pnkhb"].values())
+        yield "evaluation", overheads(evaluation.values())
 
 
-def gains(ours, peer):
-    """L-BFGS-B's cost over ours on each problem that we solve."""
-    names = [name for name in ours if name in peer and solved(ours[name])]
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    axes, places = figure.add_subplot(), np.arange(len(names))
+def gains(peer, ours):
+    """L-BFGS-B's cost over ours on each problem that has a ratio."""
+    pairs = {name: found for name in ours.runs if (found := paired(peer, ours, [name]))}
+    figure = Figure(figsize=(5, 4.2), layout="constrained")
+    axes, places = figure.add_subplot(), np.arange(len(pairs))
     for offset, field, title in (-0.2, "time", "CPU time"), (0.2, "work", "work"):
-        ratios = [peer[name][field] / ours[name][field] for name in names]
-        bars = axes.bar(places + offset, ratios, 0.4, label=title)
-        signs = ["" if solved(peer[name]) else "≥" for name in names]
-        axes.bar_label(bars, [f"{s}{r:.1f}" for s, r in zip(signs, ratios, strict=True)])
-    axes.axhline(1, color="0.3", linewidth=0.8)
-    axes.set_xticks(places, [f"{name}\n{ours[name]['n']:,}" for name in names])
-    axes.set(ylabel="L-BFGS-B's cost over pnkhb's", xlabel="problem and n", ymargin=0.1)
-    axes.legend()
+        ratios = [quotient(*pair, field) for (pair,) in pairs.values()]
+        bars = axes.barh(places + offset, ratios, 0.4, label=title)
+        axes.bar_label(bars, [ratio(found, field) for found in pairs.values()], padding=2)
+    axes.axvline(1, color="0.3", linewidth=0.8)
+    axes.set_yticks(places, pairs)
+    axes.invert_yaxis()
+    axes.set(xlabel="L-BFGS-B's cost over pnkhb's", xmargin=0.2)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
-def digits(results):
-    """How many fits reach each number of certified digits."""
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    panels = {
-        "With derivatives": ("pnkhb-fit", "pnkhb-gradient", "trf", "trf-tight"),
-        "Without": ("pnkhb-fit-values", "pnkhb-values", "trf-values", "trf-tight-values"),
-    }
-    labels = ["pnkhb.least_squares", "pnkhb.minimize", "SciPy's trf", "trf, tolerances of 1e-15"]
-    levels = np.linspace(1, 10, 91)
-    for axes, title in zip(figure.subplots(1, 2, sharey=True), panels, strict=True):
-        for solver, label, style in zip(panels[title], labels, ["-", "-", "--", ":"], strict=True):
-            reached = np.array([run["digits"] for run in results[solver].values()])
-            axes.plot(levels, (reached >= levels[:, None]).sum(axis=1), style, label=label)
-        axes.set(title=title, xlabel="correct digits, at least")
-        axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("fits")
-    figure.axes[0].legend(loc="lower left")
-    return figure
-
-
-def overheads(runs):
+def overheads(solvers):
     """The solvers' own time for each evaluation: a dot for each problem, and their medians."""
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    axes, sizes = figure.add_subplot(), np.array([run["n"] for run in runs])
-    for field, label, colour in ("overhead", "pnkhb", "C0"), ("peer_overhead", "L-BFGS-B", "C1"):
-        times = 1e6 * np.array([run[field] for run in runs])
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    axes = figure.add_subplot()
+    for column in solvers:
+        sizes, times = np.array(
+            [(run["n"], 1e6 * run["overhead"]) for run in column.runs.values()]
+        ).T
         medians = [np.median(times[sizes == size]) for size in np.unique(sizes)]
-        axes.loglog(sizes, times, ".", color=colour)
-        axes.loglog(np.unique(sizes), medians, color=colour, label=label)
+        (line,) = axes.loglog(np.unique(sizes), medians, label=column.label)
+        axes.loglog(sizes, times, ".", color=line.get_color())
     axes.set(xlabel="n", ylabel="µs outside f, for each evaluation")
     axes.grid(alpha=0.3)
     axes.legend()

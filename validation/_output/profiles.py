@@ -1,4 +1,8 @@
-"""Performance profiles of solvers on a set of problems."""
+"""Performance profiles of solvers on a set of problems.
+
+OptiProfiler's public `benchmark` draws them only for runs that it makes itself, in evaluations of
+f. These are of stored runs, in time and in work too, and `paper` needs them without that library.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from validation._commands.paper._experiments import ITERATIONS, METHODS
+from validation._commands.paper._experiments import EXPERIMENTS, ITERATIONS, METHODS
 from validation._commands.paper._results import Runs
 from validation._output.profiles import draw_profiles
 
@@ -43,6 +43,19 @@ def profile_costs(results: dict[str, Runs], measure: str) -> dict[str, list[floa
             )
             costs.setdefault(METHODS[method].title, []).append(next(spent, np.inf))
     return costs
+
+
+def overview(results: dict[str, Runs]) -> Figure:
+    """Each experiment's objective against work, for the manual."""
+    figure = Figure(figsize=(5, 0.8 + 2.4 * len(results)), layout="constrained")
+    for index, (name, runs) in enumerate(results.items(), 1):
+        axes = figure.add_subplot(len(results), 1, index, title=EXPERIMENTS[name].title)
+        for method, record in runs.items():
+            curves = record["curves"]
+            _line(axes, method, curves["work"], np.divide(curves["fun"], curves["fun"][0]))
+        axes.set(yscale="log", ylabel="f / first f")
+    axes.set_xlabel(_ACROSS["work"])
+    return _with_legend(figure, columns=2)
 
 
 def convergence(runs: Runs) -> Figure:
@@ -140,7 +153,7 @@ def _line(axes: Axes, method: str, across: Any, values: Any) -> None:
     axes.grid(True, alpha=0.3)
 
 
-def _with_legend(figure: Figure) -> Figure:
+def _with_legend(figure: Figure, columns: int = 5) -> Figure:
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
     return figure
