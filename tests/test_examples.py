@@ -13,9 +13,10 @@ from scipy.optimize import Bounds, rosen, rosen_der, rosen_hess_prod
 import oracles
 import pnkhb
 from validation.__main__ import _main
-from validation._commands.bench import _factor, _large
+from validation._commands.bench import SUITES
+from validation._commands.bench._suite import Case
 from validation._output import html
-from validation.problems import Torsion
+from validation.problems import Torsion, _factor
 
 EXAMPLES = sorted(Path(__file__).parents[1].glob("examples/*.py"))
 each_example = pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -75,7 +76,7 @@ def records(folder, solver):
 
 def test_every_example_finishes_a_race(tmp_path, monkeypatch):
     monkeypatch.setattr(html, "_DPI", 20)
-    monkeypatch.setitem(_large.Large.entries, "torsion", _large._Entry(Torsion, {}, {"side": 7}))
+    monkeypatch.setitem(SUITES["large"].problems, "torsion", Case(Torsion, {}, {"side": 7}))
     words = ["bench", "large", "--small", "--problems", "torsion", "--solvers", "pnkhb", "--output"]
     assert _main([*words, str(tmp_path), "--variant", *map(str, EXAMPLES)]) == 0
     assert len(EXAMPLES) == 5

@@ -150,6 +150,20 @@ def test_stored_results_are_redrawn_and_left_as_they_are(released, capsys, comma
 
 
 @pytest.mark.parametrize(
+    ("suite", "row"),
+    [
+        ("evaluation", "| even-2 | 2 | 53.2 | 23.6 |"),
+        ("startup", "| default-cached | – | 1.13 (0.336) | 0.442 (0.00253) |"),
+    ],
+)
+def test_a_record_that_held_both_solvers_shows_both(released, capsys, suite, row):
+    before = contents("8cfb6d6")
+    assert _main(["bench", suite, "--redraw", "--output", "8cfb6d6/bench"]) == 0
+    assert row in " ".join(capsys.readouterr().out.split())
+    assert contents("8cfb6d6") == before
+
+
+@pytest.mark.parametrize(
     "name",
     [
         *("pnkhb Status", "pnkhb._metric LowRankMetric", "pnkhb._metric Spectrum"),

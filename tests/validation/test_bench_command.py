@@ -1,24 +1,30 @@
 import json
 import re
 import shutil
-import subprocess
 import sys
-from importlib.util import find_spec
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from validation.__main__ import _main
-from validation._commands.bench import _tao
-from validation._commands.bench._projection import harvest
-from validation.problems import Deblurring
+from validation._commands.bench import SUITES
+from validation._commands.bench._solvers import SOLVERS
+from validation._commands.bench._suite import Case
+from validation._output import html
+from validation.problems import Torsion
+
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 @pytest.fixture
-def bench(tmp_path, capsys):
-    def run(arguments):
-        status = _main(["bench", *arguments.split(), "--small", "--output", str(tmp_path)])
+def bench(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(html, "_DPI", 20)
+
+    def run(arguments, small=True):
+        status = _main(
+            ["bench", *arguments.split(), *["--small"] * small, "--output", str(tmp_path)]
+        )
         return status, *capsys.readouterr()
 
     return run
@@ -43,71 +49,92 @@ def test_one_solver_is_run_again_against_stored_peers(bench, tmp_path):
 
 
 def test_a_capped_run_is_marked_and_resumed_only_with_more_time(bench):
-    command = "precond --solvers lbfgsb --resume"
+    command = "factor --problems svm --solvers lbfgsb --resume"
     assert "time cap" in bench(f"{command} --max-time 1e-9")[1]
     assert bench(f"{command} --max-time 1e-9")[2] == ""
     assert "solved" in bench(command)[2]
 
 
+RATIO = r"[\d.,]+× +\|"
+
+
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        ("cutest --problems HS38 HS45 --solvers pnkhb lbfgsb", r"\| pnkhb +\| 2 of 2 +\| 0 "),
-        ("overhead --problems torsion", r"L-BFGS-B +\| [\d.]+ +\| 1\.00 "),
-        ("evaluation --problems even-10 uneven-1e3", r"\| 1,000 .*\| – +\| \d+\.\d\d +\| – "),
-        ("bounds --problems pairs", r"\(low, high\) pairs +\| 20,000 "),
-        ("threads --problems even", r"\| even .*\| yes "),
-        ("scaling --problems 1e4 3e4 --solvers pnkhb", r"(?s)solved.*solved.*10,000 to 30,000"),
-        ("projection --problems deblurring", r"\| OSQP +\|.* \d+e[-+](09|1\d|00) +\|"),
+        ("cutest --problems HS38 HS45 --solvers pnkhb lbfgsb", r"Solved +\| 2 of 2 +\| 2 of 2 "),
+        ("no-gradient --problems HS45 --solvers pnkhb lbfgsb", r"Lowest f +\| 1 +\| 1 "),
+        ("nist --problems Misra1a-1", r"Errors right to 3 digits +\| 1 +\| 1 +\| 1 +\| – "),
+        ("evaluation --problems even-10 uneven-10", rf"\n\| 10 .*{RATIO}"),
+        (
+            "fits --problems peak-curve_fit decay-least_squares-jac",
+            rf"jac \| 3 .*{RATIO}\n.* 4 .*{RATIO}",
+        ),
+        (
+            "least-squares --problems dense-60 lines",
+            rf"(?s)dense-60 [^\n]*{RATIO}.*lines .*{RATIO}",
+        ),
+        ("projection --problems deblurring", rf"e-(09|1\d)\) +\| {RATIO} {RATIO}"),
     ],
 )
 def test_each_suite_measures_and_reports(bench, arguments, expected):
-    if arguments.startswith("cutest"):
+    if arguments.startswith(("cutest", "no-gradient", "nist")):
         pytest.importorskip("optiprofiler")
     status, out, _ = bench(arguments)
     assert status == 0
     assert re.search(expected, out), out
 
 
+def test_a_new_problem_and_a_new_peer_take_turns_and_a_later_run_is_marked(
+    bench, tmp_path, monkeypatch
+):
+    suite = SUITES["factor"]
+    turns = replace(suite.turns, rounds=2, seconds=1e9)
+    solvers = {"pnkhb": SOLVERS["pnkhb"], "new": replace(SOLVERS["lbfgsb-50"], label="New")}
+    problems = {"bar": Case(Torsion, {"side": 5})}
+    monkeypatch.setitem(
+        SUITES, "factor", replace(suite, problems=problems, solvers=solvers, turns=turns)
+    )
+    out = bench("factor", small=False)[1]
+    assert "New / pnkhb" in out
+    assert re.search(rf"\| bar +\| 25 .*{RATIO}", out)
+    assert len(records(tmp_path / "factor" / "new.json")["bar"]["rounds"]) == 2
+    assert "× †" in bench("factor --solvers new", small=False)[1]
+
+
 def test_a_missing_peer_is_skipped_with_a_message(bench, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "petsc4py", None)
-    monkeypatch.setattr(_tao, "petsc", _tao.petsc.__wrapped__)
-    status, out, _ = bench("large --problems torsion --solvers blmvm lbfgsb bncg")
+    monkeypatch.setitem(sys.modules, "piqp", None)
+    status, out, _ = bench("sparse --problems smoother --solvers piqp pnkhb")
     assert status == 0
-    assert re.search("Skipped blmvm and bncg: .*install petsc4py", out)
-    assert not (tmp_path / "large-small" / "blmvm.json").exists()
-    status, _, error = bench("large --solvers bncg")
+    assert "Skipped piqp: it needs piqp" in out
+    assert not (tmp_path / "sparse-small" / "piqp.json").exists()
+    status, _, error = bench("sparse --solvers piqp")
     assert status == 2
-    assert "bncg cannot run" in error
+    assert "piqp cannot run" in error
 
 
-@pytest.mark.skipif(not find_spec("petsc4py"), reason="needs petsc4py")
-def test_tao_reaches_the_gap_and_obeys_its_settings(tmp_path):
-    # PETSc starts its own MPI, which must stay out of the tests' process.
-    solvers = ["blmvm", "blmvm-10", "bncg"]
-    command = [sys.executable, "-m", "validation", "bench", "--small", "--problems", "nnls"]
-    command += ["--output", tmp_path, "--solvers", "pnkhb", *solvers]
-    ended = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
-    assert "The better of BLMVM and BNCG" in ended.stdout
-    runs = [records(tmp_path / "large-small" / f"{name}.json")["nnls"] for name in solvers]
-    assert max(run["gap"] for run in runs) <= 1e-6
-    assert len({run["fun"] for run in runs}) == 3
+def test_the_runs_of_a_peer_that_is_gone_are_reported(bench, tmp_path):
+    folder = shutil.copytree(RELEASED / "bench" / "large-small", tmp_path / "large-small")
+    (folder / "lbfgsb.json").rename(folder / "blmvm.json")
+    assert "blmvm / pnkhb" in bench("large --redraw")[1]
 
 
-def test_ranks_take_the_same_steps_and_send_short_messages(bench, tmp_path):
-    pytest.importorskip("mpi4py")
-    assert bench("mpi --problems paper")[0] == 0
-    folder = tmp_path / "mpi-small"
-    one, two = (records(folder / f"{name}.json")["paper"] for name in ("1-rank", "2-ranks"))
-    assert two["fun"] == pytest.approx(one["fun"], rel=1e-8)
-    assert two["work"] < two["rounds"] <= two["reductions"]
-    assert 8 * two["rank"] ** 2 <= two["largest"] <= 8 * 3 * two["rank"] ** 2
+def test_a_run_added_to_version_1_loses_none_of_the_peers_figures(bench, tmp_path):
+    folder = tmp_path / "evaluation-small"
+    shutil.copytree(RELEASED / "8cfb6d6" / "bench" / "evaluation", folder)
+    before = records(folder / "pnkhb.json")
+    assert bench("evaluation --problems even-2 --solvers pnkhb")[0] == 0
+    after = records(folder / "lbfgsb.json")
+    assert [run["overhead"] for run in after.values()] == [
+        run["peer_overhead"] for run in before.values()
+    ]
 
 
-def test_a_tiled_projection_has_the_tiled_answer():
-    case = harvest(Deblurring(side=16))
-    expected = np.tile(case.solve("ipm").x, 3)
-    np.testing.assert_allclose(case.tiled(3).solve("auto").x, expected, atol=1e-9)
+def test_the_help_lists_the_maintainers_commands_apart(capsys):
+    with pytest.raises(SystemExit):
+        _main(["--help"])
+    users, maintainers = capsys.readouterr().out.split("commands for maintainers:")
+    assert re.findall(r"^  (\w+)", maintainers, re.MULTILINE) == ["faults", "mutate", "clients"]
+    assert "\n  audit " in users
 
 
 @pytest.mark.parametrize(
@@ -130,7 +157,7 @@ def test_bad_flags_are_named(bench, arguments, message):
     [
         ('{"format": "pnkhb-bench", "vers', "truncated"),
         ('{"format": "other", "version": 1}', "not a pnkhb-bench file"),
-        ('{"format": "pnkhb-bench", "version": 2}', "newer"),
+        ('{"format": "pnkhb-bench", "version": 3}', "newer"),
         ('{"format": "pnkhb-bench", "version": 1, "records": {"ct": {}}}', "damaged"),
     ],
 )
@@ -147,7 +174,7 @@ def test_a_bad_results_file_is_refused_and_kept(bench, tmp_path, text, message):
     ("file", "field", "value", "message"),
     [
         ("pnkhb", "time", None, "time must be a number, not null"),
-        ("pnkhb", "work", "many", "work must be a number"),
+        ("pnkhb", "work", "many", "work must be a whole number"),
         ("pnkhb", "outcome", "", "outcome is empty"),
         ("pnkhb", "date", [], "date must be text"),
         ("pnkhb", "trace", {}, "trace lacks work, time, gap"),
@@ -158,7 +185,7 @@ def test_a_bad_results_file_is_refused_and_kept(bench, tmp_path, text, message):
     ],
 )
 def test_redrawing_a_damaged_field_gives_one_line(bench, tmp_path, file, field, value, message):
-    released = Path(__file__).parents[1] / "released" / "bench" / "large-small"
+    released = RELEASED / "bench" / "large-small"
     path = shutil.copytree(released, tmp_path / released.name) / f"{file}.json"
     document = json.loads(path.read_text())
     document["records"]["torsion"][field] = value

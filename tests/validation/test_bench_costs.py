@@ -8,15 +8,14 @@ import time
 import numba
 import numpy as np
 import pytest
-from scipy.optimize import OptimizeResult
 
 import pnkhb
-from validation._commands.bench import _evaluation, _threads, _whole_osqp
-from validation._commands.bench._cheap_problems import Cheap, even, rosenbrock, uneven
-from validation._commands.bench._conditions import threads, warmed
-from validation._commands.bench._many_bounds import ManyBounds
-from validation._commands.bench._repeats import best_of
-from validation._commands.bench._startup import Startup
+from validation._commands.bench import _evaluation, _whole_osqp
+from validation._commands.bench._startup import STARTUP, Start
+from validation._commands.bench._suite import Solver
+from validation._runner import Turns, run_grid
+from validation._runner.conditions import threads, warmed
+from validation.problems._cheap import Cheap, even, rosenbrock, uneven
 
 
 def test_a_run_that_compiles_a_kernel_is_measured_again():
@@ -57,14 +56,31 @@ def test_one_thread_means_one_for_pnkhb_too(monkeypatch):
     assert (os.environ["OMP_NUM_THREADS"], os.environ.get("MKL_NUM_THREADS")) == ("7", None)
 
 
-def test_repeats_take_turns_and_each_keeps_its_best():
-    order, times = [], iter([3, 9, 1, 8, 2, 7])
+def take_turns(times, turns):
+    """The order of the runs and the last records. A time of None is a run that hit its cap."""
+    order, left = [], {solver: iter(own) for solver, own in times.items()}
 
-    def run(name):
-        return lambda: order.append(name) or {"time": next(times)}
+    def measure(solver):
+        order.append(solver)
+        seconds = next(left[solver])
+        return {"outcome": "solved" if seconds else "time cap", "time": seconds or 99}
 
-    best = best_of({"a": run("a"), "b": run("b")}, "time", rounds=3, max_time=60)
-    assert ("".join(order), best) == ("ababab", {"a": {"time": 1}, "b": {"time": 7}})
+    ended = run_grid({"p": list(times), "unbuilt": []}, {"p": measure}.__getitem__, turns)
+    records = {solver: record for _, solver, record in ended}
+    return "".join(order), records
+
+
+def test_solvers_take_turns_and_each_keeps_its_median_round():
+    times = {"a": [3, 1, 2], "b": [9, 8, 7], "c": [None], "d": [1, None]}
+    order, records = take_turns(times, Turns(rounds=3, seconds=1e9))
+    assert order == "abcdabdab"
+    assert [record["time"] for record in records.values()] == [2, 8, 99, 99]
+    assert records["a"]["rounds"] == [3, 1, 2]
+    assert len({record["turn"] for record in records.values()}) == 1
+
+
+def test_no_round_starts_once_the_time_is_spent():
+    assert take_turns({"a": [1], "b": [2]}, Turns(rounds=3, seconds=0))[0] == "ab"
 
 
 @pytest.mark.parametrize("build", [even, uneven, rosenbrock])
@@ -75,11 +91,12 @@ def test_a_cheap_problem_has_its_gradient_and_reaches_a_bound(build, size):
     x, step = problem.x0 + 0.1 * rng.random(size), 1e-6 * rng.standard_normal(size)
     change = problem.fun_and_jac(x + step)[0] - problem.fun_and_jac(x - step)[0]
     assert change / 2 == pytest.approx(problem.fun_and_jac(x)[1] @ step, rel=1e-5)
-    assert problem.count_on_bounds(problem.x0) == 0
+    box = problem.bounds.lb, problem.bounds.ub
+    assert not np.equal(problem.x0, box).any()
     # L-BFGS-B can stall far from the minimiser of even(2), at any tolerance, by luck of rounding.
     solved = pnkhb.minimize(problem.fun_and_jac, problem.x0, jac=True, bounds=problem.bounds)
     assert solved.optimality <= 1e-4
-    assert problem.count_on_bounds(solved.x) > 0
+    assert np.equal(solved.x, box).any()
 
 
 def test_overhead_counts_the_set_up_and_not_the_function(monkeypatch):
@@ -95,39 +112,18 @@ def test_overhead_counts_the_set_up_and_not_the_function(monkeypatch):
         for step in range(4):
             clock[0] += 1
             fun(x0 + step)
-        return OptimizeResult(x=x0, success=False)
 
-    record = _evaluation.solve(Cheap(slow, built.x0, built.bounds), method)
+    record = _evaluation.measure(Cheap(slow, built.x0, built.bounds), Solver("", method), 60)
     assert (record["evaluations"], record["overhead"]) == (4, 3)
 
 
-@pytest.mark.parametrize("form", ["pairs", "half-open"])
-def test_both_solvers_find_the_nearest_point_of_the_box(tmp_path, form):
-    record = ManyBounds(tmp_path, small=True).prepare(form)("pnkhb")
-    assert max(record["error"], record["peer_error"]) < 1e-6
-
-
-def test_a_second_thread_that_changed_one_bit_would_be_an_error(tmp_path, monkeypatch):
-    def minimize(fun, x0, **_):
-        changed = os.environ["OMP_NUM_THREADS"] == "2"
-        x = np.nextafter(x0, 1) if changed else x0
-        return OptimizeResult(x=x, jac=fun(x0)[1], success=True)
-
-    monkeypatch.setattr(pnkhb, "minimize", minimize)
-    record = _threads.Threads(tmp_path, small=True).prepare("even")("pnkhb")
-    assert (record["outcome"], record["same_bits"]) == ("error", False)
-
-
-def test_start_up_is_measured_from_an_empty_cache_which_the_import_leaves_empty(tmp_path):
-    suite = Startup(tmp_path, small=True)
-    record = suite.prepare("default")("pnkhb")
-    assert record["outcome"] == "solved"
-    assert record["kernels_at_import"] == 0 < record["kernels"]
-    assert record["warm"]["kernels_at_import"] == record["warm"]["kernels"] == record["kernels"]
-    (table,) = suite.report({"pnkhb": {"default": record}})
-    assert [(row[0], len(row)) for row in table.rows] == [
-        (name, len(table.header)) for name in ("pnkhb", "L-BFGS-B")
-    ]
+def test_start_up_is_measured_with_a_cache_of_its_own():
+    start = Start("default", cached=True)
+    ours, theirs = STARTUP.solvers.values()
+    records = STARTUP.measure(start, ours, 60), STARTUP.measure(Start("fit"), theirs, 60)
+    assert [record["outcome"] for record in records] == ["solved", "solved"]
+    assert records[0]["kernels"] > records[1]["kernels"] == 0
+    start.cache.cleanup()
 
 
 @pytest.fixture
@@ -142,7 +138,7 @@ def projection():
 
 def test_osqp_on_the_whole_problem_finds_the_projection(projection):
     found = _whole_osqp.project(*projection)
-    assert found.conclusive
+    assert found.converged
     np.testing.assert_allclose(found.x, pnkhb.project(*projection).x, atol=1e-9)
 
 

@@ -6,13 +6,17 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, OptimizeResult
 
-from validation._commands.bench import _cutest, _reference, _s2mpj, _solvers
-from validation._commands.bench._comparison import better, losses, mean_ratio
+from validation._commands.bench import _cutest, _reference
+from validation._commands.bench._comparison import Column, paired, ratio
 from validation._commands.bench._memory import PeakMemory
+from validation._commands.bench._races import LARGE
 from validation._commands.bench._referee import Referee, optimality
-from validation._commands.bench._solvers import race
+from validation._commands.bench._report import costs, means
+from validation._commands.bench._results import Folder
+from validation._commands.bench._solvers import SOLVERS, lbfgsb
+from validation._commands.bench._suite import Solver
 from validation._output.profiles import profile_ratios
-from validation.problems import Problem, Torsion
+from validation.problems import Problem, Torsion, _s2mpj
 
 
 class Parabola(Problem):
@@ -30,19 +34,7 @@ class Parabola(Problem):
         return 2 * v
 
 
-def never(*_):
-    return False
-
-
-@pytest.fixture
-def enter(monkeypatch):
-    """Stands a function of the referee in for the solver `pnkhb`."""
-    return lambda solve: monkeypatch.setitem(
-        _solvers.SOLVERS, "pnkhb", ("", lambda referee, x0, **_: solve(referee))
-    )
-
-
-@pytest.mark.parametrize("solver", ["pnkhb", "pnkhb-gradient", "pnkhb-precond", "lbfgsb", "tnc"])
+@pytest.mark.parametrize("solver", LARGE.solvers)
 def test_every_solver_is_stopped_at_its_first_passing_point(solver):
     values = []
 
@@ -50,7 +42,7 @@ def test_every_solver_is_stopped_at_its_first_passing_point(solver):
         values.append(value)
         return value < -0.4
 
-    record = race(Torsion(side=10), solver, passes, max_time=60)[0]
+    record = Referee(Torsion(side=10), passes, max_time=60).race(SOLVERS[solver].solve)
     assert record["outcome"] == "solved"
     assert values[-1] < -0.4 <= min(values[:-1])
     assert record["evaluations"] == len(values)
@@ -73,13 +65,34 @@ def test_the_stop_test_is_off_the_clock(monkeypatch):
     assert (clock[0], referee.reading()["time"]) == (200, 0)
 
 
-def test_caps_and_crashes_are_reported_as_such(enter):
+def test_caps_and_crashes_are_reported_as_such():
     problem = Torsion(side=10)
-    record = race(problem, "lbfgsb", never, max_time=60, max_evaluations=4)[0]
+    record = Referee(problem, max_time=60, max_evaluations=4).race(lbfgsb)
     assert (record["outcome"], record["evaluations"]) == ("evaluation cap", 4)
-    assert race(problem, "lbfgsb", never, max_time=-1)[0]["outcome"] == "time cap"
-    enter(lambda referee: 1 / 0)
-    assert race(problem, "pnkhb", never, max_time=60)[0]["message"].startswith("ZeroDivisionError")
+    assert Referee(problem, max_time=-1).race(lbfgsb)["outcome"] == "time cap"
+    record = Referee(problem, max_time=60).race(lambda *_: 1 / 0)
+    assert record["message"].startswith("ZeroDivisionError")
+
+
+def test_a_solver_that_cannot_be_watched_pays_for_its_first_passing_attempt(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "process_time", lambda: clock[0])
+
+    def solve(referee, x0):
+        for seconds, x in (5, 2.0), (7, 0.0), (3, 1.0), (1, 1.0):
+            referee.attempt(lambda s=seconds, x=x: clock.insert(0, clock[0] + s) or np.array([x]))
+
+    record = Referee(Parabola(), lambda x, value, _: value <= 1, max_time=60).race(solve)
+    assert (record["outcome"], record["time"], record["fun"]) == ("solved", 3, 1)
+
+
+def test_a_solver_that_cannot_be_watched_is_held_to_its_cap():
+    def endless():
+        while True:
+            pass
+
+    record = Referee(Parabola(), max_time=0.01).race(lambda referee, x0: referee.attempt(endless))
+    assert record["outcome"] == "time cap"
 
 
 @pytest.mark.parametrize(
@@ -91,9 +104,9 @@ def test_caps_and_crashes_are_reported_as_such(enter):
         (2.0, False, "stopped", False),
     ],
 )
-def test_a_claim_of_success_is_checked(enter, x, claim, outcome, false_success):
-    enter(lambda referee: OptimizeResult(x=np.array([x]), success=claim, message=""))
-    record = _cutest.measure(Parabola(), "pnkhb", 60)
+def test_a_claim_of_success_is_checked(x, claim, outcome, false_success):
+    solver = Solver("", lambda *_, gtol: OptimizeResult(x=np.array([x]), success=claim))
+    record = _cutest.measure(Parabola(), solver, 60)
     assert (record["outcome"], record["false_success"]) == (outcome, false_success)
 
 
@@ -104,29 +117,51 @@ def test_a_huge_point_does_not_hide_its_gradient():
 def test_the_reference_is_computed_once_and_again_when_the_problem_changes(tmp_path, capsys):
     # One node: f = 2v² − twist·v/4, with v ≤ 1/2.
     for twist, optimum, computed in [(4, -1 / 8, True), (4, -1 / 8, False), (16, -3 / 2, True)]:
-        known = _reference.reference(tmp_path, "bar", Torsion(side=1, twist=twist), convex=True)
+        problem = Torsion(side=1, twist=twist)
+        known = _reference.reference(Folder(tmp_path, LARGE), "bar", problem, restart=False)
         assert known["optimum"] == pytest.approx(optimum)
         assert ("computing" in capsys.readouterr().err) == computed
 
 
-def runs(*entries):
-    return {f"p{i}": {"outcome": end, "time": cost} for i, (end, cost) in enumerate(entries)}
+def test_a_new_reference_voids_the_runs_on_the_old_one(tmp_path):
+    folder = Folder(tmp_path, LARGE)
+    folder.save("pnkhb", "bar", {"optimum": 1.0})
+    for optimum, stands in (1.0, True), (2.0, False):
+        folder.save("reference", "bar", {"optimum": optimum})
+        assert bool(folder.results(LARGE.solvers, ["bar"])) == stands
+
+
+def column(label, *entries):
+    runs = {f"p{i}": {"outcome": end, "time": cost} for i, (end, cost) in enumerate(entries)}
+    return Column(label, runs)
 
 
 def test_unfinished_runs_make_a_mean_a_bound_or_stay_out_of_it():
-    ours = runs(("solved", 1), ("solved", 1), ("solved", 1), ("time cap", 9))
-    peer = runs(("solved", 2), ("time cap", 8), ("stopped", 100), ("time cap", 9))
-    assert mean_ratio(peer, ours, "time") == ("≥ 4.00×", 2)
-    assert mean_ratio(ours, peer, "time") == ("≤ 0.250×", 2)
-    assert losses(peer, ours, "time") == "none"
-    assert losses(ours, peer, "time") == "p0 (2.00×), p1 (unsolved), p2 (unsolved)"
+    ours = column("pnkhb", ("solved", 1), ("solved", 1), ("solved", 1), ("time cap", 9))
+    peer = column("Peer", ("solved", 2), ("time cap", 8), ("stopped", 100), ("time cap", 9))
+    results = {"ours": ours, "peer": peer}
+    (bound,), (plain,) = (means(results, ["time"], with_capped=c).rows for c in (True, False))
+    assert bound == ["Peer / pnkhb", "2 of 4", "≥ 4.00×", "none"]
+    assert plain == ["Peer / pnkhb", "1 of 4", "2.00×", "none"]
+    swapped = {"ours": Column("pnkhb", peer.runs), "peer": Column("Peer", ours.runs)}
+    assert means(swapped, ["time"], with_capped=True).rows[0][2:] == ["≤ 0.250×", "p1, p2"]
 
 
-def test_the_better_of_two_peers_is_chosen_on_each_problem():
-    first = runs(("solved", 1), ("solved", 5), ("stopped", 1), ("stopped", 1), ("solved", 1))
-    second = runs(("solved", 2), ("solved", 4), ("solved", 9), ("time cap", 9))
-    expected = runs(("solved", 1), ("solved", 4), ("solved", 9), ("time cap", 9))
-    assert better(first, second, "time") == better(second, first, "time") == expected
+def test_each_peer_has_a_table_of_its_own_problems_and_no_run_is_hidden():
+    ours, peer = column("pnkhb", ("solved", 1), ("solved", 5)), column("Peer", ("time cap", 8))
+    both, alone = costs({"ours": ours, "peer": peer}, "", lambda run: str(run["time"]))
+    assert both.rows == [["p0", "–", "1", "8, time cap", "≥ 8.00×"]]
+    assert alone.rows == [["p1", "–", "5"]]
+
+
+def test_a_ratio_of_times_is_from_the_same_rounds_or_is_marked():
+    ours, peer = column("pnkhb", ("solved", 2)), column("Peer", ("solved", 3))
+    ours.runs["p0"] |= {"rounds": [1, 2, 3], "turn": "a", "work": 10}
+    peer.runs["p0"] |= {"rounds": [3, 2, 9], "turn": "a", "work": 40}
+    pairs = paired(peer, ours, ["p0"])
+    assert (ratio(pairs, "time"), ratio(pairs, "work")) == ("3.00×", "4.00×")
+    peer.runs["p0"]["turn"] = "b"
+    assert (ratio(pairs, "time"), ratio(pairs, "work")) == ("1.50× †", "4.00×")
 
 
 def test_a_profile_measures_against_the_best_solver_of_each_problem():
@@ -166,4 +201,4 @@ def test_fides_solves_a_problem_with_fixed_variables():
     pytest.importorskip("fides")
     problem = _s2mpj.Cutest("ALLINIT")
     assert (problem.bounds.lb == problem.bounds.ub).any()
-    assert _cutest.measure(problem, "fides", 60)["outcome"] == "solved"
+    assert _cutest.measure(problem, SOLVERS["fides"], 60)["outcome"] == "solved"

@@ -1,11 +1,15 @@
-"""The least-squares race has true Jacobians, and stops a peer at the gap or at the cap."""
+"""The races of fits have true Jacobians, and a solver wins only at the least f."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
-from validation._commands.bench import _fit_problems, _fits
-from validation.problems import Resistivity, SpectralCT
+from validation._commands.bench._fits import FITS, LEAST_SQUARES, large_task, small_task
+from validation._commands.bench._suite import Solver
+from validation.problems import Resistivity, SpectralCT, _fits
 
 
 @pytest.mark.parametrize(
@@ -27,23 +31,32 @@ def test_the_residuals_and_their_jacobian_give_the_papers_problem(library, build
 
 
 def test_the_lines_have_their_jacobian():
-    residuals, jacobian, x0, _ = _fit_problems.lines(5)
+    lines = _fits.lines(5)
+    residuals, jacobian, x0 = lines.residuals, lines.jacobian, lines.x0
     v = np.random.default_rng(0).random(15)
     change = (residuals(x0 + 1e-6 * v) - residuals(x0 - 1e-6 * v)) / 2e-6
     np.testing.assert_allclose(aslinearoperator(jacobian(x0)) @ v, change, atol=1e-7)
 
 
-def test_a_peer_is_solved_only_at_our_cost_and_is_stopped_at_its_cap(tmp_path):
-    suite = _fits.Fits(tmp_path, small=True, max_time=60)
-    cells = {"pnkhb": ["dense", "lines"], "nnls": ["dense"], "trf": ["lines"]}
-    results = {
-        solver: {name: suite.prepare(name)(solver) for name in cells[solver]} for solver in cells
-    }
-    assert {run["outcome"] for runs in results.values() for run in runs.values()} == {"solved"}
-    assert "over 2 large problems" in suite.report(results)[1]
-    unreachable = results["pnkhb"]["dense"]["cost"] * (1 - 1e-5)
-    assert (
-        _fits._peer_linear(_fit_problems.random_dense(60), "bvls", unreachable, 60)["outcome"]
-        == "stopped"
-    )
-    assert _fits._peer_linear(_fit_problems.splines(3000), "trf", 0.0, 0.1)["outcome"] == "time cap"
+@pytest.mark.parametrize("build", [_fits.decay, _fits.peak])
+def test_a_curve_has_its_jacobian(build):
+    curves = build(1)
+    for step, column in zip(
+        1e-6 * np.eye(curves.x0.size), curves.slopes(curves.t, *curves.x0[0]).T, strict=True
+    ):
+        up, down = (curves.model(curves.t, *curves.x0[0] + h) for h in (step, -step))
+        np.testing.assert_allclose(column, (up - down) / 2e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", LEAST_SQUARES.solvers.values(), ids=LEAST_SQUARES.solvers)
+def test_a_linear_problem_is_solved_only_at_its_least_f(solver):
+    task = large_task(_fits.random_dense, 20)
+    assert LEAST_SQUARES.measure(task, solver, 60)["outcome"] == "solved"
+    unreachable = replace(task, goal=task.goal * (1 - 1e-5))
+    assert LEAST_SQUARES.measure(unreachable, solver, 60)["outcome"] == "stopped"
+
+
+def test_a_fit_that_stops_early_has_not_solved_its_curves():
+    task, scipy = small_task(_fits.decay, "least_squares", jacobian=True), FITS.solvers["scipy"]
+    hasty = Solver("", partial(scipy.solve, max_nfev=2))
+    assert [FITS.measure(task, s, 60)["outcome"] for s in (scipy, hasty)] == ["solved", "stopped"]

@@ -69,7 +69,7 @@ def test_a_bad_size_is_named(kind, size):
 
 
 def test_torsion_has_the_optimum_of_its_cutest_twin():
-    s2mpj = pytest.importorskip("validation._commands.bench._s2mpj")
+    s2mpj = pytest.importorskip("validation.problems._s2mpj")
     pytest.importorskip("optiprofiler")
     # TORSIONB is the finite-element form on a 4 × 4 grid that includes the edge.
     assert solve(Torsion(side=2)).fun == pytest.approx(solve(s2mpj.Cutest("TORSIONB")).fun)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
 
-from validation._commands.bench import _nist
-from validation._commands.bench._nist_problems import NAMES, Regression
+from validation._commands.bench._comparison import Column
+from validation._commands.bench._nist import NIST
+from validation._commands.bench._suite import Solver
+from validation.problems._nist import NAMES, Regression
 
 pytest.importorskip("optiprofiler")
 
@@ -23,34 +25,35 @@ def test_the_data_and_the_model_give_the_certified_figures(name):
     np.testing.assert_allclose(errors, fit.standard_errors, rtol=1e-7)
 
 
-def test_right_answers_false_successes_and_crashes_are_told_apart(monkeypatch, tmp_path):
+def test_right_answers_false_successes_and_crashes_are_told_apart():
     def ending(point, success):
-        return lambda fit: OptimizeResult(x=point(fit), success=success, message="Done.")
+        return lambda referee, x0: OptimizeResult(x=point(referee.problem), success=success)
 
     solvers = {
         "right": ending(lambda fit: fit.certified * (1 + 5e-5), True),
         "modest": ending(lambda fit: fit.certified, False),
         "boastful": ending(lambda fit: fit.x0, True),
         "mirrored": ending(lambda fit: fit.certified * [-1, -1, 1], True),
-        "pnkhb-broken": lambda fit: 1 / 0,
+        "pnkhb-broken": lambda *_: 1 / 0,
     }
-    monkeypatch.setattr(_nist, "_SOLVERS", {name: (name, run) for name, run in solvers.items()})
-    suite = _nist.Nist(tmp_path)
-    measure = suite.prepare("Eckerle4-2")
-    summary, failures = suite.report({name: {"Eckerle4-2": measure(name)} for name in solvers})
-    assert [row[1:5] for row in summary.rows] == [
-        ["1 of 1", "1", "0", "0"],
-        ["1 of 1", "0", "0", "0"],
-        ["0 of 1", "0", "1", "0"],
-        ["0 of 1", "0", "0", "1"],
-        ["0 of 1", "0", "0", "0"],
+    fit = Regression("Eckerle4-2")
+    results = {
+        name: Column(name, {fit.name: NIST.measure(fit, Solver(name, solve), 60)})
+        for name, solve in solvers.items()
+    }
+    scores, _, failures = NIST.report(results)
+    assert scores.rows[:4] == [
+        ["Solved", "1 of 1", "1 of 1", "0 of 1", "0 of 1", "0 of 1"],
+        ["False successes", "0", "0", "1", "0", "0"],
+        ["Other successes", "0", "0", "0", "1", "0"],
+        ["Solved, not claimed", "0", "1", "0", "0", "0"],
     ]
-    assert "ZeroDivisionError" in failures.rows[0][2]
+    assert failures.rows[0][-1].startswith("error")
 
 
-@pytest.mark.parametrize("solver", ["pnkhb-fit", "pnkhb-fit-values"])
+@pytest.mark.parametrize("solver", ["pnkhb-fit", "pnkhb-fit-values", "trf-tight"])
 @pytest.mark.parametrize("name", ["Bennett5-2", "Hahn1-2", "Lanczos2-2", "Misra1b-2", "Nelson-2"])
-def test_least_squares_gets_the_certified_values_and_errors(name, solver):
-    record = _nist.measure(name, solver)
+def test_a_fit_gets_the_certified_values_and_errors(name, solver):
+    record = NIST.measure(Regression(name), NIST.solvers[solver], 60)
     assert record["claimed"]
     assert min(record["digits"], record["error_digits"]) >= 4

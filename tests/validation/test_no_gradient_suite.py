@@ -2,10 +2,14 @@
 
 import math
 
-import numpy as np
 import pytest
+from scipy.optimize import OptimizeResult
 
-from validation._commands.bench import _no_gradient, _s2mpj
+from validation._commands.bench import _cutest
+from validation._commands.bench._comparison import Column
+from validation._commands.bench._cutest import NO_GRADIENT
+from validation._commands.bench._suite import Solver
+from validation.problems import _s2mpj
 
 pytest.importorskip("optiprofiler")
 
@@ -17,29 +21,29 @@ def test_the_value_alone_is_that_which_comes_with_the_gradient(name):
     assert _s2mpj.sizes()[name] == problem.x0.size
 
 
-@pytest.mark.parametrize("solver", ["pnkhb", "lbfgsb", "lbfgsb-central", "bobyqa", "cobyqa"])
+@pytest.mark.parametrize("solver", NO_GRADIENT.solvers)
 def test_each_solver_solves_a_problem_with_a_fixed_variable(solver):
-    if solver == "bobyqa":
-        pytest.importorskip("pybobyqa")
-    record = _no_gradient.measure(_s2mpj.Cutest("ALLINIT"), solver, math.inf)
+    record = NO_GRADIENT.measure(_s2mpj.Cutest("ALLINIT"), NO_GRADIENT.solvers[solver], math.inf)
     assert record["outcome"] == "solved"
     assert record["fun"] == pytest.approx(16.70596843)
 
 
-def test_false_claims_and_spent_budgets_are_counted(monkeypatch, tmp_path):
-    def endless(fun, x0, bounds):
+def test_false_claims_and_spent_budgets_are_counted(monkeypatch):
+    def endless(referee, x0, gtol):
         while True:
-            fun(x0)
+            referee.value(x0)
 
-    monkeypatch.setattr(_no_gradient, "GRADIENTS", 20)
-    monkeypatch.setitem(_no_gradient._SOLVERS, "boastful", ("Boastful", lambda f, x, _: (x, True)))
-    monkeypatch.setitem(_no_gradient._SOLVERS, "endless", ("Endless", endless))
-    suite = _no_gradient.NoGradient(tmp_path, small=True)
-    measure = suite.prepare("HS45")
-    results = {solver: {"HS45": measure(solver)} for solver in ("pnkhb", "boastful", "endless")}
-    assert results["endless"]["HS45"]["evaluations"] == 20 * 6
-    assert np.array(suite.report(results)[0].rows)[:, :5].tolist() == [
-        ["pnkhb", "1 of 1", "1", "1", "0"],
-        ["Boastful", "0 of 1", "0", "0", "1"],
-        ["Endless", "0 of 1", "0", "0", "0"],
+    monkeypatch.setattr(_cutest, "GRADIENTS", 20)
+    boastful = Solver("Boastful", lambda referee, x0, gtol: OptimizeResult(x=x0, success=True))
+    problem = _s2mpj.Cutest("HS45")
+    results = {
+        solver.label: Column(solver.label, {"HS45": NO_GRADIENT.measure(problem, solver, 60)})
+        for solver in (NO_GRADIENT.solvers["pnkhb"], boastful, Solver("Endless", endless))
+    }
+    assert results["Endless"].runs["HS45"]["evaluations"] == 20 * 6
+    assert NO_GRADIENT.report(results)[0].rows[:4] == [
+        ["Solved", "1 of 1", "0 of 1", "0 of 1"],
+        ["False successes", "0", "1", "0"],
+        ["g ≤ 1e-06", "1", "0", "0"],
+        ["Lowest f", "1", "0", "0"],
     ]

@@ -8,7 +8,15 @@ import pytest
 
 import pnkhb
 from validation.__main__ import _main
-from validation._commands.paper import _claims, _command, _experiments, _measure, _results, _sweep
+from validation._commands.paper import (
+    _claims,
+    _command,
+    _experiments,
+    _figures,
+    _measure,
+    _results,
+    _sweep,
+)
 from validation._commands.paper._tape import Tape
 from validation._output import html
 from validation._output.errors import UsageError
@@ -205,20 +213,24 @@ def test_the_releases_runs_redraw_with_their_own_early_step(tmp_path, capsys):
     assert "After step 2." in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_folder_of_version_1_keeps_its_set_up(finished, tmp_path, capsys, undrawn):
-    stored = json.loads((finished / "multinomial-lbfgsb.json").read_bytes()) | {"version": 1}
-    del stored["early"], stored["authors_setup"]
-    (tmp_path / "multinomial-lbfgsb.json").write_text(json.dumps(stored))
-    flags = ["--experiments", "multinomial", "--no-audit", "--methods", *_experiments.FIVE]
-    assert _main(["paper", "--output", str(tmp_path), *flags]) == 0
-    printed = capsys.readouterr().out
-    assert "keeping to the set-up" in printed
-    assert "a stand-in" in printed
-    added = _results.load(tmp_path)["multinomial"]["pnkhb"]
-    assert added["curves"]["fun"][0] == pytest.approx(np.log(10), rel=1e-14)
-    shutil.copy(finished / "multinomial-tuned.json", tmp_path)
+def test_a_folder_of_version_1_is_not_added_to(finished, tmp_path, capsys):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert _main(["paper", "--output", str(tmp_path)]) == 2
+    assert "ct runs of version 1" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    shutil.copy(finished / "ct-tuned.json", tmp_path)
     assert _main(["paper", "--redraw", "--output", str(tmp_path)]) == 2
-    assert "mixes multinomial runs" in capsys.readouterr().err
+    assert "mixes ct runs" in capsys.readouterr().err
+
+
+def test_the_overview_has_every_run(finished):
+    results = _results.load(finished)
+    for axes, runs in zip(_figures.overview(results).axes, results.values(), strict=True):
+        ends = [
+            record["curves"]["fun"][-1] / record["curves"]["fun"][0] for record in runs.values()
+        ]
+        assert [line.get_ydata()[-1] for line in axes.lines] == ends
 
 
 def fields(record, *path):

@@ -1,18 +1,13 @@
 """The problems of the `sparse` benchmark are what they claim, and its race is fair."""
 
+import json
+
 import numpy as np
 import pytest
 
 import pnkhb
 from validation import problems
 from validation.__main__ import _main
-from validation._commands.bench import _quadratic_peers, _results, _sparse
-from validation._commands.bench._sparse_problems import (
-    AssembledBearing,
-    AssembledTorsion,
-    CutestQuadratic,
-    Shuffled,
-)
 
 
 @pytest.mark.parametrize(
@@ -25,10 +20,7 @@ from validation._commands.bench._sparse_problems import (
         problems.PhaseField(side=7),
         problems.PhaseField(side=7, mesh=True),
         problems.Plate(side=7, mesh=True),
-        Shuffled(problems.PhaseField, side=7),
         problems.MinimalSurface(side=7),
-        AssembledTorsion(side=7),
-        AssembledBearing(side=7),
     ],
     ids=lambda problem: problem.name,
 )
@@ -56,42 +48,10 @@ def test_the_phase_field_starts_where_it_is_not_convex():
     assert np.linalg.eigvalsh(problem.hess(problem.x0).toarray())[0] < 0
 
 
-@pytest.mark.parametrize(
-    "name", ["TORSION1", "TORSIONA", "OBSTCLAE", "OBSTCLBM", "JNLBRNG2", "JNLBRNGA", "NOBNDTOR"]
-)
-def test_an_assembled_problem_agrees_with_its_collections_own_evaluator(name):
-    pytest.importorskip("optiprofiler")
-    problem = CutestQuadratic(name, side=6)
-    x = np.random.default_rng(0).random(36)
-    value, gradient = problem.source.fgx(x)
-    assert problem.fun(x) == pytest.approx(value, rel=1e-12)
-    np.testing.assert_allclose(problem.jac(x), np.ravel(gradient), atol=1e-12)
-
-
-def test_the_suite_races_whichever_peers_are_installed(tmp_path, capsys):
-    suite = _sparse.Sparse(tmp_path / "sparse-small", small=True)
-    solvers = ["pnkhb", "pnkhb-hessian", "piqp", "clarabel", "ipopt", "tron"]
-    command = ["bench", "sparse", "--small", "--output", str(tmp_path)]
-    assert _main([*command, "--problems", "composite", "--solvers", *solvers]) == 0
-    report = capsys.readouterr().out
-    for solver in solvers:
-        if reason := suite.absent(solver):
-            assert reason in report
-        else:
-            run = _results.load(suite.folder, solver)["composite"]
-            assert run["outcome"] == "solved"
-            assert -1e-9 < run["gap"] <= 1e-6
-    assert _main([*command, "--redraw"]) == 0
-    assert "Best second-order peer" in capsys.readouterr().out
-
-
-@pytest.mark.skipif(bool(_quadratic_peers.absent()), reason="needs fork")
-def test_a_quadratic_peer_is_held_to_its_cap_and_to_the_gap():
-    def endless(*_):
-        while True:
-            pass
-
-    problem = problems.Composite(side=5)
-    for method, outcome in (endless, "time cap"), (lambda *_: problem.x0, "stopped"):
-        record = _quadratic_peers.measure(method, problem, problem.fun(problem.x0) - 1, 1e-6, 0.05)
-        assert record["outcome"] == outcome
+def test_piqp_reaches_the_gap_on_a_quadratic_and_is_given_nothing_else(tmp_path):
+    pytest.importorskip("piqp")
+    command = ["bench", "sparse", "--small", "--output", str(tmp_path), "--solvers", "piqp"]
+    assert _main([*command, "--problems", "composite", "phase-field"]) == 0
+    runs = json.loads((tmp_path / "sparse-small" / "piqp.json").read_bytes())["records"]
+    assert list(runs) == ["composite"]
+    assert -1e-9 < runs["composite"]["gap"] <= 1e-6

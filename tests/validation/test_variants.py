@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from validation.__main__ import _main
-from validation._commands.bench._solvers import SOLVERS
+from validation._commands.bench import SUITES
 from validation._commands.paper import _command, _experiments, _figures
 from validation._output import html
 from validation.problems import Resistivity
@@ -69,14 +69,14 @@ PAPER = "paper --experiments resistivity --methods lbfgsb --output out --variant
 def test_bench_races_variants_and_counts_their_own_products(run):
     status, printed = run(f"{BENCH} spectral.py rayleigh.py --max-time 0.2")
     assert status == 0
-    assert "| spectral | L-BFGS-B |" in " ".join(printed.split())
+    assert "SciPy L-BFGS-B / pnkhb, spectral" in printed
     spectral, rayleigh = (
         json.loads(Path(f"out/large-small/pnkhb-variant-{name}.json").read_text())["records"]
         for name in ("spectral", "rayleigh")
     )
     assert spectral["torsion"]["products"] == 0 < rayleigh["torsion"]["products"]
     assert "Performance profiles" in Path("out/large-small/report.html").read_text("utf-8")
-    assert not any("variant" in name for name in SOLVERS)
+    assert not any("variant" in name for name in SUITES["large"].solvers)
 
 
 def test_paper_races_and_audits_variants_whose_parts_start_afresh(run, monkeypatch):

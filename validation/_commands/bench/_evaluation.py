@@ -2,12 +2,13 @@
 
 import time
 from functools import partial
+from statistics import geometric_mean
 
 from scipy import optimize
 
 import pnkhb
 from validation._commands.bench import _report
-from validation._commands.bench._comparison import Results, number
+from validation._commands.bench._comparison import Pair, Results, number, paired, ratio
 from validation._commands.bench._suite import Case, Solver, Suite
 from validation._runner import Record, Turns
 from validation.problems._cheap import Cheap, even, rosenbrock, uneven
@@ -42,12 +43,26 @@ def measure(problem: Cheap, solver: Solver, cap: float) -> Record:
     return ending | {"overhead": overhead, "evaluations": evaluations}
 
 
-def _table(results: Results) -> list[_report.Part]:
+def _tables(results: Results) -> list[_report.Part]:
     caption = (
         "Microseconds outside the user's function for each evaluation, through "
         f"scipy.optimize.minimize, over at most {_OPTIONS['maxiter']} steps and their set-up."
     )
-    return [*_report.costs(results, caption, lambda run: number(1e6 * run["overhead"]), "overhead")]
+    tables = _report.costs(results, caption, lambda run: number(1e6 * run["overhead"]), "overhead")
+    if "pnkhb" not in results or "lbfgsb" not in results:
+        return [*tables]
+    ours, peer = results["pnkhb"], results["lbfgsb"]
+    by_size: dict[int, list[Pair]] = {}
+    for pair in paired(peer, ours, ours.runs):
+        by_size.setdefault(pair[0]["n"], []).append(pair)
+    rows = []
+    for size, pairs in by_size.items():
+        means = (geometric_mean(pair[side]["overhead"] for pair in pairs) for side in (1, 0))
+        rows.append(
+            [f"{size:,}", *(number(1e6 * mean) for mean in means), ratio(pairs, "overhead")]
+        )
+    header = ["n", ours.label, peer.label, f"{peer.label} / {ours.label}"]
+    return [*tables, _report.Table("sizes", "Their geometric means at each size.", header, rows)]
 
 
 EVALUATION = Suite(
@@ -64,7 +79,7 @@ EVALUATION = Suite(
         "lbfgsb": Solver("SciPy L-BFGS-B", partial(optimize.minimize, method="L-BFGS-B")),
     },
     measure,
-    _table,
+    _tables,
     {"n": int, "overhead": float},
     turns=Turns(rounds=51, seconds=5.0, cost="overhead"),
 )
