@@ -1,6 +1,5 @@
 """The one runner of `bench` and `paper`: each solver on each problem, under like conditions."""
 
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -23,7 +22,7 @@ class Turns:
 
     rounds: int = 1
     seconds: float = 0.0
-    """No round starts once the solvers that would take it have used this much wall time."""
+    """No round starts once the runs of the solvers that would take it have this much `time`."""
     cost: str = "time"
     """The field by which a solver's median round is chosen."""
 
@@ -56,19 +55,17 @@ def _take_turns(
     stamp = {"date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M"), "machine": machine()}
     stamp |= {"turn": uuid.uuid4().hex[:8]} if turns.rounds > 1 else {}
     made: dict[str, list[Record]] = {solver: [] for solver in solvers}
-    spent = dict.fromkeys(solvers, 0.0)
     for round_ in range(turns.rounds):
+        if round_:
+            solvers = [solver for solver in solvers if not cut_short(made[solver][-1])]
+            if sum(run["time"] for solver in solvers for run in made[solver]) >= turns.seconds:
+                break
         for solver in solvers:
-            start = time.perf_counter()
             # Set afresh each time: the last run may have loaded another threaded library.
             with threads(1):
                 made[solver].append(measure(solver) | stamp)
-            spent[solver] += time.perf_counter() - start
-            if round_ == 0:
+            if not round_:
                 yield solver, made[solver][0]
-        solvers = [solver for solver in solvers if not cut_short(made[solver][-1])]
-        if sum(spent[solver] for solver in solvers) >= turns.seconds:
-            break
     for solver, records in made.items():
         if len(records) > 1:
             costs = [record[turns.cost] for record in records]
@@ -78,7 +75,7 @@ def _take_turns(
 
 def cut_short(record: Record) -> bool:
     """Whether a run crashed or ran out of time."""
-    return record.get("outcome") in ("error", "time cap")
+    return record["outcome"] in ("error", "time cap")
 
 
 @contextmanager

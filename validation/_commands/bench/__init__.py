@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, suite in SUITES.items():
         solvers = (f"[{key}]" if each.on_request else key for key, each in suite.solvers.items())
         parser.epilog += f"\n  {name:15}{suite.summary}\n{'':17}{' '.join(solvers)}"
-        parser.epilog += f"; {suite.max_time:g} s"
+        parser.epilog += f"; {suite.max_time:g} s" * math.isfinite(suite.max_time)
     parser.add_argument(
         "suite", nargs="?", default="large", choices=SUITES, help="what to run (default: large)"
     )
@@ -149,7 +149,7 @@ def _measure(
 
     def prepare(name: str) -> Callable[[str], Record]:
         case = cases[name]
-        problem = case.build(**{**case.full, **(case.small or {} if args.small else {})})
+        problem = case.built(small=args.small)
         known = [reference(folder, name, problem, restart=case.restart)] if suite.referenced else []
 
         def measure(solver: str) -> Record:

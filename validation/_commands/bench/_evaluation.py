@@ -1,5 +1,6 @@
 """The solver's own time for each evaluation against L-BFGS-B's, from 2 variables to a million."""
 
+import math
 import time
 from functools import partial
 from statistics import geometric_mean
@@ -81,5 +82,6 @@ EVALUATION = Suite(
     measure,
     _tables,
     {"n": int, "overhead": float},
+    max_time=math.inf,
     turns=Turns(rounds=51, seconds=5.0, cost="overhead"),
 )

@@ -1,5 +1,6 @@
 """The default projection, Algorithm 1 and OSQP, on projections from real solves."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -78,5 +79,6 @@ PROJECTION = Suite(
     measure,
     _table,
     {"solver_time": float, "difference": float},
+    max_time=math.inf,
     turns=Turns(rounds=5, seconds=5.0, cost="solver_time"),
 )

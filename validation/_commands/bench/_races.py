@@ -124,7 +124,6 @@ SPARSE = replace(
     summary="the same race on stiff problems whose Hessian is a sparse matrix",
     problems={
         "composite": Case(problems.Composite, {"side": 316}, {"side": 30}),
-        "composite-mesh": Case(problems.Composite, {"side": 316, "mesh": True}, {"side": 30}),
         "plate": Case(problems.Plate, {"side": 316}, {"side": 30}),
         "smoother": Case(problems.Smoother, {"size": 100_000}, {"size": 1000}),
         "phase-field": Case(problems.PhaseField, {"side": 316}, {"side": 30}, without=("piqp",)),

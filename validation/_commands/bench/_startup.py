@@ -1,6 +1,7 @@
 """What a new process pays before its first answer, with an empty cache and with a filled one."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -60,5 +61,6 @@ STARTUP = Suite(
     lambda start, solver, cap: solver.solve(start),
     _table,
     {"first": float},
+    max_time=math.inf,
     turns=Turns(rounds=5, seconds=6.0),
 )

@@ -23,6 +23,10 @@ class Case:
     restart: bool = False
     """Whether the search for its least f also runs L-BFGS-B from the start, for other minima."""
 
+    def built(self, *, small: bool) -> Any:
+        changes = self.small if small else None
+        return self.build(**{**self.full, **(changes or {})})
+
 
 @dataclass(frozen=True)
 class Solver:
@@ -49,6 +53,7 @@ class Suite:
     fields: Mapping[str, Any]
     """What else the report reads in a record, in the terms of `_output.shapes`."""
     max_time: float = 30.0
+    """The cap on a run. It is infinite where the work is fixed."""
     turns: Turns = ONCE
     referenced: bool = False
     """Whether each problem's least f is found once and stored. The measure gets it as `known`."""

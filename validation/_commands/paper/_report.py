@@ -21,7 +21,7 @@ def page(results: dict[str, Runs], sweeps: dict[str, Sweep]) -> Page:
     report.text(
         f"The paper's five methods take {ITERATIONS} steps. The tuned ones are the same loop with "
         "the fast projection. L-BFGS-B and the default solver run until they have used the work "
-        "of those steps. Runs are timed with no observer, and audited afterwards."
+        "of those steps. Runs are timed on one thread with no observer, and audited afterwards."
     )
     report.items([*dict.fromkeys(record["machine"] for record in records), *_memory(records)])
     if any(METHODS[method].variant for runs in results.values() for method in runs):

@@ -48,6 +48,7 @@ _RUN = {
         {"ok": bool, "verdict": str, "referees": {str: int}, "same_point": bool, "text": str},
     ),
     "peak_bytes": (None, int),
+    "date?": str,
 }
 _FIT = {"accuracy": {"step": Filled([int]), "train": _CURVE, "held_out": _CURVE}, "images": None}
 _MODELS = {
