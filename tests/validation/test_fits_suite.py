@@ -9,23 +9,16 @@ from scipy.sparse.linalg import aslinearoperator
 
 from validation._commands.bench._fits import FITS, LEAST_SQUARES, large_task, small_task
 from validation._commands.bench._suite import Solver
-from validation.problems import Resistivity, SpectralCT, _fits
+from validation.problems import SpectralCT, _fits
 
 
-@pytest.mark.parametrize(
-    ("library", "build", "constant"),
-    [
-        ("discretize", lambda: Resistivity(cells=(6, 6, 3), sources_per_side=2), 0),
-        ("xraydb", lambda: SpectralCT(pixels=4, angles=6, photons=1e3), 1e3),
-    ],
-)
-def test_the_residuals_and_their_jacobian_give_the_papers_problem(library, build, constant):
-    pytest.importorskip(library)
-    problem, rng = build(), np.random.default_rng(0)
+def test_the_residuals_and_their_jacobian_give_the_papers_problem():
+    pytest.importorskip("xraydb")
+    problem, rng = SpectralCT(pixels=4, angles=6, photons=1e3), np.random.default_rng(0)
     x, v = problem.x0 + 1e-4 * rng.random(problem.x0.size), rng.random(problem.x0.size)
     ahead, behind = problem._residuals(x + 1e-6 * v), problem._residuals(x - 1e-6 * v)
     residuals, jacobian = problem._residuals(x), problem._jacobian(x)
-    assert residuals @ residuals / 2 == pytest.approx(problem.fun(x) + constant, rel=1e-12)
+    assert residuals @ residuals / 2 == pytest.approx(problem.fun(x) + 1e3, rel=1e-12)
     np.testing.assert_allclose(jacobian.rmatvec(residuals), problem.jac(x), rtol=1e-7)
     np.testing.assert_allclose(jacobian @ v, (ahead - behind) / 2e-6, rtol=1e-5, atol=1e-7)
 

@@ -92,7 +92,6 @@ class Resistivity(Problem):
         self._sources = (into - out_of).T.toarray()[order]
 
         slopes = csr_array(mesh.cell_gradient)[:, unknown]
-        self._roughness = np.sqrt(_SMOOTHING * mesh.cell_volumes[0]) * slopes
         self._regulariser = csr_array(_SMOOTHING * mesh.cell_volumes[0] * (slopes.T @ slopes))
         self._sweep = splu(
             csc_array(tril(self._regulariser)), permc_spec="NATURAL", diag_pivot_thresh=0
@@ -124,23 +123,6 @@ class Resistivity(Problem):
     def hessp(self, x: Array, v: Array) -> Array:
         fields = self._fields(x)
         return self._adjoint(fields, self._tangent(fields, v)) + self._regulariser @ v
-
-    def _residuals(self, x: Array) -> Array:
-        """f is half their sum of squares."""
-        return np.append(self._fields(x).predicted - self.data, self._roughness @ (x - self.x0))
-
-    def _jacobian(self, x: Array) -> LinearOperator:
-        fields, roughness, count = self._fields(x), self._roughness, self.data.size
-
-        def forward(v: Array) -> Array:
-            return np.append(self._tangent(fields, v.ravel()), roughness @ v)
-
-        def backward(w: Array) -> Array:
-            misfit = w[:count].reshape(self.data.shape)
-            return self._adjoint(fields, misfit) + roughness.T @ w[count:].ravel()
-
-        shape = count + roughness.shape[0], x.size
-        return LinearOperator(shape, forward, rmatvec=backward, dtype=float)
 
     def _tangent(self, fields: _Fields, v: Array) -> Array:
         """Jv."""

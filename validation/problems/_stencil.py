@@ -3,9 +3,9 @@
 from validation.problems._problem import Array
 
 
-def five_point(values: Array, width: int, centre: float = 4.0) -> Array:
-    """`centre` times each value less its four neighbours, on flattened rows with zero outside."""
-    result = centre * values
+def five_point(values: Array, width: int) -> Array:
+    """Four times each value less its four neighbours, on flattened rows with zero outside."""
+    result = 4.0 * values
     result[width:] -= values[:-width]
     result[:-width] -= values[width:]
     # Flat shifts are contiguous and so faster, but they join each row's end to the next row.
