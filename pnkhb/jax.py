@@ -1,8 +1,9 @@
 """Minimise a JAX loss subject to bounds."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from copy import copy
+from functools import lru_cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -21,6 +22,9 @@ except ImportError as error:
     ) from error
 
 __all__ = ["minimize"]
+
+_KEPT = 16
+"""The compiled code is kept for this many losses that the user has given to `jax.jit`."""
 
 
 def minimize(
@@ -126,39 +130,32 @@ def _report_narrowing(trees: dict[str, Any]) -> None:
 
 
 class _Transforms:
-    """Three functions, each compiled once in a run, and only if it is called."""
+    """The loss, its gradient and its Hessian products, at the point of the latest `move_to`."""
 
     def __init__(
         self, fun: Callable[..., Any], args: Any, structure: Any, like: list[Any], jit: bool
     ) -> None:
         self._structure, self._like = structure, like
+        self._as_they_are = jit and not any(a.committed for a in like)
+        """A compiled function puts NumPy's arrays on the default device sooner than we can."""
         # Data that the loss closed over would be copied into the compiled code.
         constants, layout = jax.tree.flatten(args)
         self._data = {i: jax.numpy.asarray(a) for i, a in enumerate(constants) if _is_data(a)}
-
-        def loss(x: list[Any], data: dict[int, Any]) -> Any:
-            given = layout.unflatten([data.get(i, a) for i, a in enumerate(constants)])
-            value = fun(structure.unflatten(x), *given)
-            if value is None or isinstance(value, tuple | list | dict) or np.size(value) != 1:
-                found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-                raise ValueError(f"fun must return one number, not {found}")
-            return jax.numpy.reshape(value, ())
-
-        def linearise(x: list[Any], data: dict[int, Any]) -> Any:
-            # The Hessian is symmetric, so the gradient's pullback multiplies by it. Forward mode
-            # would refuse a loss that has a `custom_vjp`.
-            return jax.vjp(lambda x: jax.grad(loss)(x, data), x)[1]
-
-        compiled = jax.jit if jit else lambda function: function
-        self._evaluate = compiled(jax.value_and_grad(loss))
-        self._linearise = compiled(linearise)
-        self._apply = compiled(lambda linear, vector: linear(vector)[0])
+        others = tuple((type(a), a) if i not in self._data else () for i, a in enumerate(constants))
+        # Any other function may read a global variable that has changed since the last run.
+        keeps = isinstance(fun, jax.stages.Wrapped) and all(
+            isinstance(a, Hashable) for _, a in filter(None, others)
+        )
+        transform = _transform if keeps else _transform.__wrapped__
+        self._evaluate, self._linearise, self._apply = transform(
+            fun, structure, layout, others, jit
+        )
         self._x: list[Any] = []
         self._gradient: Any = None
         self._linear: Any = None
 
     def move_to(self, x: list[Any]) -> None:
-        self._x, self._gradient, self._linear = self._placed(x), None, None
+        self._x, self._gradient, self._linear = self._passed(x), None, None
 
     def value(self) -> Any:
         value, self._gradient = self._evaluate(self._x, self._data)
@@ -167,20 +164,45 @@ class _Transforms:
         return value
 
     def gradient(self) -> list[Any]:
-        return jax.device_get(self._gradient)
+        return list(map(np.asarray, self._gradient))
 
     def linearise(self) -> bool:
         self._linear = self._linearise(self._x, self._data)
         return True  # JAX differentiates a custom rule too, and raises where it cannot.
 
     def product(self, vector: list[Any]) -> list[Any]:
-        return jax.device_get(self._apply(self._linear, self._placed(vector)))
+        return list(map(np.asarray, self._apply(self._linear, self._passed(vector))))
 
     def build(self, arrays: list[Any]) -> Any:
         return self._structure.unflatten(self._placed(arrays))
 
+    def _passed(self, arrays: list[Any]) -> list[Any]:
+        return arrays if self._as_they_are else self._placed(arrays)
+
     def _placed(self, arrays: list[Any]) -> list[Any]:
         return jax.device_put(arrays, [a.sharding if a.committed else None for a in self._like])
+
+
+@lru_cache(maxsize=_KEPT)
+def _transform(fun: Any, structure: Any, layout: Any, others: Any, jit: bool) -> tuple[Any, ...]:
+    """Three functions, each compiled at its first call. `others` has the type and the value of
+    each leaf of `args` that is no array."""
+
+    def loss(x: list[Any], data: dict[int, Any]) -> Any:
+        given = layout.unflatten([each[1] if each else data[i] for i, each in enumerate(others)])
+        value = fun(structure.unflatten(x), *given)
+        if value is None or isinstance(value, tuple | list | dict) or np.size(value) != 1:
+            found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+            raise ValueError(f"fun must return one number, not {found}")
+        return jax.numpy.reshape(value, ())
+
+    def linearise(x: list[Any], data: dict[int, Any]) -> Any:
+        # The Hessian is symmetric, so the gradient's pullback multiplies by it. Forward mode
+        # would refuse a loss that has a `custom_vjp`.
+        return jax.vjp(lambda x: jax.grad(loss)(x, data), x)[1]
+
+    functions = jax.value_and_grad(loss), linearise, lambda linear, vector: linear(vector)[0]
+    return tuple(map(jax.jit, functions)) if jit else functions
 
 
 def _is_data(value: Any) -> bool:

@@ -17,7 +17,7 @@ _GROUPS = {
         "solution": "judge any solver's answer to the problem in a Python file",
         "replay": "solve a saved projection again and check it",
         "regress": "compare a fixed suite, or your own problem files, with a stored baseline",
-        "learn": "write the lessons on the method as one HTML page",
+        "learn": "write the lessons on the method as one HTML page, or a notebook of exercises",
         "paper": "reproduce the paper's three experiments",
         "bench": "race the solver, or your variant of it, against its peers",
         "obstacle": "solve an obstacle problem in shards under mpiexec",

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from pnkhb._arrays import Array, finite_array
+from pnkhb._arrays import Array, every, finite_array
 from pnkhb._minimize import minimize as minimize_vector
 from pnkhb._output.callback import wants_result
 from pnkhb._parallel.reducer import SERIAL
@@ -111,7 +112,7 @@ class _Flattened:
 
     def __init__(self, backend: Backend, leaves: list[Leaf], box: Box) -> None:
         self._backend, self._leaves, self._box = backend, leaves, box
-        self._cuts = np.cumsum([leaf.start.size for leaf in leaves])[:-1]
+        self._cuts = list(pairwise(accumulate((leaf.start.size for leaf in leaves), initial=0)))
         self._evaluated: Array | None = None
         self._linearised: Array | None = None
         self._twice_differentiable = True
@@ -125,7 +126,7 @@ class _Flattened:
         return value
 
     def jac(self, x: Array) -> Array:
-        if self._evaluated is None or not np.array_equal(x, self._evaluated):
+        if self._evaluated is None or not every(x == self._evaluated):
             self.fun(x)
         self._evaluated = None
         return _join(self._backend.gradient())
@@ -206,8 +207,8 @@ class _Flattened:
         return self._backend.build(self._rounded(x))
 
     def _split(self, vector: Any) -> list[Any]:
-        pairs = zip(np.split(vector, self._cuts), self._leaves, strict=True)
-        return [part.reshape(leaf.start.shape) for part, leaf in pairs]
+        pairs = zip(self._cuts, self._leaves, strict=True)
+        return [vector[start:stop].reshape(leaf.start.shape) for (start, stop), leaf in pairs]
 
     def _rounded(self, vector: Array) -> list[Any]:
         pairs = zip(self._split(vector), self._leaves, strict=True)

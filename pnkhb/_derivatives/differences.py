@@ -102,7 +102,7 @@ class Differences:
         if self.complex and (exact := self._by_complex_steps(x, values)) is not None:
             return exact
         intervals = self.intervals(x, self.order)
-        return self._stencil(x, values).estimate(intervals, self._movable, self.order).slopes
+        return self._stencil(x, values).slopes(intervals, self._movable, self.order)
 
     def errors(self, x: Array, fun: float) -> Array | None:
         """A bound on the error of each entry, if one has been measured near x."""

@@ -105,7 +105,7 @@ class IntervalSearch:
         least = np.maximum(LEAST_ULPS * np.spacing(np.abs(x)), _SHORTEST * self._sizes)
         least = intervals if given else least
         for _ in range(_ROUNDS):
-            found = self._stencil.estimate(intervals, wanted, self._order, extra=2)
+            found = self._stencil.estimate(intervals, wanted, self._order)
             with np.errstate(all="ignore"):
                 seen = self._measure(found, wanted)
                 too_long = self._keep_best(found, seen, wanted)

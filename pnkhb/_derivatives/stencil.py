@@ -41,11 +41,21 @@ class Stencil(NamedTuple):
     x: Array
     values: Array
 
-    def estimate(self, intervals: Array, wanted: Mask, order: int, extra: int = 0) -> Estimate:
+    def slopes(self, intervals: Array, wanted: Mask, order: int) -> Array:
+        return self._tabulate(intervals, wanted, order, order)[0][0]
+
+    def estimate(self, intervals: Array, wanted: Mask, order: int) -> Estimate:
+        """With two more points, which measure the truncation."""
+        entries, columns = self._tabulate(intervals, wanted, order, order + 2)
+        return Estimate(*entries, *columns)
+
+    def _tabulate(
+        self, intervals: Array, wanted: Mask, order: int, count: int
+    ) -> tuple[Array, Array]:
         """By the first formula that fits the box and meets finite values: central, to the side
         with room, to the other side, and last a single chord. Unwanted columns are 0."""
-        x, layout, count, rows = self.x, self.layout, order + extra, len(self.values)
-        entries, columns = np.zeros((5, *layout.shape(rows))), np.ones((2, len(x)))
+        x, layout, rows, fields = self.x, self.layout, len(self.values), 5 if count > order else 1
+        entries, columns = np.zeros((fields, *layout.shape(rows))), np.ones((2, len(x)))
 
         def fill(side: int, points: int, which: Mask) -> tuple[bool, Mask]:
             steps, central = intervals.copy(), np.empty(len(x), dtype=bool)
@@ -53,14 +63,14 @@ class Stencil(NamedTuple):
             which = which & (steps != 0) if side else which
             rises = layout.rises(self.sample, x, self.values, moved, which).reshape(points, -1)
             formula = x, moved, steps, central, which, min(order, points), layout.starts(rows)
-            out = np.empty(points), entries.reshape(5, -1), columns
+            out = np.empty(points), entries.reshape(fields, -1), columns
             return interpolate(*formula, rises, *out), central
 
         finite, central = fill(0, count, wanted)
         others = (1, count, central), (-1, count, True), (1, 1, count > 1)
         for side, points, among in () if finite else others:
             with np.errstate(all="ignore"):
-                failed = ~np.isfinite(layout.sums(entries[0] + entries[2])) & among
+                failed = ~np.isfinite(layout.sums(entries[:3:2].sum(axis=0))) & among
             if some(failed):
                 fill(side, points, failed)
-        return Estimate(*entries, *columns)
+        return entries, columns

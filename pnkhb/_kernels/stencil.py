@@ -1,6 +1,7 @@
 """The points of a difference formula along each axis, and the slopes that their values give."""
 
 import numpy as np
+from numpy import uint64
 
 from pnkhb._arrays import Array, Index, Mask
 from pnkhb._kernels.compiler import kernel
@@ -54,34 +55,40 @@ def interpolate(
 
     A variable's entries of `rises`, which is overwritten, begin at its place in `starts`. For each
     that is `wanted`, the rows of `entries` and then of `columns` get the fields of an `Estimate`.
-    `offsets` is scratch. Returns whether all slopes and their truncation are finite.
+    With no points beyond the `order`, `entries` may have the slopes' row alone. `offsets` is
+    scratch. Returns whether all slopes and their truncation are finite.
     """
     count, finite = len(moved), True
     for i in range(len(x)):
-        step = steps[i]
+        step, first, last = steps[i], uint64(starts[i]), uint64(starts[i + 1])
         if not wanted[i]:
             continue
         columns[0, i] = abs(step)
         columns[1, i] = (1.0 if central[i] else _ONE_SIDED_GAIN * order) / abs(step)
         for k in range(count):
-            offsets[k] = (moved[k, i] - x[i]) / step
-        for e in range(starts[i], starts[i + 1]):
-            highest = lowest = rises[0, e]
-            for k in range(count):
-                rise = rises[k, e]
-                highest = rise if rise > highest or rise != rise else highest
-                lowest = rise if rise < lowest or rise != rise else lowest
-                rises[k, e] = rise / offsets[k]
-            slope, truncation, weight = 0.0, 0.0, 1.0
-            for k in range(count):
-                for j in range(count - 1, k, -1):
-                    rises[j, e] = (rises[j, e] - rises[j - 1, e]) / (
-                        offsets[j] - offsets[j - k - 1]
-                    )
-                term, weight = rises[k, e] * weight / step, -weight * offsets[k]
-                slope += term if k < order else 0.0
-                truncation += 0.0 if k < order else abs(term)
-            entries[0, e], entries[1, e] = slope, 2 * rises[1, e] / step if count > 1 else 0 * slope
-            entries[2, e], entries[3, e], entries[4, e] = truncation, highest, lowest
-            finite &= abs(slope) < np.inf and truncation < np.inf
+            offsets[k] = offset = (moved[k, i] - x[i]) / step
+            for e in range(first, last if len(entries) > 1 else first):
+                rise, high, low = rises[k, e], entries[3, e], entries[4, e]
+                anew = (k == 0) | (rise != rise)
+                entries[3, e] = rise if anew | (rise > high) else high
+                entries[4, e] = rise if anew | (rise < low) else low
+                entries[1, e] = entries[2, e] = 0.0
+            for e in range(first, last):
+                rises[k, e] /= offset
+        weight = 1.0
+        for k in range(count):
+            for j in range(count - 1, k, -1):
+                gap = offsets[j] - offsets[j - k - 1]
+                for e in range(first, last):
+                    rises[j, e] = (rises[j, e] - rises[j - 1, e]) / gap
+            row = 0 if k < order else 2
+            for e in range(first, last):
+                term = rises[k, e] * weight / step
+                entries[row, e] = total = (entries[row, e] if k else 0.0) + (
+                    abs(term) if row else term
+                )
+                finite &= abs(total) < np.inf
+            weight *= -offsets[k]
+        for e in range(first, last if len(entries) > 1 and count > 1 else first):
+            entries[1, e] = 2 * rises[1, e] / step
     return finite

@@ -48,6 +48,21 @@ def test_autodiff_takes_the_steps_of_written_derivatives(options):
     assert_allclose(*([row["fun"] for row in r.history[:8]] for r in (result, expected)), rtol=1e-6)
 
 
+def test_a_jitted_loss_is_compiled_once_for_many_runs_and_any_other_afresh(caplog):
+    jitted, target = jax.jit(lambda x, c, k: ((x - k * c) ** 2).sum()), [1.0]
+    minimize(jitted, jnp.zeros(3), args=(np.ones(3), 2))
+    with jax.log_compiles():
+        assert_allclose(minimize(jitted, jnp.zeros(3), args=(np.full(3, 2.0), 2)).x, 4, rtol=1e-5)
+    assert not [r for r in caplog.records if r.getMessage().startswith("Compiling")]
+    assert_allclose(minimize(jitted, jnp.zeros(3), args=(np.ones(3), 3)).x, 3, rtol=1e-5)
+
+    def plain(x):
+        return ((x - target[0]) ** 2).sum()
+
+    for target[0] in 1.0, 2.0:
+        assert_allclose(minimize(plain, jnp.zeros(3)).x, target[0], rtol=1e-5)
+
+
 def test_nothing_is_compiled_again_and_each_point_is_linearised_once(caplog):
     runs = []
 

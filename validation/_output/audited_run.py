@@ -114,15 +114,15 @@ class AuditedRun:
         )
         for figure, caption in figures:
             page.figure(figure, caption)
-        with page.folded("The table of steps"):
-            page.text("Each row is a point, and the step taken from it.")
-            page.items(_COLUMNS)
-            page.table(_HEADER, self._rows)
         _write_checks(page, report)
         if (trace := report.interior) is not None:
             page.heading("Inside a projection")
             which = "the longest" if trace.ok else "the first that fails"
             page.figure(_inner(trace), f"The inner iterations of {trace.place}, {which}.")
+        with page.folded("The table of steps"):
+            page.text("Each row is a point, and the step taken from it.")
+            page.items(_COLUMNS)
+            page.table(_HEADER, self._rows)
         print("", *_COLUMNS, f"\n{report}\n", *facts, sep="\n")
         print(f"Report: {page.write(self._output)}")
         print(outcome)

@@ -278,7 +278,7 @@ def theorem() -> Lesson:
 
     return Lesson(
         anchor="theorem",
-        source=[oracles.textbook.minimize],
+        source=[oracles.textbook._search, oracles.textbook.minimize],
         title="The theorem: the steps die out",
         claim="f falls at every step, and each point where the iterates gather is stationary.",
         formulas=[

@@ -132,7 +132,7 @@ def central_path() -> Lesson:
 
     return Lesson(
         anchor="central-path",
-        source=[oracles.textbook.project],
+        source=[oracles.textbook._interior_step, oracles.textbook.project],
         title="The central path",
         claim="Algorithm 1 homes in on a smooth path, and is done only when the gap closes.",
         formulas=[
