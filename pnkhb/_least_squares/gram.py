@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import qr
+from scipy.linalg.lapack import dgemqrt, dgeqrt
 
-from pnkhb._arrays import EPS, Array, Mask, every, norm, some
+from pnkhb._arrays import EPS, Array, Mask, Operator, every, norm, some
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.linearisation import Derivative
 from pnkhb._metrics.matrix.cholesky import Factor
@@ -27,6 +27,8 @@ _NULL = 1e-21
 one, the rounding of the gradient alone would promise over 1e-11 of f."""
 _SOLVED = 1e-20
 """Refinement ends when the square of the preconditioned residual has fallen to this share."""
+_PANEL = 32
+"""The columns of a block of reflectors, as LAPACK has it."""
 _MOST_ITERATIONS = 100
 """Refinement takes about an iteration for each eigenvalue that is below the shift."""
 
@@ -44,6 +46,7 @@ class Forms:
         self.sound: tuple[Mask, Array] | None = None
         """A block and an added diagonal with which Cholesky's method has proved accurate. So it
         is on any part of that block, and with any more added."""
+        self._reduced: tuple[Any, tuple[Array, Operator]] | None = None
 
     @cached_property
     def square(self) -> Symmetric:
@@ -56,6 +59,17 @@ class Forms:
     def cost(self) -> float:
         rows, columns = self.jacobian.shape
         return self.square.cost if self.compact else rows * columns * min(rows, columns)
+
+    def reduce(self, free: Mask, added: Array) -> tuple[Array, Operator]:
+        """R of the QR factors of the `free` columns above diag(√added), and the product with Qᵀ.
+
+        The look at a linear problem asks for those of its last step again.
+        """
+        key = free.tobytes(), added.tobytes()
+        if self._reduced is None or self._reduced[0] != key:
+            self._reduced = None  # Frees the last factors first.
+            self._reduced = key, _reduce(forms.dense(self.jacobian)[:, free], added)
+        return self._reduced[1]
 
 
 class Gram(Symmetric):
@@ -126,14 +140,8 @@ class Gram(Symmetric):
         return type(self)(known, self._offset, self._added)
 
     def _orthogonal(self, free: Mask) -> Factor:
-        rows, size = len(self._offset), int(np.count_nonzero(free))
-        damped = np.flatnonzero(self._added[free])
-        both = np.zeros((rows + len(damped), size + 1), order="F")
-        both[:rows, :size], both[:rows, size] = forms.dense(self._jacobian)[:, free], self._offset
-        both[rows + np.arange(len(damped)), damped] = np.sqrt(self._added[free][damped])
-        if len(both) > size:
-            both = qr(both, mode="raw", overwrite_a=True, check_finite=False)[1][:size]
-        place = both[:, :size], both[:, size], free, self._known.derivative.accuracy[free]
+        reduced, reflect = self._known.reduce(free, self._added[free])
+        place = reduced, reflect(self._offset), free, self._known.derivative.accuracy[free]
         root = Root(*place, least_norm=self._known.least_norm)
         return Factor(root.solve, 1.0, root)
 
@@ -159,6 +167,23 @@ class Gram(Symmetric):
             return solution
 
         return Factor(solve, 1.0)
+
+
+def _reduce(columns: Array, added: Array) -> tuple[Array, Operator]:
+    """A matrix with no more rows than columns is left as it is."""
+    size, damped = len(added), added.nonzero()[0]
+    below = np.zeros((len(damped), size))
+    below[np.arange(len(damped)), damped] = np.sqrt(added[damped])
+    both = np.concatenate([columns, below]) if len(below) else columns
+    if len(both) <= size or not size:
+        return both[:size], lambda offset: np.append(offset, np.zeros(len(below)))[:size]
+    reflectors, blocks, _ = dgeqrt(min(size, _PANEL), both, overwrite_a=True)
+
+    def reflect(offset: Array) -> Array:
+        padded = np.append(offset, np.zeros(len(below)))[:, None]
+        return dgemqrt(reflectors, blocks, padded, trans="T")[0][:size, 0]
+
+    return np.triu(reflectors[:size]), reflect
 
 
 def _least_eigenvalue(factor: Factor, diagonal: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import qr, qr_delete
 from scipy.linalg.lapack import dtrtrs
 
-from pnkhb._arrays import EPS, Array, Index
+from pnkhb._arrays import EPS, Array, Index, norm
 from pnkhb._metrics.matrix.root import Root
 from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution
 
@@ -58,10 +58,10 @@ class _Basis:
     def split(self, vector: Array) -> tuple[Array, Array]:
         """The coordinates of a vector in Q, and the part outside, by Gram-Schmidt done twice."""
         q = self._q[:, : self.members.size]
-        inside = vector @ q
-        outside = vector - q @ inside
-        again = outside @ q
-        return inside + again, outside - q @ again
+        inside = vector.dot(q)
+        outside = vector - q.dot(inside)
+        again = outside.dot(q)
+        return inside + again, outside - q.dot(again)
 
     def solve(self, rhs: Array) -> Array:
         """The least-squares coefficients of the members."""
@@ -71,7 +71,7 @@ class _Basis:
     def add(self, column: int) -> bool:
         size = self.members.size
         inside, outside = self.split(self._matrix[:, column])
-        length = np.linalg.norm(outside)
+        length = norm(outside)
         if size == len(self._r) or not length > self._tolerance[column]:
             return False
         self._q[:, size], self._r[:size, size] = outside / length, inside
@@ -104,7 +104,7 @@ def _pivot(
     move, residual = np.zeros(size), offset.copy()
     basis = _Basis(matrix, np.flatnonzero((lower < 0) & (upper > 0)), tolerance)
     refused = np.zeros(size, dtype=bool)
-    step, rounding = -basis.solve(residual), EPS * np.linalg.norm(offset)
+    step, rounding = -basis.solve(residual), EPS * norm(offset)
     for _ in range(_PIVOTS_A_VARIABLE * (size + 1)):
         metric.check_time()
         members = basis.members
@@ -115,14 +115,14 @@ def _pivot(
             place = int(shares.argmin())
             move[members] += share * step
             move[members[place]] = walls[place]
-            np.clip(move, lower, upper, out=move)
+            np.minimum(np.maximum(move, lower), upper, out=move)
             basis.remove(place)
             residual = matrix @ move + offset
             step = -basis.solve(residual)
             continue
-        move[members] = np.clip(move[members] + step, lower[members], upper[members])
+        move[members] = np.minimum(np.maximum(move[members] + step, lower[members]), upper[members])
         residual = basis.split(matrix @ move + offset)[1]
-        length = np.linalg.norm(residual)
+        length = norm(residual)
         slopes = residual @ matrix
         pulls = np.abs(slopes) * np.where(slopes > 0, move > lower, move < upper)
         pulls[members] = 0.0

@@ -162,6 +162,28 @@ def island(rng: Generator, size: int) -> Arguments:
     return problem | {"fun": lambda x: np.nan if x.any() else problem["fun"](x)}
 
 
+def peaks(rng: Generator, size: int) -> Arguments:
+    """The residuals of a fit from far away, in which Newton's radius both grows and shrinks."""
+    t, centres = np.linspace(0, size, 15 * size)[:, None], np.arange(1.5, size, 3)
+    right = np.r_[rng.uniform(1, 4, len(centres)), centres, rng.uniform(0.4, 0.7, len(centres))]
+
+    def jac(x: Any) -> Any:
+        height, centre, width = x.reshape(3, -1)
+        distance = (t - centre) / width
+        shape = np.exp(-(distance**2) / 2)
+        return np.hstack([shape, *(shape * height * distance**k / width for k in (1, 2))])
+
+    def model(x: Any) -> Any:
+        return jac(x)[:, : len(centres)] @ x[: len(centres)]
+
+    data, spread = (
+        model(right) + 0.1 * rng.standard_normal(len(t)),
+        np.repeat([1.5, 0.1, 1], size // 3),
+    )
+    start = {"x0": right * np.exp(spread * rng.uniform(-1, 1, size)), "bounds": Bounds(0.01, 30)}
+    return {"fun": lambda x: model(x) - data, "jac": jac} | start
+
+
 def _spectrum(rng: Generator, size: int, condition: float) -> Any:
     """A matrix with eigenvalues from 1 to `condition`. A reflection's sign cancels in it."""
     basis = np.linalg.qr(rng.standard_normal((size, size)))[0]

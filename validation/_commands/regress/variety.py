@@ -20,7 +20,7 @@ _STEPS = 14
 
 @dataclass(frozen=True)
 class Small:
-    """A run of `pnkhb.minimize`. Its functions keep no state, so it can be repeated."""
+    """A run of `pnkhb.minimize`, or a fit. Its functions keep no state, so it can be repeated."""
 
     arguments: Callable[[], Arguments]
 
@@ -42,7 +42,7 @@ def variety(seed: int) -> dict[str, Small]:
                 name: value(problem) if name in ("precond", "resume") else value
                 for name, value in options.items()
             }
-            return given | {"maxiter": _STEPS} | chosen
+            return given | ({} if "residuals" in chosen else {"maxiter": _STEPS}) | chosen
 
         return Small(arguments)
 
@@ -147,6 +147,10 @@ def variety(seed: int) -> dict[str, Small]:
             for size in (6, 14, 20, 30)
         },
         "matrix, radius, saddle": run(families.saddle, 12, "jac hess", **matrix),
+        **{
+            f"fit, {size} variables": run(families.peaks, size, "jac", residuals=True)
+            for size in (3, 6, 9, 12)
+        },
         "saddle, few variables": run(families.saddle, 3, "jac", maxiter=30),
         "pairs, many blocks": run(families.chain, 2100, "jac", rank=3),
         "pairs, one lower bound for all": run(families.floored, 1100, "jac", rank=3, maxiter=4),
