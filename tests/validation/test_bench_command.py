@@ -129,6 +129,15 @@ def test_a_run_added_to_version_1_loses_none_of_the_peers_figures(bench, tmp_pat
     ]
 
 
+def test_every_stored_field_of_a_suite_that_is_gone_is_shown(bench, tmp_path):
+    folder = shutil.copytree(RELEASED / "8cfb6d6/bench/bounds-small", tmp_path / "bounds-small")
+    status, out, _ = bench("bounds --redraw")
+    assert status == 0
+    for problem, run in records(folder / "pnkhb.json").items():
+        (row,) = (line for line in out.splitlines() if line.startswith(f"| {problem} "))
+        assert [cell.strip() for cell in row.split("|")[2:-1]] == list(map(str, run.values()))
+
+
 def test_the_help_lists_the_maintainers_commands_apart(capsys):
     with pytest.raises(SystemExit):
         _main(["--help"])
@@ -144,6 +153,8 @@ def test_the_help_lists_the_maintainers_commands_apart(capsys):
         ("large --solvers fides", "--solvers: this suite has no 'fides'"),
         ("large --max-time nan", "--max-time must be a positive"),
         ("large --redraw", "holds no results"),
+        ("lagre", "there is no suite 'lagre'; choose from large"),
+        ("bounds --redraw", "there is no suite 'bounds'"),
     ],
 )
 def test_bad_flags_are_named(bench, arguments, message):

@@ -1,4 +1,5 @@
 import math
+import signal
 import sys
 import time
 
@@ -86,12 +87,17 @@ def test_a_solver_that_cannot_be_watched_pays_for_its_first_passing_attempt(monk
     assert (record["outcome"], record["time"], record["fun"]) == ("solved", 3, 1)
 
 
-def test_a_solver_that_cannot_be_watched_is_held_to_its_cap():
-    def endless():
-        while True:
+@pytest.mark.parametrize("handler", [signal.default_int_handler, signal.SIG_IGN])
+def test_a_solver_that_cannot_be_watched_is_held_to_its_cap(handler):
+    def long():
+        end = time.process_time() + 30
+        while time.process_time() < end:
             pass
+        return np.ones(1)
 
-    record = Referee(Parabola(), max_time=0.01).race(lambda referee, x0: referee.attempt(endless))
+    before = signal.signal(signal.SIGINT, handler)
+    record = Referee(Parabola(), max_time=0.01).race(lambda referee, x0: referee.attempt(long))
+    assert signal.signal(signal.SIGINT, before) is handler
     assert record["outcome"] == "time cap"
 
 

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from validation._commands.bench import _report, _solvers
+from validation._commands.bench._comparison import MARKS
 from validation._commands.bench._cutest import CUTEST, NO_GRADIENT
 from validation._commands.bench._evaluation import EVALUATION
 from validation._commands.bench._fits import FITS, LEAST_SQUARES
@@ -19,7 +20,7 @@ from validation._commands.bench._nist import NIST
 from validation._commands.bench._projection import PROJECTION
 from validation._commands.bench._races import FACTOR, LARGE, SPARSE
 from validation._commands.bench._reference import reference
-from validation._commands.bench._results import VARIANT, Folder
+from validation._commands.bench._results import VARIANT, Folder, as_stored
 from validation._commands.bench._startup import STARTUP
 from validation._commands.bench._suite import Solver, Suite
 from validation._output.errors import UsageError
@@ -54,9 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         solvers = (f"[{key}]" if each.on_request else key for key, each in suite.solvers.items())
         parser.epilog += f"\n  {name:15}{suite.summary}\n{'':17}{' '.join(solvers)}"
         parser.epilog += f"; {suite.max_time:g} s" * math.isfinite(suite.max_time)
-    parser.add_argument(
-        "suite", nargs="?", default="large", choices=SUITES, help="what to run (default: large)"
-    )
+    parser.add_argument("suite", nargs="?", default="large", help="what to run (default: large)")
     parser.add_argument(
         "--problems", nargs="+", metavar="NAME", help="run only these problems (default: all)"
     )
@@ -95,13 +94,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    path = args.output / (args.suite + "-small" * args.small)
+    if args.suite not in SUITES:
+        if not (args.redraw and (stored := as_stored(path))):
+            raise UsageError(f"there is no suite {args.suite!r}; choose from {', '.join(SUITES)}")
+        _show(path, [_report.every_field(column) for column in stored.values()], [])
+        return 0
     suite = SUITES[args.suite]
     if args.max_time is not None and not 0 < args.max_time < math.inf:
         raise UsageError(f"--max-time must be a positive number of seconds, not {args.max_time}")
     if args.variant and not suite.variants:
         races = ", ".join(name for name, each in SUITES.items() if each.variants)
         raise UsageError(f"--variant is for the suites {races}, not {args.suite}")
-    path = args.output / (args.suite + "-small" * args.small)
     path = path.absolute() if args.variant else path  # A variant's file may change folder.
     solvers, problems = dict(suite.solvers), list(suite.cases(small=args.small))
     usual = [name for name, solver in solvers.items() if not solver.on_request]
@@ -116,11 +120,14 @@ def run(args: argparse.Namespace) -> int:
     if not results:
         raise UsageError(f"{path} holds no results to redraw; run the suite first")
     with drawing_from(path) if args.redraw else nullcontext():
-        notes.append(_report.provenance([results]))
-        text, page = _report.render(f"pnkhb benchmark: {path.name}", suite.report(results), notes)
-    print(f"\n{text}\n\nReport: {page.write(path / 'report.html')}")
+        _show(path, suite.report(results), [MARKS, *notes, _report.provenance([results])])
     ours = (run for column in results.values() if column.ours for run in column.runs.values())
     return int(any(run["outcome"] == "error" for run in ours))
+
+
+def _show(path: Path, parts: Sequence[_report.Part], notes: Sequence[str]) -> None:
+    text, page = _report.render(f"pnkhb benchmark: {path.name}", parts, notes)
+    print(f"\n{text}\n\nReport: {page.write(path / 'report.html')}")
 
 
 def _measure(

@@ -2,6 +2,7 @@
 
 import _thread
 import math
+import signal
 import threading
 import time
 import warnings
@@ -182,6 +183,8 @@ def _time_limit(seconds: float) -> Iterator[None]:
                 return
 
     watcher = threading.Thread(target=wait, daemon=True)
+    # A job in the background starts with interrupts ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         try:
             watcher.start()
@@ -193,3 +196,5 @@ def _time_limit(seconds: float) -> Iterator[None]:
         if time.process_time() < deadline:
             raise
         raise Stop("time cap") from None
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -8,7 +8,6 @@ from itertools import product
 from matplotlib.figure import Figure
 
 from validation._commands.bench._comparison import (
-    MARKS,
     MISSING,
     Column,
     Results,
@@ -150,6 +149,14 @@ def profiles(results: Results, fields: Sequence[str]) -> Plot:
     return Plot(CAPTION, lambda: draw_profiles(measures))
 
 
+def every_field(column: Column) -> Table:
+    """One solver's records as they are, for a folder that no suite describes."""
+    runs = column.runs
+    fields = list(dict.fromkeys(field for run in runs.values() for field in run))
+    rows = [[name, *(str(run.get(key, MISSING)) for key in fields)] for name, run in runs.items()]
+    return Table(column.label, column.label, ["Problem", *fields], rows)
+
+
 def provenance(all_results: Iterable[Results]) -> str:
     runs = [run for results in all_results for c in results.values() for run in c.runs.values()]
     dates = sorted(run["date"] for run in runs)
@@ -166,7 +173,7 @@ def render(title: str, parts: Sequence[Part], notes: Sequence[str]) -> tuple[str
         elif part.rows:
             blocks += [part.caption, markdown_table(part.header, part.rows)]
             page.table(part.header, part.rows, caption=part.caption)
-    for note in MARKS, *notes:
+    for note in notes:
         blocks.append(note)
         page.text(note)
     return "\n\n".join(blocks), page

@@ -20,13 +20,22 @@ _DESCENT = {"solver": Filled(str), "polish": bool, "fun": float, "outcome": Fill
 _KNOWN = {"n": int, "start": float, "slope": float, "optimum": float, "runs": Filled([_DESCENT])}
 
 
+def _documents(path: Path) -> dict[str, dict[str, Any]]:
+    return {
+        file.stem: store.read(file, _FORMAT, _VERSION, shape={"records": {str: {}}})
+        for file in sorted(path.glob("*.json"))
+    }
+
+
+def as_stored(path: Path) -> Results:
+    """Every record in a folder, whatever suite wrote it."""
+    return {name: Column(name, document["records"]) for name, document in _documents(path).items()}
+
+
 class Folder:
     def __init__(self, path: Path, suite: Suite) -> None:
         self.path, self._suite = path, suite
-        documents = {
-            file.stem: store.read(file, _FORMAT, _VERSION, shape={"records": {str: {}}})
-            for file in sorted(path.glob("*.json"))
-        }
+        documents = _documents(path)
         self._files = {name: document["records"] for name, document in documents.items()}
         self._split: tuple[str, ...] = ()
         """The files that one of version 1 has become, which must be written together."""
