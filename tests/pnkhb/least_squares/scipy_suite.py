@@ -1,7 +1,7 @@
 """SciPy's own tests of `least_squares` and `lsq_linear`, run against ours.
 
 They change with SciPy, and some compare to the last bit, so pytest collects this file only when it
-is named, with `-o addopts=` for the sake of SciPy's markers. docs/benchmarks.md has the counts.
+is named. docs/benchmarks.md has the counts, and the command, which allows SciPy's markers.
 """
 
 import pytest
