@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 from validation._output.stacking import stacked
 
@@ -75,9 +76,10 @@ def test_a_figure_that_is_narrow_or_no_grid_is_left_alone():
     assert stacked(small) is stacked(free) is None
 
 
-def test_the_manuals_plots_come_in_both_forms():
-    whole, narrow = ({p.name for p in DOCS.glob(f"images/{s}*.png")} for s in ("", "stacked/"))
-    assert whole == narrow != set(), "run docs/_site/redraw.py"
+def test_the_manuals_wide_plots_come_in_both_forms():
+    wide = {p.name for p in DOCS.glob("images/*.png") if imread(p).shape[1] > 650}
+    narrow = {p.name for p in DOCS.glob("images/stacked/*.png")}
+    assert wide == narrow != set(), "run docs/_site/redraw.py"
 
 
 def test_the_site_links_both_forms_of_a_plot_to_the_whole_one_and_leaves_a_thumbnail(tmp_path):
