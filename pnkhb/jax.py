@@ -141,10 +141,10 @@ class _Transforms:
         # Data that the loss closed over would be copied into the compiled code.
         constants, layout = jax.tree.flatten(args)
         self._data = {i: jax.numpy.asarray(a) for i, a in enumerate(constants) if _is_data(a)}
-        others = tuple((type(a), a) if i not in self._data else () for i, a in enumerate(constants))
+        others: Any = tuple((i, type(a), a) for i, a in enumerate(constants) if i not in self._data)
         # Any other function may read a global variable that has changed since the last run.
         keeps = isinstance(fun, jax.stages.Wrapped) and all(
-            isinstance(a, Hashable) for _, a in filter(None, others)
+            isinstance(a, Hashable) for *_, a in others
         )
         transform = _transform if keeps else _transform.__wrapped__
         self._evaluate, self._linearise, self._apply = transform(
@@ -185,11 +185,12 @@ class _Transforms:
 
 @lru_cache(maxsize=_KEPT)
 def _transform(fun: Any, structure: Any, layout: Any, others: Any, jit: bool) -> tuple[Any, ...]:
-    """Three functions, each compiled at its first call. `others` has the type and the value of
+    """Three functions, each compiled at its first call. `others` has the place, type and value of
     each leaf of `args` that is no array."""
 
     def loss(x: list[Any], data: dict[int, Any]) -> Any:
-        given = layout.unflatten([each[1] if each else data[i] for i, each in enumerate(others)])
+        leaves = data | {i: a for i, _, a in others}
+        given = layout.unflatten([leaves[i] for i in range(len(leaves))])
         value = fun(structure.unflatten(x), *given)
         if value is None or isinstance(value, tuple | list | dict) or np.size(value) != 1:
             found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
