@@ -116,7 +116,7 @@ class Page:
             ' class="number"' if all(_is_number(row[column]) for row in cells) else ""
             for column in range(len(header))
         ]
-        if wordy := any(len(cell) > _WORDY for row in cells for cell in row):
+        if wordy := any(len(cell) > _WORDY for row in (header, *cells) for cell in row):
             styles = [f'{s} data-name="{escape(h)}"' for s, h in zip(styles, header, strict=True)]
 
         def line(tag: str, row: Sequence[str]) -> str:
