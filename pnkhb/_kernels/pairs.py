@@ -15,9 +15,8 @@ from pnkhb._kernels.compiler import kernel
 BLOCK = 1024
 """The variables of one block, whose columns of the pairs stay in cache."""
 BY_GRADIENT = -5
-"""Counted from the end of `multiply`'s output, its two rows of products with the gradient."""
-BY_NEWEST = -3
-"""Its two rows of products with the newest change in gradient."""
+"""Counted from the end of `multiply`'s output, its two rows of products with the gradient. The two
+with the newest change in gradient follow them."""
 SQUARE = -1
 """The row whose first entry is the gradient's square."""
 _ABREAST = 5

@@ -15,6 +15,7 @@ from numpy import exp, pi
 from scipy.optimize import Bounds
 
 from validation.problems import _s2mpj
+from validation.problems._fits import half_square
 from validation.problems._joint import Joint
 from validation.problems._nist_certificates import CERTIFICATES
 from validation.problems._problem import Array
@@ -57,7 +58,7 @@ class Regression(Joint):
     def fun_and_jac(self, x: Array) -> tuple[float, Array]:
         residuals = self.residuals(x)
         with np.errstate(all="ignore"):
-            return float(residuals @ residuals) / 2, residuals @ self.jacobian(x)
+            return half_square(residuals), residuals @ self.jacobian(x)
 
     def digits(self, x: Array) -> float:
         """The correct digits of the worst parameter."""

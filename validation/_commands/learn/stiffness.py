@@ -72,9 +72,9 @@ class Race(NamedTuple):
 def race(stiffness: float, count: int, dense: bool, **options: Any) -> Race:
     trough = Trough(stiffness, count, dense)
     steps: list[pnkhb.Step] = []
-    trough.solve("euclidean", observer=steps.append, **options | {"maxiter": 1})
+    clipped = trough.solve("euclidean", observer=steps.append, **options)
     outside = int(np.count_nonzero(np.abs(steps[0].trials[0].y) > 1))
-    return Race(trough.solve("auto", **options), trough.solve("euclidean", **options), outside)
+    return Race(trough.solve("auto", **options), clipped, outside)
 
 
 def when_it_wins() -> Lesson:
