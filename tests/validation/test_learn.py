@@ -221,18 +221,34 @@ def test_the_second_try_it_shows_what_it_says_when_followed_in_order(page):
     assert number(page, "race-outside") > 300
 
 
-def test_after_back_the_pictures_are_those_of_the_controls(page):
-    def shown():
-        return page.locator(".explorer").all_inner_texts(), page.inner_html("#race-curves")
+def pictures(page):
+    return page.locator(".explorer").all_inner_texts(), page.inner_html("#race-curves")
 
-    fresh = shown()
+
+def test_after_back_the_pictures_are_those_of_the_controls(page):
+    """Chromium restores the settings that it had time to save: all, some or none of them."""
     slide(page, mu=0.5, stiffness=1)
     page.check("#on-axes")
-    moved = shown()
     page.goto("data:text/html,elsewhere")
     page.go_back()
-    page.wait_for_function("document.getElementById('mu-value').textContent == '0.50'")
-    assert shown() == moved != fresh
+    restored = pictures(page)
+    slide(page, **{name: page.input_value(f"#{name}") for name in ("mu", "stiffness")})
+    assert pictures(page) == restored
+
+
+def test_controls_restored_with_no_input_event_are_drawn_when_the_page_shows(page):
+    fresh = pictures(page)
+    page.evaluate(
+        """() => {
+            document.getElementById("mu").value = 0.5;
+            document.getElementById("stiffness").value = 1;
+            document.getElementById("on-axes").checked = true;
+            dispatchEvent(new PageTransitionEvent("pageshow"));
+        }"""
+    )
+    restored = pictures(page)
+    slide(page, mu=0.5, stiffness=1)
+    assert pictures(page) == restored != fresh
 
 
 def test_the_start_follows_the_mouse_and_stays_in_the_box(page):
