@@ -40,6 +40,10 @@ def iterate(run: Run, judge: Judge) -> Ending:
             case Next.ADOPT if look is not None:
                 run.adopt(look)
                 continue
+            case Next.RESIZE if look is not None and look.smaller is not None:
+                run.resize(look.smaller)
+                look = None
+                continue
             case Next.REFINE:
                 if (refined := run.evaluator.refine(run.point)) is not None:
                     run.move_to(refined)

@@ -94,6 +94,17 @@ class Run:
         self.chooser = Chooser(self.evaluator, box, self.options, self.reducer, self._jacobian)
         self.chooser.restore(learnt)
 
+    def resize(self, sizes: Array) -> None:
+        """Go on from here as a new run would, with new sizes for some variables."""
+        self.move_to(self.evaluator.resize(self.point, sizes))
+        if self._jacobian is not None:
+            self._jacobian.forget()
+        self.chooser = Chooser(
+            self.evaluator, self.step_box, self.options, self.reducer, self._jacobian
+        )
+        self.hessian = self._way = None
+        self.progress.note_resize(self.point, self.stationarity)
+
     def look(self) -> Look:
         """A run that has stalled, or has measured its Hessian before, gets it whole at any cost."""
         evaluator, point, progress = self.evaluator, self.point, self.progress
@@ -132,11 +143,10 @@ class Run:
         """What another run needs to go on from here. After a `final` state, this one cannot."""
         progress = self.progress
         own = {"step_size": self.search.step_size, "gained": progress.gained, "age": progress.age}
-        own["low_steps"] = progress.low_steps
         return own | self.evaluator.state() | self.chooser.state(final=final)
 
     def restore(self, state: dict[str, Any]) -> None:
         self.search.step_size = state["step_size"]
         self.progress.gained = float(state.get("gained", 0.0))
-        self.progress.age, self.progress.low_steps = state.get("age", 0), state.get("low_steps", 0)
+        self.progress.age = state.get("age", 0)
         self.chooser.restore(state)

@@ -105,6 +105,9 @@ class Source(ABC):
         """Make the next matrix afresh, and say whether it may then differ."""
         return False
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop the scales that earlier points have set."""
+
     def release(self) -> None:
         self._reading = None
 

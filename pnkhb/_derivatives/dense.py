@@ -24,7 +24,7 @@ _FARTHEST = 1e-2
 """No such step is longer than this share of a size."""
 _MOST_CALLS = 2000
 """They are differenced again if a gradient for each takes no more calls of `fun` than this."""
-_SHRUNK = 1e-4
+SHRUNK = 1e-4
 """Below this share of its size, a variable may have a scale of its own."""
 _STRIDE = 1e3
 """An axis step that proves too long or too short changes by this factor."""
@@ -118,7 +118,7 @@ def measure_hessian(
     if not given:
         # A step that dwarfs an amplitude spoils the other slopes, though not its own.
         shares = np.abs(x[which]) / sizes
-        if (shrunk := (shares > 0) & (shares < _SHRUNK)).any():
+        if (shrunk := (shares > 0) & (shares < SHRUNK)).any():
             shorter, smaller = np.where(shrunk, shares, 1.0) * (steps, sizes)
             again = _along_axes(evaluator, point, which, shorter, smaller, given=False)
             if (np.abs(again.values) > again.error).all():

@@ -110,6 +110,10 @@ class Differenced(Evaluator):
         self.remember(point := self._with_errors(point.x, point.fun, entries))
         return point
 
+    def resize(self, point: Point, sizes: Array) -> Point:
+        self._differences.forget(self.sizes)
+        return super().resize(point, sizes)
+
     def measure_noise(self, point: Point) -> float:
         """Refinement measures it, and follows any failed search."""
         return point.noise

@@ -84,13 +84,18 @@ class Differences:
         self._precision, self._not_analytic, self._notes = precision, not_analytic, notes
         self._movable = ~box.fixed
         self.complex, self.order = scheme == "cs", 2 if scheme in ("3-point", "cs") else 1
+        self._resumed = False
+        self.forget(None)
+
+    def forget(self, sizes: Sizes | None) -> None:
+        """Take the next Jacobian as a first one, with these sizes or else those of its x."""
+        self._first_sizes = sizes
         self._scales: Array | None = None
         """The length over which the function varies, or its share of the size if that is more."""
         self._fitted: dict[int, Array] = {}
         """For each order, the intervals that a search has found."""
         self.noise = np.zeros(1)
         """The latest measured noise in each value."""
-        self._resumed = False
         self.treads = np.zeros(())
         """The further noise in each entry, where its variable is rounded."""
         self.calibration: Calibration | None = None
@@ -183,7 +188,7 @@ class Differences:
     def _first(self, x: Array, values: Array, weighing: Weighing) -> Array:
         """Take the scales from the start. One that is in doubt is measured: 1e-9 or 1e9 may be a
         variable's scale or only its place, and a difference of 0 may be only too short."""
-        self.sizes = Sizes(x, self._box)
+        self.sizes = self._first_sizes or Sizes(x, self._box)
         sizes = self.sizes.at(x)
         lengths = np.minimum(
             sizes / np.sqrt(np.maximum(np.minimum(sizes, 1.0), _SMALLEST_USUAL)), 1.0

@@ -17,6 +17,7 @@ from pnkhb._least_squares.linearisation import Derivative, Linearisation
 from pnkhb._least_squares.loss import Loss, Terms
 from pnkhb._problem.box import Box
 from pnkhb._problem.options import Options
+from pnkhb._problem.point import Point
 
 _FEW = 50
 """An operator with no more columns is read into a matrix at each step, as differences would be."""
@@ -151,6 +152,10 @@ class WithDifferences(Residuals):
             point := self._linearise(x, residuals, terms, self._derivative(entries, x, terms))
         )
         return point
+
+    def resize(self, point: Point, sizes: Array) -> Point:
+        self._differences.forget(self.sizes)
+        return super().resize(point, sizes)
 
     def measure_noise(self, point: Any) -> float:
         """Refinement measures it, and follows any failed search."""

@@ -98,6 +98,9 @@ class JacobianSource(Source):
         moving = free & (point.weighted.norms > 0)
         return _FIRST * norm((scale * point.x)[moving]) or from_zero
 
+    def forget(self) -> None:
+        self._sizes, self._fit.longest = np.zeros((2, len(self._sizes)))
+
     def _read(self, point: Any, held: Mask) -> Reading:
         return Reading(Gram(self._forms(point), point.offset), False, None)
 

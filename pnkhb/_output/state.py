@@ -86,7 +86,7 @@ def _checked(state: dict[str, Any], size: int) -> dict[str, Any]:
     shapes = {"steps": rows, "changes": rows, "squares": (2, size), "totals": (2,)}
     shapes |= dict.fromkeys(("inverse", "intervals", "central_intervals", "orders"), (size,))
     shapes |= {"calibration": (3, size), "calibration_f": (2,)}
-    shapes |= dict.fromkeys(("gained", "age", "low_steps", "idle_pieces", "order"), ())
+    shapes |= dict.fromkeys(("gained", "age", "idle_pieces", "order"), ())
     for name, expected in shapes.items():
         if name in state and np.shape(state[name]) != expected:
             found = np.shape(state[name])

@@ -128,8 +128,7 @@ class Evaluator:
         if value == np.inf:
             return None
         point = self.point(x, value)
-        lowest = self.best is not None and value < self.best.fun
-        if lowest and not self.reducer.max(float(not every(np.isfinite(point.gradient)))):
+        if self.best is not None and value < self.best.fun and self._has_slopes(point):
             self.best = copy(point)
             point.gradient = point.gradient.copy()
         return point
@@ -137,6 +136,14 @@ class Evaluator:
     def refine(self, point: Point) -> Point | None:
         """The point with a gradient that is more accurate or better known, if there is one."""
         return None
+
+    def resize(self, point: Point, sizes: Array) -> Point:
+        """Take the new `sizes` that are not 0, and forget what rested on the old ones.
+        Returns the point as it is then evaluated."""
+        self.sizes.shrink(sizes)
+        self._noise, self._noise_at = 0.0, np.inf
+        again = self.at(point.x)
+        return again if again is not None and self._has_slopes(again) else point
 
     def measure_noise(self, point: Point) -> float:
         """The noise in f near a point. Cancellation can make it far more than f's size suggests."""
@@ -290,6 +297,9 @@ class Evaluator:
     @cached_property
     def _unknown(self) -> Array:
         return np.full(len(self.box.lower), np.nan)
+
+    def _has_slopes(self, point: Point) -> bool:
+        return not self.reducer.max(float(not every(np.isfinite(point.gradient))))
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
         given = self.gradient_at, point.x, point.gradient, vector, self.box

@@ -24,7 +24,7 @@ _DEGREE = 3
 """The degree of the smooth curve."""
 _DEVIATIONS = 3.0
 """The noise is given as a bound, of this many standard deviations."""
-_NEAREST = 1e-11
+NEAREST = 1e-11
 """The first spacing, as a share of each size: f is a cubic there, but its roundings all change."""
 _NEAREST_ULPS = 5
 """The spacing is at least this many units in the last place of x."""
@@ -57,7 +57,7 @@ def measure_noise(
         weights *= inside
     limit = np.minimum(_FARTHEST * sizes, box.room(x) / _MULTIPLES[-1])
     least = np.minimum(_NEAREST_ULPS * np.spacing(np.abs(x)), limit)
-    spacing = np.minimum(np.maximum(_NEAREST * np.minimum(sizes, 1), least), limit)
+    spacing = np.minimum(np.maximum(NEAREST * np.minimum(sizes, 1), least), limit)
 
     def rises(multiples: Iterable[float]) -> Array:
         move = x + weights * spacing - x  # Its multiples are added to x without rounding.

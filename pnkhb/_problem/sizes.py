@@ -18,9 +18,11 @@ class Sizes:
 
     def __init__(self, start: Array, box: Box) -> None:
         self._bounds = box.packed
-        self._start: Any = (
-            start if len(start) < _MANY else start.clip(-1e38, 1e38).astype(np.float32)
-        )
+        self._start: Any = _stored(start)
+
+    def shrink(self, sizes: Array) -> None:
+        """Go on as if the variables had started at these sizes, where they are not 0."""
+        self._start = np.where(sizes > 0, _stored(sizes), self._start)
 
     def at(self, x: Array) -> Array:
         """|x|, but no less than at a small start, or than 1, and no more than the box is wide."""
@@ -38,3 +40,7 @@ class Sizes:
         believed only as far as the variable has moved."""
         size_up(x, self._start, *self._bounds, True, sizes := np.empty(len(x)))
         return sizes
+
+
+def _stored(x: Array) -> Any:
+    return x if len(x) < _MANY else x.clip(-1e38, 1e38).astype(np.float32)

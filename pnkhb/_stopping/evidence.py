@@ -61,6 +61,8 @@ class Look(NamedTuple):
     """A move that was tried and lowers f, as out of a saddle."""
     plateau: tuple[int, ...] = ()
     """The free variables that have no effect on f."""
+    smaller: Array | None = None
+    """New sizes, where they are not 0. The old ones are so far off that nothing has been shown."""
     hessian: DenseHessian | None = None
     curvatures: Array | None = None
     """The Hessian's diagonal, or as much of it as shows unlike units. 0 where it is not known."""
@@ -88,8 +90,6 @@ class Limits(NamedTuple):
     """In the second case, the flat directions may promise this much."""
     size: float
     """|f|. A few products cannot follow f all the way to 0, but can show that it goes there."""
-    creeps: bool
-    """f has stayed under its floor for so long that it counts as 0, however far the minimiser."""
     both: bool = False
     """The step must be within the first two limits at once, unless its gain is mere rounding."""
     rounding: float = 0.0
@@ -108,17 +108,15 @@ class Limits(NamedTuple):
         in_all = _ratio(left, self.material)
         if not look.exact and abs(self.size - left) <= _VANISHES * self.size:
             in_all = min(in_all, _ratio(look.reach, NEAR, 2))
-        excused = may_vanish and (self.creeps or look.noisy)
-        flat = _ratio(look.flat, max(self.material, excused * self.flat))
-        far = 0.0 if excused else max(_ratio(look.reach, self.distance, 2), flat)
+        flat = _ratio(look.flat, max(self.material, may_vanish * self.flat))
         return min(
             max(self.step_shortfall(look), in_all),
-            max(_ratio(left, may_vanish * self.floor), far),
+            _ratio(left, may_vanish * self.floor),
             max(_ratio(look.reach, self.reach, 2), flat),
         )
 
     def allow(self, look: Look) -> bool:
-        return look.way is None and self.shortfall(look) <= 1
+        return look.way is None and look.smaller is None and self.shortfall(look) <= 1
 
 
 def _ratio(value: float, limit: float, power: int = 1) -> float:

@@ -28,6 +28,8 @@ class Next(Enum):
     """Change the model after a failed search."""
     ADOPT = auto()
     """Offer the model what the look has measured."""
+    RESIZE = auto()
+    """Start afresh from here, since the look has found the variables' sizes far too large."""
 
 
 class Ending(NamedTuple):
@@ -92,6 +94,8 @@ def _weigh(
         return Ending(Status.CONVERGED, messages.of_success(look, holds=holds))
 
     may_step = ending in (None, Status.STALLED) and progress.steps < tolerances.maxiter
+    if may_step and look.smaller is not None:
+        return Next.RESIZE
     if may_step and look.way is not None and tolerances.escapes:
         # While Newton's step has more to gain, it is the safer way down.
         steep = look.hessian is not None and look.decrement > max(limits.decrement, limits.floor)

@@ -14,6 +14,7 @@ from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._stopping.evidence import NEAR, Extent, Look
 from pnkhb._stopping.fit import look_at_fit
 from pnkhb._stopping.krylov import look_by_products
+from pnkhb._stopping.shrunk import smaller_sizes
 from pnkhb._stopping.site import Site
 from pnkhb._stopping.whole import look_at_whole
 
@@ -65,6 +66,9 @@ def take_look(
     if way is not None and not look.exact and site.limits.allow(look):
         # A valley that products have met once may be hidden from them further along.
         look = look._replace(way=site.way_down([site.scaled(way, 0.0)]))
+    final = budget.stalled or look.noisy or site.limits.allow(look)
+    if final and (smaller := smaller_sizes(site, look)) is not None:
+        return look._replace(smaller=smaller)
     doubtful = look.noisy or not (look.conclusive and site.limits.allow(look))
     if (budget.stalled or look.noisy) and doubtful and site.is_on_kink():
         return look._replace(kink=True, conclusive=False)

@@ -27,12 +27,6 @@ _LAST_STEPS = 15
 """It waits for this many steps."""
 _LEVEL = 1e-10
 """A step that gains this share of f has gained next to nothing."""
-FLOOR = 1e-13
-"""Where f is 0 at the answer, this share of the run's gain is as good as nothing."""
-_PLUNGE = 1e-3
-"""A step has taken f most of the way to 0 if it leaves this share."""
-_VANISHED = 1e-80
-"""f has arrived there at this share of the run's gain. Data in SI units leave more than that."""
 _REVIVALS = 3
 """A stalled run goes on this many times without progress: with errors that are measured afresh,
 with a higher order of differences, and in a measured Hessian."""
@@ -67,10 +61,6 @@ class Progress:
         """Why the latest search found no point, until something has been done about that."""
         self.level = False
         """The last step gained next to nothing, which may be the fault of rough differences."""
-        self.plunged = False
-        """The last step took f most of the way to 0."""
-        self.low_steps = 0
-        """The other steps that have left f under its floor."""
         self.forecast = 0.0
         """What the next step should gain, going by the last."""
         self._wanted, self._next_look, self._products = math.inf, 0, 0
@@ -97,8 +87,6 @@ class Progress:
         self.steps, self.age, self.gained = self.steps + 1, self.age + 1, self.gained + gain
         self.level = step.by_slope or gain <= _LEVEL * abs(fun)
         self.forecast = gain * (norm / earlier if norm < earlier else 1)
-        self.plunged = _VANISHED * self.gained < abs(fun) < _PLUNGE * abs(before.fun)
-        self.low_steps += abs(fun) <= FLOOR * self.gained and not self.plunged
         self._travelled += step.length
         if fun < self._progress_fun - outcome.noise or norm < _FLATTER * self._progress_norm:
             self._progress_fun, self._progress_norm = fun, norm
@@ -126,6 +114,13 @@ class Progress:
             return
         self._arrive(point, stationarity)
         self._revive()
+
+    def note_resize(self, point: Point, stationarity: Stationarity) -> None:
+        """What was gained on the way to this scale says nothing of what is little here."""
+        self._arrive(point, stationarity)
+        self.gained = min(self.gained, abs(point.fun))
+        self.ending, self._progress_step, self._revivals = None, self.steps, 0
+        self._wanted, self._next_look = math.inf, self.steps
 
     def note_recovery(self, changed: bool) -> None:
         """After a failed search, the model has changed, or else has no way left to try."""

@@ -45,7 +45,7 @@ class Site:
     ) -> None:
         self.evaluator, self.point, self.box, self.limits = evaluator, point, box, limits
         self.reducer = reducer = evaluator.reducer
-        x, gradient, self._resumed = point.x, point.gradient, resumed
+        x, gradient, self.resumed = point.x, point.gradient, resumed
         self.pressed: Mask = (box.downhill_end(x, gradient) & (gradient != 0)) | box.fixed
         with np.errstate(over="ignore"):
             sizes = evaluator.sizes.at(x)
@@ -75,7 +75,7 @@ class Site:
         """A size may reflect only a far origin or a start at 0. So a step must also be short beside
         the run's own path, or before the first step beside x."""
         path, extent = self.reducer.max(self.evaluator.sizes.shares(self.point.x))
-        path = extent if self._resumed else path or extent
+        path = extent if self.resumed else path or extent
         return min(max(float(path), EPS**4) / _SHORT_PATH, 1.0)
 
     @np.errstate(all="ignore")

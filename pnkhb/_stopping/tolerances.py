@@ -8,7 +8,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
 from pnkhb._status import Status
 from pnkhb._stopping.evidence import Limits
-from pnkhb._stopping.progress import FLOOR, Progress
+from pnkhb._stopping.progress import Progress
 
 _USUAL_GTOL = 1e-6
 """The shares below go with this gtol, and are loosened in step with a larger one."""
@@ -21,9 +21,8 @@ _FARTHEST = 1e-2
 """However loose gtol is, that share is at most this."""
 _MATERIAL = 1e-4
 """What is left in all matters if it is more than this share of f."""
-_CREEP = 40
-"""f is taken to creep towards 0 after this many steps under its floor. A fit to data of 1e-20 from
-a start of 1 is done by then."""
+_FLOOR = 1e-13
+"""Where f is 0 at the answer, this share of the run's gain is as good as nothing."""
 _FINE_FLOOR = 1e-20
 """An exact look asks that f or its fall be this share, since Newton's steps gain digits cheaply."""
 _REACH = 1e-6
@@ -85,19 +84,16 @@ class Tolerances(NamedTuple):
         waived = progress.optimality > self.gtol
         share = max(_DECREMENT * math.sqrt(self.size) * loose * loose, self.precision)
         reach = _FINE_REACH if fine or waived else _REACH * loose
-        # While Newton's steps plunge, an f that seems to vanish may yet prove to be only tiny.
-        vanishing = not (fine and progress.plunged)
         unit = loose * loose * min(gain, 1.0)
-        floor = _FINE_FLOOR if exact and size > _FINE_FLOOR * unit else FLOOR
+        floor = _FINE_FLOOR if exact and size > _FINE_FLOOR * unit else _FLOOR
         return Limits(
             decrement=share * min(size, gain, math.inf if waived else 1.0),
             distance=min(DISTANCE * loose, _FARTHEST),
             material=min(_MATERIAL * loose * loose, 1.0) * size,
-            floor=vanishing * floor * unit,
-            reach=vanishing * min(max(reach * loose, 10 * self.precision), _FARTHEST),
-            flat=FLOOR * unit,
+            floor=floor * unit,
+            reach=min(max(reach * loose, 10 * self.precision), _FARTHEST),
+            flat=_FLOOR * unit,
             size=size,
-            creeps=progress.low_steps >= _CREEP // loose or progress.ending is Status.STALLED,
             both=fine,
             rounding=EPS * size * loose * loose,
         )

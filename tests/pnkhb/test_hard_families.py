@@ -207,25 +207,41 @@ def tiny_amplitude(random, n, door):
 
 
 def tiny_data(random, n, door):
-    """Data in SI units from a start of 1, so that f is all but 0 long before the rate is right."""
-    unit = 10 ** random.uniform(-16, -7)
-    clean = decay([2, random.uniform(0.8, 2), 0]) + 0.02 * random.standard_normal(60)
+    """Data in SI units from a start of 1, so that f is all but 0 long before the rate is right.
 
-    def residuals(p):
+    An odd n adds an offset to the model, and one above 1 adds bounds.
+    """
+    unit, size = 10 ** random.uniform(-27, -7), 2 + n % 2
+    bounds, x0 = (0 if n > 1 else -np.inf, np.inf), np.ones(size)
+    clean = decay([2, random.uniform(0.8, 2), n % 2]) + 0.02 * random.standard_normal(60)
+
+    def residuals(p, unit=unit):
         return decay([*p, 0]) - unit * clean
 
     def slopes(p):
-        return decay_slopes(p)[:, :2]
+        return decay_slopes(p)[:, :size]
 
     if door in FITS:
-        result = pnkhb.least_squares(residuals, [1, 1], slopes if door == "fit" else "2-point")
+        result = pnkhb.least_squares(residuals, x0, slopes if door == "fit" else "2-point", bounds)
     else:
         jac = None if door == "values" else lambda p: residuals(p) @ slopes(p)
         result = pnkhb.minimize(
-            lambda p: np.sum(residuals(p) ** 2) / 2, [1, 1], (), jac, maxfev=9e3
+            lambda p: np.sum(residuals(p) ** 2) / 2, x0, (), jac, bounds=Bounds(*bounds), maxfev=9e3
         )
-    least = optimize.least_squares(lambda p: decay([*p, 0]) - clean, [2, 1.3], **TIGHT).cost
+    least = optimize.least_squares(residuals, x0, args=(1,), **TIGHT).cost
     return result, np.sum((residuals(result.x) / unit) ** 2) / 2, least
+
+
+def tiny_regression(random, n, door):
+    A = random.standard_normal((2 * n + 50, n))
+    b = A @ random.standard_normal(n) + random.standard_normal(len(A))
+    unit = 10 ** random.uniform(-30, -7)
+
+    def fun(x):
+        return (r := A @ x - unit * b) @ r / 2, r @ A
+
+    result, value = minimise(fun, np.ones(n), door)
+    return result, value / unit**2, least_cost(A, b)
 
 
 def beside_nan(random, n, door):
@@ -276,8 +292,9 @@ CASES = [
     (large_baseline, ("values", *FITS), (0, 1), 0),
     (fill_value, FITS, (0, 1), 1),
     (tiny_amplitude, FITS, (0, 1), 1),
-    (tiny_data, ("gradient", *FITS), (0, 1, 2), 1),
-    (tiny_data, ("values",), (0, 1, 2), 0),
+    (tiny_data, ("gradient", *FITS), range(4), 1),
+    (tiny_data, ("values",), range(4), 0.5),
+    (tiny_regression, ("gradient",), (*SMALL, 410), 1),
     (beside_nan, FITS, (0, 1), 1),
     (single_precision, ("gradient",), (*SMALL, 410), 1),
     (absolute_values, ("gradient",), (2, 8, 60), 0),
@@ -314,3 +331,44 @@ def test_the_errors_of_differences_are_not_taken_for_a_valley_s_curvature():
 def test_pairs_that_are_all_but_orthogonal_do_not_end_a_run_in_an_exception():
     ((_, result, right),) = runs(heavy_rows, ["gradient"], [60], [30])
     assert right or not result.success
+
+
+ZEROS = {
+    "a line through the origin": (lambda x: np.c_[TIMES, np.ones(60)] @ x, 30),
+    "a singular root": (lambda x: x**2, 80),
+    "a root that rounding moves": (lambda x: np.sin(x + np.pi), 50),
+    "corrections to nominal values": (
+        lambda x: decay([1.1 + x[0], 0.7 + x[1], 0]) - 1.1 / np.exp(0.7 * TIMES),
+        60,
+    ),
+}
+
+
+@pytest.mark.parametrize("lower", [-np.inf, 0])
+@pytest.mark.parametrize("name", ZEROS)
+def test_an_answer_of_zero_is_not_taken_for_tiny_data(name, lower):
+    residuals, most = ZEROS[name]
+    fit = pnkhb.least_squares(residuals, [0.6, 0.3], bounds=(lower, np.inf))
+    plain = pnkhb.minimize(lambda x: np.sum(residuals(x) ** 2), [0.6, 0.3], bounds=Bounds(lower))
+    for result in (fit, plain):
+        assert result.success
+        assert np.abs(result.x).max() < 1e-4
+        assert result.nit < most
+
+
+def test_tiny_data_are_fitted_in_pieces_too():
+    data = 1e-18 * (decay([2, 1.3, 0]) + 0.02 * np.random.default_rng(0).standard_normal(60))
+
+    def fun(p):
+        residuals = decay([*p, 0]) - data
+        return residuals @ residuals / 2, residuals @ decay_slopes(p)[:, :2]
+
+    whole = pnkhb.minimize(fun, [1, 1], jac=True)
+    piece = pnkhb.minimize(fun, [1, 1], jac=True, maxiter=4)
+    for _ in range(50):
+        if piece.status is not pnkhb.Status.MAXITER:
+            break
+        piece = pnkhb.minimize(fun, piece.x, jac=True, maxiter=4, resume=piece)
+    assert whole.success
+    assert piece.success
+    np.testing.assert_allclose([whole.x, piece.x], [[2e-18, 1.3]] * 2, rtol=0.03)
