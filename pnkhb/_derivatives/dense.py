@@ -17,6 +17,8 @@ FEW = 400
 """The most free variables whose whole Hessian is taken. Its spectrum then costs about 20 ms."""
 _RESOLVED = 30.0
 """An eigenvalue is believed if it is this many times its error."""
+_UNSURE = 5.0
+"""The errors of a gradient are only estimates at the far ends of a difference, by this factor."""
 _LONGER = (10.0, 1e3, 1e5)
 """The steps along doubtful directions, in units of those along the axes. The shortest that serves
 is taken, since a long chord leaves a curved valley."""
@@ -233,7 +235,7 @@ def _measure_again(
     again = DenseHessian(which, hessian.origin, matrix, hessian.sizes, 0.0)
     lengths = np.linalg.norm(vectors * (again.roots / roots)[:, None], axis=0)
     disagreement = vectors.T @ (images[0] - images[1]) / lengths / lengths[:, None]
-    again.error = max(again.error, largest(disagreement), largest(blurs / lengths**2))
+    again.error = max(again.error, largest(disagreement), _UNSURE * largest(blurs / lengths**2))
     return again
 
 

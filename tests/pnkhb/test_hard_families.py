@@ -324,7 +324,8 @@ def test_no_success_is_false(family, doors, sizes, share):
 
 
 def test_the_errors_of_differences_are_not_taken_for_a_valley_s_curvature():
-    found = runs(collinear, ["values"], [3], range(100, 151))
+    found = [*runs(collinear, ["values"], [3], [*range(100, 151), 1458])]
+    found += runs(collinear, ["values"], [5, 8], [702, 1004, 1254])
     assert not [name for name, result, right in found if result.success and not right]
 
 
