@@ -12,7 +12,8 @@ from pnkhb._least_squares.loss import Terms
 from pnkhb._stopping.messages import name_variables
 
 _INLIERS = 25
-"""Huber's covariance divides by the sum of ψ′, which must be this large or half the count."""
+"""Huber's covariance divides by the sum of ψ′, which must be this large, or else exceed
+the rank by half the degrees of freedom."""
 _FORCED = 5
 """It must be this much more for each parameter, since a fit draws some points to itself."""
 _UNSTEADY = 0.12
@@ -84,7 +85,7 @@ def _hubers_factor(curvatures: Array, rank: int) -> float:
     count, mean, variance = len(curvatures), float(curvatures.mean()), float(curvatures.var())
     rising = curvatures.min() >= -8 * EPS  # Huber's ψ′ is 0 only to rounding.
     steady = rising or variance / count <= (_UNSTEADY * mean) ** 2
-    if not (steady and count * mean >= min(_INLIERS + _FORCED * rank, count / 2)):
+    if not (steady and count * mean >= min(_INLIERS + _FORCED * rank, (count + rank) / 2)):
         return np.nan
     return ((1 + rank / count * variance / mean**2) / mean) ** 2
 

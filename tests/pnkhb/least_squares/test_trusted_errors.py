@@ -22,16 +22,13 @@ def slopes(p):
     return np.c_[np.exp(-p[1] * T), -p[0] * T * np.exp(-p[1] * T), np.ones(60)]
 
 
-def coverage(loss, f_scale, form, count):
+def coverage(loss, f_scale, form, count, points=200):
     """Whether each 95% interval that is given holds the truth, for noise of size 1."""
-    design, random, held = (
-        np.c_[np.ones(200), np.linspace(-1, 1, 200)],
-        np.random.default_rng(1),
-        [],
-    )
+    design = np.c_[np.ones(points), np.linspace(-1, 1, points)]
+    random, held = np.random.default_rng(1), []
     jac = {"dense": lambda p: design, "sparse": lambda p: sparse.csr_array(design)}.get(form)
     for _ in range(count):
-        data = design @ [3, 5] + random.normal(size=200)
+        data = design @ [3, 5] + random.normal(size=points)
         call = (lambda p, data=data: design @ p - data), np.linalg.lstsq(design, data)[0] + 0.1, jac
         fit = pnkhb.least_squares(*call, loss=loss, f_scale=f_scale)
         assert bool(fit.error_notes) == np.isnan(fit.standard_errors).all()
@@ -43,9 +40,18 @@ def coverage(loss, f_scale, form, count):
 def test_intervals_hold_the_truth_as_often_as_they_claim(loss):
     forms = ("dense", "sparse", "differenced")
     for k, f_scale in enumerate([0.01, 0.1, 0.3, 1, 3, 100][:: 5 if loss == "linear" else 1]):
-        held = coverage(loss, f_scale, forms[k % 3], 100 if f_scale > 0.05 else 20)
+        count = 100 if f_scale > 0.05 else 20
+        held = coverage(loss, f_scale, forms[k % 3], count)
         assert len(held) == 200 or f_scale < 3
+        assert held.count(False) <= 0.1 * 2 * count, f_scale
         assert len(held) < 100 or 0.9 <= np.mean(held) <= 0.99, f_scale
+
+
+@pytest.mark.parametrize(("loss", "f_scale"), [("huber", 0.5), ("soft_l1", 0.7), ("cauchy", 1.4)])
+def test_few_points_with_few_inliers_seldom_get_an_interval_that_misses(loss, f_scale):
+    held = coverage(loss, f_scale, "dense", 200, points=20)
+    assert held.count(True) > held.count(False)
+    assert held.count(False) <= 0.1 * 2 * 200
 
 
 def test_a_robust_fit_has_statsmodels_errors():
