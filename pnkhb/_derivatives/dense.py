@@ -198,7 +198,11 @@ def _from_gradients(
             rows[k], moves[k], steps[k] = slopes, move, abs(move)
             sizes[k] = size * (abs(move) / first if slope or abs(move) < first else 1.0)
             unseen = abs(change) <= 1e3 * precision * abs(slope)
-            if unseen and stride >= 1 and step < room and (slope or step < 1e-5 * max(size, 1)):
+            longer = (
+                unseen and stride >= 1 and step < room and (slope or step < 1e-5 * max(size, 1))
+            )
+            # f may be straight along a factor of a product, whose size shows in the other slopes.
+            if longer and largest((slopes - gradient) * sizes) * sizes[k] <= abs(point.fun * move):
                 stride = _STRIDE
             elif not unseen and stride <= 1 and cubic > max(noise, _CUBIC * abs(change * move)):
                 stride, last_cubic = 1 / _STRIDE, cubic

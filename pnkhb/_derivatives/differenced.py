@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pnkhb._arrays import Array, Index
+from pnkhb._arrays import Array, Index, some
 from pnkhb._derivatives.differences import Calibration, Differences, Steps
 from pnkhb._derivatives.intervals import Weighing
 from pnkhb._derivatives.layout import Layout
@@ -16,6 +16,8 @@ from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
 
 _ITSELF = Weighing(np.ones(1))
+_SHORTENED = 1e-2
+"""The share of its size by which a variable moves once its own interval has proved too long."""
 _NOT_ANALYTIC = (
     'fun does not carry a complex x through to its value, as jac="cs" needs, so real differences '
     "were used."
@@ -128,7 +130,7 @@ class Differenced(Evaluator):
     def second_differences(
         self, point: Point, which: Index, steps: Array
     ) -> tuple[Array, float] | None:
-        """To the roomier side, from m(m + 3)/2 values."""
+        """To the roomier side, from m(m + 3)/2 values. The `steps` may be shortened."""
         if self._differences.complex:
             return None
         x, box = point.x, self.box
@@ -150,6 +152,11 @@ class Differenced(Evaluator):
             seconds = np.zeros((len(which), len(which)))
             seconds[rows, columns] = double - point.fun - single[rows] - single[columns]
             seconds[columns, rows] = seconds[rows, columns]
+            # f is straight along each factor of a product, but not along two at once.
+            sizes = self.sizes.at(x)[which]
+            if some(long := (steps > sizes) & (np.abs(seconds) > abs(point.fun)).any(axis=0)):
+                steps[long] = _SHORTENED * sizes[long]
+                return self.second_differences(point, which, steps)
             least = np.abs(seconds.diagonal()).min(where=seconds.diagonal() != 0, initial=np.inf)
             noise = 2 * max(point.noise, self.precision * abs(point.fun)) / least
             return seconds / moves / moves[:, None], float(noise) if noise < 1 else 1.0

@@ -26,6 +26,8 @@ _FIT_CONDITION = 1e21
 DOUBTFUL = 1e-6
 """Under this share of the diagonal's, a curvature may be a difference's error. Values of f then
 decide whether the direction leads down."""
+_SURE = 1e-4
+"""A curvature below minus this share of the diagonal's is no such error."""
 _RANDOM_SHARE = 0.35
 """The run from a random vector gets this share of the budget besides."""
 _CHANCE = 1e-3
@@ -43,6 +45,9 @@ class _Iterate(NamedTuple):
     flatness: float
     """The curvature over the diagonal's along the same direction."""
     residual: Array
+
+    def way(self, site: Site) -> Direction:
+        return site.scaled(self.direction, self.curvature, sure=self.flatness < -_SURE)
 
 
 def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, given: bool) -> Look:
@@ -99,8 +104,8 @@ def from_random(
     start = probe(np.arange(len(free)), len(free), reducer) * np.sqrt(diagonal) * free
     for count, at in enumerate(_iterates(product, start, solve, diagonal, free, free, reducer), 1):
         if not at.curvature > 0:
-            move, curvature = site.scaled(at.direction, at.curvature)
-            return False, count, [Direction(sign * move, curvature) for sign in (1, -1)]
+            way = at.way(site)
+            return False, count, [way, way._replace(move=-way.move)]
         if reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2:
             return True, count, []
         if site.cost(count, began) >= most:
@@ -147,7 +152,7 @@ def _what_is_left(
     first, residual, began = so_far(), point.gradient * site.free, site.gradients
     for at in _iterates(product, residual, solve, diagonal, moving, site.free, reducer):
         if at.flatness < least:
-            flattest, least = site.scaled(at.direction, at.curvature), at.flatness
+            flattest, least = at.way(site), at.flatness
         if not at.flatness > 1 / condition:
             length = reducer.max(float(np.abs(at.direction / site.sizes).max(initial=0.0)))
             room = np.abs(site.box.clip(x + at.direction / length) - x)

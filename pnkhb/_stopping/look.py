@@ -61,7 +61,7 @@ def take_look(
     else:
         look = look_by_products(site, budget.products, matrix, given=budget.given)
         deep = look.most > 2 * look.decrement and look.reach > NEAR and not site.limits.allow(look)
-        if deep and few and cost <= budget.last_resort and not evaluator.squares:
+        if (deep or look.flat) and few and cost <= budget.last_resort and not evaluator.squares:
             look = look_at_whole(site, None, given=given)
     if way is not None and not look.exact and site.limits.allow(look):
         # A valley that products have met once may be hidden from them further along.

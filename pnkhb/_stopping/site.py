@@ -23,7 +23,9 @@ over its size. A weaker one might let go once the others have moved."""
 _SHORT_PATH = 1e-3
 """The share of the sizes below which a run's whole path takes their place."""
 _TRIALS = 10
-"""A direction is tried at up to this many lengths, each a quarter or four times the last."""
+"""A direction is tried at up to this many lengths, each at least four times shorter or longer."""
+_UNITS = 1e12
+"""A size may be too small by this factor, as when a frequency in hertz starts at 0."""
 _SMOOTH = 0.1
 """A slope that is above this share of its change over one difference may be a jump, or noise."""
 _KINK_LENGTHS = (1e-3, 1e-4, 1e-5)
@@ -35,6 +37,8 @@ class Direction(NamedTuple):
 
     move: Array
     curvature: float
+    sure: bool = False
+    """That curvature is negative by more than its error."""
 
 
 class Site:
@@ -106,25 +110,25 @@ class Site:
             step = solve(pull := np.copysign(errors, step))
         return np.abs(step), or_endless(abs(pull.dot(step)) / 2)
 
-    def scaled(self, move: Array, curvature: float) -> Direction:
+    def scaled(self, move: Array, curvature: float, *, sure: bool = False) -> Direction:
         """The same direction, pointing downhill and as long as the variables' sizes."""
         with np.errstate(all="ignore"):
             length = np.float64(self.reducer.max(largest(move / self.sizes)))
             length *= -1 if self.reducer.dot(self.point.gradient, move) > 0 else 1
-            return Direction(move / length, float(curvature / length / length))
+            return Direction(move / length, float(curvature / length / length), sure)
 
     def way_down(self, directions: Iterable[Direction]) -> Array | None:
         """The best move along one of these, if it lowers f by more than is negligible.
 
-        A length at which the model does not promise that much is not tried. A tiny size may be
-        only a start, so a move may be as long as 1 if it has to be.
+        The trials come down to the length at which the model just promises that much. A tiny size
+        may be only a start, so a move may be as long as 1 if it has to be, or longer if it is sure.
         """
         evaluator, point, limits, x = self.evaluator, self.point, self.limits, self.point.x
         # Noise may excuse a fall only where the look adds the errors that it makes in the slopes.
         blur = evaluator.rounding if point.error is None else evaluator.resolution
         least = max(limits.decrement, limits.flat, blur(point))
         best, record = None, point.fun
-        for move, curvature in directions:
+        for move, curvature, sure in directions:
             slope = self.reducer.dot(point.gradient, move)
             found, lowest = None, point.fun - least
             with np.errstate(all="ignore"):
@@ -132,7 +136,8 @@ class Site:
                     4 * least / (np.sqrt(slope * slope - 2 * least * min(curvature, 0.0)) - slope)
                 )
                 longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
-            first = share = max(1.0, float(np.fmin(needed, longest)))
+            first = share = max(1.0, float(np.fmin(needed, longest * _UNITS**sure)))
+            cut = min(0.25, float(needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
             for _ in range(_TRIALS if math.isfinite(slope) else 0):
                 if not -share * (slope + share * min(curvature, 0.0) / 2) > least:
                     break
@@ -144,7 +149,7 @@ class Site:
                         break
                 elif found is not None:
                     break
-                share *= 0.25 if found is None else 4
+                share *= cut if found is None else 4
             if found is not None and lowest < record:
                 best, record = found, lowest
         return best

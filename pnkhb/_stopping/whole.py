@@ -174,7 +174,8 @@ def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
             if (curvature := float(side @ scaled @ side)) < 0:
                 length = largest(side / roots / hessian.sizes)
                 move = _spread(side / roots / length, hessian, site)
-                found.append(Direction(move, curvature / length / length))
+                sure = curvature < -hessian.error
+                found.append(Direction(move, curvature / length / length, sure))
         if found:
             return found
         kept &= max(sides, key=lambda side: side @ side) != 0

@@ -127,6 +127,32 @@ def saddle(random, n, door):
     return *minimise(fun, np.zeros(n), door), least
 
 
+def saddle_in_other_units(random, n, door):
+    """The same start at 0, which says nothing of how large the variables are."""
+    unit, A = 10 ** random.uniform(-9, 9), random.standard_normal((8 * n, n))
+    data = (A @ random.standard_normal(n)) ** 2
+
+    def fun(x):
+        misfit = (waves := A @ x / unit) ** 2 - data
+        return 1 + np.mean(misfit**2) / 4, (misfit * waves) @ A / unit / len(A)
+
+    result, value = minimise(fun, np.zeros(n), door)
+    polished = optimize.minimize(lambda z: fun(z * unit)[0], result.x / unit + 1e-3)
+    return result, value, polished.fun
+
+
+def factors_from_zero(random, n, door):
+    """Of a matrix of rank 2. Once the first is found, f is straight along each of the others."""
+    data = random.random((n, 2)) @ random.random((2, 4)) + 0.05 * random.random((n, 4))
+
+    def fun(x):
+        left, right = x[8:].reshape(n, 2), x[:8].reshape(2, 4)
+        misfit = left @ right - data
+        return np.sum(misfit**2) / 2, np.r_[(left.T @ misfit).ravel(), (misfit @ right.T).ravel()]
+
+    return *minimise(fun, np.zeros(8 + 2 * n), door), np.sum(np.linalg.svd(data)[1][2:] ** 2) / 2
+
+
 def unlike_units(random, n, door):
     """A quadratic whose condition is 100 but for its units."""
     turn, unit = np.linalg.qr(random.standard_normal((n, n)))[0], 10 ** random.uniform(-4, 4, n)
@@ -286,6 +312,9 @@ CASES = [
     (faint_noise, ("gradient", "hessp", "operator", "fit"), (*SMALL, 410), 1),
     (saddle, ("gradient",), (2, 11, 45, 60, 410), 1),
     (saddle, ("values",), (2, 11, 45), 1),
+    (saddle_in_other_units, ("gradient",), (2, 3, 11, 45, 60), 0.9),
+    (factors_from_zero, ("gradient",), (4, 5, 6, 7, 12, 30), 1),
+    (factors_from_zero, ("values",), (4, 5), 0.5),
     (unlike_units, ("gradient",), (*SMALL, 390, 410, 1100), 1),
     (valley_among_easy, ("gradient",), (0, 40, 60, 410, 3000), 0.8),
     (rounded_model, ("values", *FITS), (0, 1), 0),
