@@ -53,9 +53,11 @@ class DenseHessian:
     """It has doubtful directions that were too many to be differenced again."""
 
     def __init__(
-        self, which: Index, origin: Array, matrix: Array, sizes: Array, error: float
+        self, which: Index, origin: Array, matrix: Array, steps: Array, sizes: Array, error: float
     ) -> None:
         self.which, self.origin, self.matrix, self.sizes = which, origin, matrix, sizes
+        self.steps = steps
+        """Those of its differences along the axes."""
         self.error = max(error, 8 * len(which) * EPS)
         """An eigenvalue below this cannot be told from 0."""
         self.roots, self.scaled = _equilibrate(matrix, sizes)
@@ -159,7 +161,7 @@ def _along_axes(
         if not every(finite := np.isfinite(matrix)):
             matrix[~finite] = 0.0
         half = matrix / 2
-        hessian = DenseHessian(which, point.x[which], half + half.T, sizes, error)
+        hessian = DenseHessian(which, point.x[which], half + half.T, steps, sizes, error)
         skew = (matrix - matrix.T) / hessian.roots / hessian.roots[:, None]
     hessian.error = _RESOLVED * max(hessian.error, 0.0 if given else largest(skew))
     return hessian
@@ -236,7 +238,7 @@ def _measure_again(
         matrix = hessian.matrix + (half + half.T) * roots * roots[:, None]
     if not np.isfinite(matrix).all():
         return hessian
-    again = DenseHessian(which, hessian.origin, matrix, hessian.sizes, 0.0)
+    again = DenseHessian(which, hessian.origin, matrix, hessian.steps, hessian.sizes, 0.0)
     lengths = np.linalg.norm(vectors * (again.roots / roots)[:, None], axis=0)
     disagreement = vectors.T @ (images[0] - images[1]) / lengths / lengths[:, None]
     again.error = max(again.error, largest(disagreement), _UNSURE * largest(blurs / lengths**2))

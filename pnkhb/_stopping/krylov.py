@@ -28,6 +28,9 @@ DOUBTFUL = 1e-6
 decide whether the direction leads down."""
 _SURE = 1e-4
 """A curvature below minus this share of the diagonal's is no such error."""
+_MARKED = 1e-2
+"""Where f has many flat directions, the first that curves downward is nearly one of those, and
+leads nowhere. The search is then made again for a curvature below minus this share."""
 _RANDOM_SHARE = 0.35
 """The run from a random vector gets this share of the budget besides."""
 _CHANCE = 1e-3
@@ -67,8 +70,9 @@ def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, giv
         del direction
     diagonal, empty, spent = measure_rows(evaluator, point, site.free, product, budget / 2)
     look = _what_is_left(site, product, diagonal, matrix, budget - site.cost(spent, began))
+    shown = look.extent is Extent.SHOWN
     look = look._replace(
-        conclusive=look.extent is Extent.SHOWN and site.is_smooth(diagonal),
+        conclusive=shown and site.is_smooth(diagonal * evaluator.hessian_steps(point.x)),
         plateau=site.name(empty & (point.gradient == 0)),
         curvatures=diagonal,
         products=look.products + spent,
@@ -87,25 +91,40 @@ def with_saddles(
     product, began = site.evaluator.products(site.point, given=False), site.gradients
     way = site.way_down(_from_bounds(site, product))
     most, count, shown = int(_RANDOM_SHARE * budget) - site.cost(0, began), 0, False
-    if way is None and most > 0:
-        solve = _preconditioner(diagonal, matrix, site.free, DOUBTFUL)
-        shown, count, directions = from_random(site, product, diagonal, solve, most)
-        way = site.way_down(directions)
+    # Slopes of exactly 0 mark a symmetry, across which the steps have explored nothing.
+    # Conjugate gradients may need a product for each, and beside a bound that takes two gradients.
+    level, free = site.reducer.sum(
+        (np.count_nonzero(site.free & (site.point.gradient == 0)), np.count_nonzero(site.free))
+    )
+    most += 2 * int(level) * (2 * level >= free)
+    for shift in (DOUBTFUL, _MARKED) if way is None and most > 0 else ():
+        solve = _preconditioner(diagonal, matrix, site.free, shift)
+        curves_up, products, directions = from_random(site, product, diagonal, solve, most, shift)
+        shown, count = curves_up and not count, count + products
+        if not directions or (way := site.way_down(directions)) is not None:
+            break
     extent = look.extent if shown else Extent.SPENT
     return look._replace(extent=extent, way=way, products=look.products + count)
 
 
 def from_random(
-    site: Site, product: Operator, diagonal: Array, solve: Operator, most: int
+    site: Site, product: Operator, diagonal: Array, solve: Operator, most: int, shift: float
 ) -> tuple[bool, int, list[Direction]]:
-    """Whether it is shown, within `most` products, that f curves upward in every direction.
-    Also the products that were taken, and both senses of a direction in which it does not."""
+    """Whether it is shown, within `most` products, that no curvature is below −`shift` of the
+    diagonal's. Also the products that were taken, and both senses of a direction that has one."""
     reducer, free, began, count = site.reducer, site.free, site.gradients, 0
     start = probe(np.arange(len(free)), len(free), reducer) * np.sqrt(diagonal) * free
-    for count, at in enumerate(_iterates(product, start, solve, diagonal, free, free, reducer), 1):
+
+    def raised(vector: Array) -> Array:
+        image = product(vector)
+        image += shift * diagonal * vector
+        return image
+
+    for count, at in enumerate(_iterates(raised, start, solve, diagonal, free, free, reducer), 1):
         if not at.curvature > 0:
-            way = at.way(site)
-            return False, count, [way, way._replace(move=-way.move)]
+            added = shift * reducer.dot(at.direction, at.direction * diagonal)
+            at = at._replace(curvature=at.curvature - added, flatness=at.flatness - shift)
+            return False, count, [way := at.way(site), way._replace(move=-way.move)]
         if reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2:
             return True, count, []
         if site.cost(count, began) >= most:

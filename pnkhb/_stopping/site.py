@@ -1,7 +1,6 @@
 """The point at which a look is taken, and the probes that every kind of look makes there."""
 
 import math
-from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ _SHORT_PATH = 1e-3
 _TRIALS = 10
 """A direction is tried at up to this many lengths, each at least four times shorter or longer."""
 _UNITS = 1e12
-"""A size may be too small by this factor, as when a frequency in hertz starts at 0."""
+"""A size may be off by this factor, as when a frequency in hertz starts at 0."""
 _SMOOTH = 0.1
 """A slope that is above this share of its change over one difference may be a jump, or noise."""
 _KINK_LENGTHS = (1e-3, 1e-4, 1e-5)
@@ -117,12 +116,14 @@ class Site:
             length *= -1 if self.reducer.dot(self.point.gradient, move) > 0 else 1
             return Direction(move / length, float(curvature / length / length), sure)
 
-    def way_down(self, directions: Iterable[Direction]) -> Array | None:
+    def way_down(self, directions: list[Direction]) -> Array | None:
         """The best move along one of these, if it lowers f by more than is negligible.
 
         The trials come down to the length at which the model just promises that much. A tiny size
         may be only a start, so a move may be as long as 1 if it has to be, or longer if it is sure.
         """
+        if not directions:
+            return None
         evaluator, point, limits, x = self.evaluator, self.point, self.limits, self.point.x
         # Noise may excuse a fall only where the look adds the errors that it makes in the slopes.
         blur = evaluator.rounding if point.error is None else evaluator.resolution
@@ -132,16 +133,17 @@ class Site:
             slope = self.reducer.dot(point.gradient, move)
             found, lowest = None, point.fun - least
             with np.errstate(all="ignore"):
-                needed = (
-                    4 * least / (np.sqrt(slope * slope - 2 * least * min(curvature, 0.0)) - slope)
-                )
+                root = np.sqrt(slope * slope - 2 * least * min(curvature, 0.0))
+                needed = float(np.fmax(4 * least / (root - slope), 1 / _UNITS))
                 longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
-            first = share = max(1.0, float(np.fmin(needed, longest * _UNITS**sure)))
-            cut = min(0.25, float(needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
+            first = share = max(1.0, min(needed, longest * _UNITS**sure))
+            cut = min(0.25, (needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
             for _ in range(_TRIALS if math.isfinite(slope) else 0):
                 if not -share * (slope + share * min(curvature, 0.0) / 2) > least:
                     break
                 there = self.box.clip(x + share * move)
+                if not self.reducer.max(float(some(there != x))):
+                    break
                 if (value := evaluator.value(there)) < lowest:
                     found, lowest = there - x, value
                     evaluator.remember_value(there, value)
@@ -163,13 +165,12 @@ class Site:
             return not claimed - measured > abs(measured)
 
     @np.errstate(all="ignore")
-    def is_smooth(self, curvatures: Array) -> bool:
+    def is_smooth(self, changes: Array) -> bool:
         """A difference across a kink, or of a noisy gradient, shows a huge curvature that is none.
-        The slopes are then about as large as their change over that difference."""
+        The slopes are then about as large as their `changes` over that difference."""
         point = self.point
         slopes = np.abs(point.gradient) + (0.0 if point.error is None else point.error)
-        changes = curvatures * self.evaluator.hessian_steps(point.x)
-        rough = (slopes > _SMOOTH * changes) & (curvatures > 0) & ~self.pressed
+        rough = (slopes > _SMOOTH * changes) & (changes > 0) & ~self.pressed
         return not self.reducer.max(float(some(rough)))
 
     def is_on_kink(self) -> bool:

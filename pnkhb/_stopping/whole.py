@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pnkhb._arrays import EPS, Array, Mask, every, some
+from pnkhb._arrays import EPS, Array, Mask, every, norm, some
 from pnkhb._derivatives.dense import DenseHessian, measure_hessian
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import largest
@@ -27,8 +27,11 @@ def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> L
         hessian = hessian if _is_borne_out(hessian, site) else None
     hessian = hessian or measure_hessian(evaluator, point, which, given=False)
     look, flat = _read(hessian, site)
-    directions = [*_descents(hessian, site), *flat]
-    return look._replace(way=site.way_down(directions)) if directions else look
+    way = site.way_down([*_descents(hessian, hessian.roots, site), *flat])
+    if way is None:
+        # Equilibration suits any units, but a row of mere rounding may then outweigh a saddle.
+        way = site.way_down(_descents(hessian, 1 / hessian.sizes, site))
+    return look._replace(way=way)
 
 
 def _holds(hessian: DenseHessian, site: Site) -> bool:
@@ -61,14 +64,14 @@ def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
     step[which] *= sizes / hessian.sizes
     effects = np.abs(hessian.matrix).dot(hessian.sizes) + np.abs(point.gradient[which])
     idle = _spread(effects * hessian.sizes <= EPS * abs(point.fun), hessian, site) > 0
-    diagonal = _spread(np.abs(hessian.matrix.diagonal()), hessian, site)
+    changes = _spread(np.abs(hessian.matrix.diagonal()) * hessian.steps, hessian, site)
     look = Look(
         Extent.SPENT if hessian.spent else Extent.WHOLE,
         *(with_error(fall, error), site.length(step)) * 2,
         flat=flat + flat_error,
         noisy=error + flat_error > fall + flat,
         exact=True,
-        conclusive=_is_definite(hessian, (idle | site.pressed)[which]) and site.is_smooth(diagonal),
+        conclusive=_is_definite(hessian, (idle | site.pressed)[which]) and site.is_smooth(changes),
         plateau=site.name(idle & ~site.pressed),
         hessian=hessian,
         curvatures=_spread(hessian.roots * hessian.roots, hessian, site),
@@ -139,7 +142,8 @@ def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
                 return False
 
     def solve(rhs: Array) -> Array:
-        coordinates = rhs[hessian.which] @ hessian.directions / np.maximum(hessian.values, DOUBTFUL)
+        values = np.maximum(hessian.values, 0.0) + DOUBTFUL
+        coordinates = rhs[hessian.which] @ hessian.directions / values
         return _spread(hessian.directions @ coordinates, hessian, site)
 
     diagonal = np.ones(len(site.free))
@@ -147,12 +151,12 @@ def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
     if hessian.values[0] < -hessian.error:
         return True
     product = site.evaluator.products(site.point, given=False)
-    return from_random(site, product, diagonal, solve, _AT_ONCE)[0]
+    return from_random(site, product, diagonal, solve, _AT_ONCE, DOUBTFUL)[0]
 
 
 @np.errstate(all="ignore")
-def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
-    """Moves along the most negative curvature, to each side that the bounds allow.
+def _descents(hessian: DenseHessian, roots: Array, site: Site) -> list[Direction]:
+    """Moves along the most negative curvature in x·roots, to each side that the bounds allow.
 
     Deciding whether there is one is NP-hard, since a variable on a bound may move only inward. So
     the variables that an eigenvector would move outward are held, and the others are tried again.
@@ -160,8 +164,8 @@ def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
     """
     if not hessian.values[0] < 0:
         return []
-    which, roots = hessian.which, hessian.roots
-    inward, scaled, kept = site.inward()[which], hessian.scaled, np.ones(len(which), bool)
+    which, scaled = hessian.which, np.nan_to_num(hessian.matrix / roots / roots[:, None])
+    inward, kept = site.inward()[which], np.ones(len(which), bool)
     for _ in range(len(which)):
         values, vectors = np.linalg.eigh(scaled[np.ix_(kept, kept)])
         if not values[0] < 0:
@@ -174,7 +178,7 @@ def _descents(hessian: DenseHessian, site: Site) -> list[Direction]:
             if (curvature := float(side @ scaled @ side)) < 0:
                 length = largest(side / roots / hessian.sizes)
                 move = _spread(side / roots / length, hessian, site)
-                sure = curvature < -hessian.error
+                sure = curvature < -hessian.error * norm(side / roots * hessian.roots) ** 2
                 found.append(Direction(move, curvature / length / length, sure))
         if found:
             return found

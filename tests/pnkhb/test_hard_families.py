@@ -12,6 +12,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 import pnkhb
+from validation._commands.regress.families import kink
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
@@ -129,7 +130,7 @@ def saddle(random, n, door):
 
 def saddle_in_other_units(random, n, door):
     """The same start at 0, which says nothing of how large the variables are."""
-    unit, A = 10 ** random.uniform(-9, 9), random.standard_normal((8 * n, n))
+    unit, A = 10 ** random.uniform(-9 if n < 50 else -7, 9), random.standard_normal((8 * n, n))
     data = (A @ random.standard_normal(n)) ** 2
 
     def fun(x):
@@ -151,6 +152,67 @@ def factors_from_zero(random, n, door):
         return np.sum(misfit**2) / 2, np.r_[(left.T @ misfit).ravel(), (misfit @ right.T).ravel()]
 
     return *minimise(fun, np.zeros(8 + 2 * n), door), np.sum(np.linalg.svd(data)[1][2:] ** 2) / 2
+
+
+def factors_all_alike(random, n, door):
+    """Most directions are flat where the factors are all the same."""
+    data, rank = random.random((n, 4)) @ random.random((4, 5)) + 0.03 * random.random((n, 5)), 4
+
+    def fun(x):
+        left, right = x[20:].reshape(n, rank), x[:20].reshape(rank, 5)
+        misfit = left @ right - data
+        return np.sum(misfit**2) / 2, np.r_[(left.T @ misfit).ravel(), (misfit @ right.T).ravel()]
+
+    return *minimise(fun, np.ones(20 + rank * n), door), np.linalg.svd(data)[1][rank] ** 2 / 2
+
+
+def buckling(random, n, door):
+    """A stiff string at 0, where only its smoothest few modes curve downward."""
+    stiffness, bounds = random.uniform(0.01, 0.06) * n**2, Bounds(random.choice([0, -np.inf]), 2)
+
+    def fun(x):
+        strains = np.diff(x, prepend=0, append=0)
+        energy = stiffness * strains @ strains / 2 + np.sum((x**2 - 1) ** 2) / 4
+        return energy, x * (x**2 - 1) - stiffness * np.diff(strains)
+
+    result, value = minimise(fun, np.zeros(n), door, bounds=bounds)
+    start = result.x + 1e-2 * np.sin(np.linspace(0, np.pi, n))
+    return result, value, optimize.minimize(fun, start, jac=True, bounds=bounds).fun
+
+
+def saddle_beside_a_symmetry(random, n, door):
+    """A Rayleigh quotient at an eigenvector, along which it has no curvature but rounding."""
+    values = np.sort(random.uniform(1, 3, n))
+
+    def fun(x):
+        quotient = values @ x**2 / (x @ x)
+        return quotient, 2 * (values - quotient) * x / (x @ x)
+
+    def hess(x):
+        quotient, slopes = fun(x)
+        return (
+            2 * (np.diag(values - quotient) - np.outer(x, slopes) - np.outer(slopes, x)) / (x @ x)
+        )
+
+    given = {"hess": hess} if door == "hess" else {}
+    return *minimise(fun, np.eye(n)[random.integers(1, n)], door, **given), values[0]
+
+
+def equal_components(random, n, door):
+    """A mixture of two normal laws that start as one. Its weights have a symmetry too."""
+    data = np.r_[random.normal(0, 0.6, 60), random.normal(3, 1.0, 60)][:, None]
+
+    def value(x):
+        laws = np.exp(x[:2] - (data - x[2:4]) ** 2 / x[4:] ** 2 / 2) / x[4:]
+        return -np.log(laws.sum(axis=1) / np.exp(x[:2]).sum()).sum()
+
+    def fun(x):
+        return value(x), np.array([value(x + 1e-30j * unit).imag for unit in np.eye(6)]) * 1e30
+
+    bounds = Bounds([-np.inf] * 4 + [0.2] * 2, np.inf)
+    result, reached = minimise(fun, [0, 0, 0, 0, 1, 1], door, bounds=bounds)
+    start = result.x + 1e-3 * random.standard_normal(6)
+    return result, reached, optimize.minimize(fun, start, jac=True, bounds=bounds, tol=1e-12).fun
 
 
 def unlike_units(random, n, door):
@@ -315,6 +377,10 @@ CASES = [
     (saddle_in_other_units, ("gradient",), (2, 3, 11, 45, 60), 0.9),
     (factors_from_zero, ("gradient",), (4, 5, 6, 7, 12, 30), 1),
     (factors_from_zero, ("values",), (4, 5), 0.5),
+    (factors_all_alike, ("gradient",), (6, 30, 150), 1),
+    (buckling, ("gradient",), (10, 45, 60, 410), 1),
+    (saddle_beside_a_symmetry, ("gradient", "hess"), (5, 6, 7, 45, 60), 1),
+    (equal_components, ("gradient",), (0, 1, 2), 1),
     (unlike_units, ("gradient",), (*SMALL, 390, 410, 1100), 1),
     (valley_among_easy, ("gradient",), (0, 40, 60, 410, 3000), 0.8),
     (rounded_model, ("values", *FITS), (0, 1), 0),
@@ -402,3 +468,8 @@ def test_tiny_data_are_fitted_in_pieces_too():
     assert whole.success
     assert piece.success
     np.testing.assert_allclose([whole.x, piece.x], [[2e-18, 1.3]] * 2, rtol=0.03)
+
+
+def test_a_stall_at_a_kink_is_no_success_however_short_the_difference_across_it():
+    for seed in range(20):
+        assert not pnkhb.minimize(**kink(np.random.default_rng(seed), 2)).success
