@@ -91,12 +91,6 @@ def with_saddles(
     product, began = site.evaluator.products(site.point, given=False), site.gradients
     way = site.way_down(_from_bounds(site, product))
     most, count, shown = int(_RANDOM_SHARE * budget) - site.cost(0, began), 0, False
-    # Slopes of exactly 0 mark a symmetry, across which the steps have explored nothing.
-    # Conjugate gradients may need a product for each, and beside a bound that takes two gradients.
-    level, free = site.reducer.sum(
-        (np.count_nonzero(site.free & (site.point.gradient == 0)), np.count_nonzero(site.free))
-    )
-    most += 2 * int(level) * (2 * level >= free)
     for shift in (DOUBTFUL, _MARKED) if way is None and most > 0 else ():
         solve = _preconditioner(diagonal, matrix, site.free, shift)
         curves_up, products, directions = from_random(site, product, diagonal, solve, most, shift)

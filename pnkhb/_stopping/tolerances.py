@@ -35,6 +35,9 @@ _STEPS_A_PRODUCT = 8
 """It gets one more for every so many steps of the run."""
 _LAST_RESORT = 4
 """A look that must take the place of gtol gets this many times as many."""
+_AT_A_SYMMETRY = 6
+"""Where every slope is exactly 0, the steps have explored nothing, and the look gets this many more
+for each variable. The search for a saddle then has enough to converge, even beside bounds."""
 _LEAST_PRODUCTS = 10
 """However loose gtol is, a Hessian that costs no more than this is measured whole."""
 _LOOSE = 3e4
@@ -69,7 +72,8 @@ class Tolerances(NamedTuple):
             return 0.0, 0.0
         products = (_PRODUCTS + progress.age / _STEPS_A_PRODUCT) / self.looseness**0.5
         products *= _LAST_RESORT if progress.optimality > self.gtol and not self.named else 1
-        return products, max(products, _LEAST_PRODUCTS)
+        symmetric = _AT_A_SYMMETRY * self.size * (progress.norm == 0) / self.looseness**0.5
+        return products + symmetric, max(products, _LEAST_PRODUCTS)
 
     def limits(
         self, point: Point, progress: Progress, *, exact: bool = False, fine: bool = False
