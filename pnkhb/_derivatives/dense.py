@@ -51,6 +51,8 @@ class DenseHessian:
 
     spent = False
     """It has doubtful directions that were too many to be differenced again."""
+    first: "DenseHessian | None" = None
+    """What the axes alone gave, if some directions have been differenced again."""
 
     def __init__(
         self, which: Index, origin: Array, matrix: Array, steps: Array, sizes: Array, error: float
@@ -239,6 +241,7 @@ def _measure_again(
     if not np.isfinite(matrix).all():
         return hessian
     again = DenseHessian(which, hessian.origin, matrix, hessian.steps, hessian.sizes, 0.0)
+    again.first = hessian.first or hessian
     lengths = np.linalg.norm(vectors * (again.roots / roots)[:, None], axis=0)
     disagreement = vectors.T @ (images[0] - images[1]) / lengths / lengths[:, None]
     again.error = max(again.error, largest(disagreement), _UNSURE * largest(blurs / lengths**2))

@@ -39,8 +39,8 @@ class JacobianSource(Source):
     def __init__(self, fit: Fit, x_scale: Array | None) -> None:
         super().__init__(fit)
         self._fit, self._x_scale = fit, x_scale
-        self._sizes = np.zeros(len(fit.box.lower))
-        """The largest size that each variable has had."""
+        self._sizes: Array | None = None
+        """The largest size that each variable has had. One that starts at 0 has none below 1."""
         self._known: tuple[Derivative, Forms] | None = None
         self._head_start: float | None = None
 
@@ -82,7 +82,12 @@ class JacobianSource(Source):
         fit.longest = longest = np.maximum(fit.longest, norms)
         if self._x_scale is not None:
             return 1 / self._x_scale
-        self._sizes = sizes = np.maximum(self._sizes, np.abs(point.x))
+        sizes = np.abs(point.x)
+        if self._sizes is not None:
+            sizes = np.maximum(
+                self._sizes, sizes, out=self._sizes, where=self._sizes + (sizes > 1) > 0
+            )
+        self._sizes = sizes
         (terms := (longest * sizes)[sizes != 0]).sort()
         least, most = (
             (terms.item((len(terms) - 1) // 2), terms.item(-1)) if len(terms) else (0.0, 0.0)
@@ -99,7 +104,7 @@ class JacobianSource(Source):
         return _FIRST * norm((scale * point.x)[moving]) or from_zero
 
     def forget(self) -> None:
-        self._sizes, self._fit.longest = np.zeros((2, len(self._sizes)))
+        self._sizes, self._fit.longest = None, np.zeros(len(self._fit.longest))
 
     def _read(self, point: Any, held: Mask) -> Reading:
         return Reading(Gram(self._forms(point), point.offset), False, None)

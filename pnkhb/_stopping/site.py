@@ -120,7 +120,8 @@ class Site:
         """The best move along one of these, if it lowers f by more than is negligible.
 
         The trials come down to the length at which the model just promises that much. A tiny size
-        may be only a start, so a move may be as long as 1 if it has to be, or longer if it is sure.
+        may be only a start, so a move may be as long as 1 if it has to be. One that is sure may be
+        far longer, for a fall that matters.
         """
         if not directions:
             return None
@@ -130,16 +131,16 @@ class Site:
         least = max(limits.decrement, limits.flat, blur(point))
         best, record = None, point.fun
         for move, curvature, sure in directions:
-            slope = self.reducer.dot(point.gradient, move)
-            found, lowest = None, point.fun - least
-            with np.errstate(all="ignore"):
-                root = np.sqrt(slope * slope - 2 * least * min(curvature, 0.0))
-                needed = float(np.fmax(4 * least / (root - slope), 1 / _UNITS))
-                longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
-            first = share = max(1.0, min(needed, longest * _UNITS**sure))
+            slope, bend = self.reducer.dot(point.gradient, move), min(curvature, 0.0)
+            longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
+            wanted = least
+            if sure and _length(slope, bend, least) > longest:
+                wanted, longest = max(least, limits.material), longest * _UNITS
+            needed, found, lowest = _length(slope, bend, wanted), None, point.fun - wanted
+            first = share = max(1.0, min(needed, longest))
             cut = min(0.25, (needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
             for _ in range(_TRIALS if math.isfinite(slope) else 0):
-                if not -share * (slope + share * min(curvature, 0.0) / 2) > least:
+                if not -share * (slope + share * bend / 2) > wanted:
                     break
                 there = self.box.clip(x + share * move)
                 if not self.reducer.max(float(some(there != x))):
@@ -191,6 +192,12 @@ class Site:
         """The indices of some of this shard's variables, among all."""
         first = self.reducer.offset(len(which))
         return tuple(first + i for i in which.nonzero()[0].tolist())
+
+
+@np.errstate(all="ignore")
+def _length(slope: float, bend: float, fall: float) -> float:
+    """Twice the share of a move at which its model promises a fall, and never 0."""
+    return float(np.fmax(4 * fall / (np.sqrt(slope * slope - 2 * fall * bend) - slope), 1 / _UNITS))
 
 
 def with_error(fall: float, error: float) -> float:

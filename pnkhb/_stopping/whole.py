@@ -26,12 +26,13 @@ def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> L
         hessian = measure_hessian(evaluator, point, which, given=True)
         hessian = hessian if _is_borne_out(hessian, site) else None
     hessian = hessian or measure_hessian(evaluator, point, which, given=False)
-    look, flat = _read(hessian, site)
-    way = site.way_down([*_descents(hessian, hessian.roots, site), *flat])
-    if way is None:
-        # Equilibration suits any units, but a row of mere rounding may then outweigh a saddle.
-        way = site.way_down(_descents(hessian, 1 / hessian.sizes, site))
-    return look._replace(way=way)
+    (look, others), way = _read(hessian, site), None
+    if hessian.values[0] < 0:
+        # Equilibration suits any units, but a row of mere rounding may then outweigh a saddle, and
+        # spoil the later differences. So the variables' sizes are tried first.
+        way = site.way_down(_descents(hessian.first or hessian, 1 / hessian.sizes, site))
+        others += _descents(hessian, hessian.roots, site) if way is None else []
+    return look._replace(way=site.way_down(others) if way is None else way)
 
 
 def _holds(hessian: DenseHessian, site: Site) -> bool:
@@ -162,8 +163,6 @@ def _descents(hessian: DenseHessian, roots: Array, site: Site) -> list[Direction
     the variables that an eigenvector would move outward are held, and the others are tried again.
     A curvature that is negative only within its error counts, since values of f will test it.
     """
-    if not hessian.values[0] < 0:
-        return []
     which, scaled = hessian.which, np.nan_to_num(hessian.matrix / roots / roots[:, None])
     inward, kept = site.inward()[which], np.ones(len(which), bool)
     for _ in range(len(which)):

@@ -81,8 +81,10 @@ def test_raise_scale(rng):
     longest, sizes = rng.lognormal(size=(2, 60)) * (rng.random((2, 60)) < 0.7)
     fit.raise_scale(longest, sizes, 0.5, 0.8, out := np.empty(60))
     with np.errstate(divide="ignore"):
-        floors = np.where(sizes > 0, np.maximum(0.5 / sizes, 0.8 / np.maximum(sizes, 1)), 0)
-    assert_array_equal(out, np.where(longest + floors > 0, np.maximum(longest, floors), 1))
+        floors = np.maximum(np.where(sizes > 0, 0.5 / sizes, 0), 0.8 / np.maximum(sizes, 1))
+    assert_array_equal(out, np.maximum(longest, floors))
+    fit.raise_scale(longest, sizes, 0.0, 0.0, out)
+    assert_array_equal(out, np.where(longest > 0, longest, 1))
 
 
 @shared_or_not

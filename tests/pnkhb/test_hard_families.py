@@ -332,6 +332,40 @@ def tiny_regression(random, n, door):
     return result, value / unit**2, least_cost(A, b)
 
 
+def wave_from_zero(random, n, door):
+    """At 0 only the offset has any effect, and the phase has none but rounding."""
+    data = np.sin(random.uniform(0.5, 0.7) * TIMES + random.uniform(-1, 1))
+    data += 0.5 + 0.03 * random.standard_normal(60)
+
+    def residuals(p):
+        return p[0] * np.sin(p[1] * TIMES + p[2]) + p[3] - data
+
+    def slopes(p):
+        along = p[0] * np.cos(angle := p[1] * TIMES + p[2])
+        return np.c_[np.sin(angle), along * TIMES, along, np.ones(60)]
+
+    result = pnkhb.least_squares(residuals, np.zeros(4), slopes, max_nfev=300)
+    return result, result.cost, optimize.least_squares(residuals, result.x + 1e-3, slopes).cost
+
+
+def round_spot(random, n, door):
+    """An ellipse that starts as a circle, so that its angle has no effect but rounding."""
+    u, v = random.standard_normal((2, 100))
+
+    def spot(p):
+        along, across = u * np.cos(p[3]) + v * np.sin(p[3]), v * np.cos(p[3]) - u * np.sin(p[3])
+        return p[0] * np.exp(-((along / p[1]) ** 2) - (across / p[2]) ** 2)
+
+    def slopes(p):
+        return np.transpose([spot(p + 1e-30j * unit).imag for unit in np.eye(4)]) * 1e30
+
+    data = spot(truth := [2, 2, 0.7, random.uniform(0.2, 1.3)]) + 0.01 * random.standard_normal(100)
+    jac = slopes if door == "fit" else "2-point"
+    result = pnkhb.least_squares(lambda p: spot(p) - data, [1, 1, 1, 0], jac)
+    assert abs(result.x[3]) < 20
+    return result, result.cost, optimize.least_squares(lambda p: spot(p) - data, truth).cost
+
+
 def beside_nan(random, n, door):
     """The model has no value a little beyond the best rate."""
     wall = random.uniform(2.1, 2.4)
@@ -390,6 +424,8 @@ CASES = [
     (tiny_data, ("gradient", *FITS), range(4), 1),
     (tiny_data, ("values",), range(4), 0.5),
     (tiny_regression, ("gradient",), (*SMALL, 410), 1),
+    (wave_from_zero, ("fit",), range(3), 1),
+    (round_spot, FITS, (0, 1), 1),
     (beside_nan, FITS, (0, 1), 1),
     (single_precision, ("gradient",), (*SMALL, 410), 1),
     (absolute_values, ("gradient",), (2, 8, 60), 0),

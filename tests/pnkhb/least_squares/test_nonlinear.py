@@ -67,7 +67,7 @@ def test_units_change_neither_the_answer_nor_its_success(units, size, given):
         lambda p: size * decay(p / units), np.array([1, 1, 0]) * units, jac
     )
     assert result.success
-    assert result.nfev < 30
+    assert result.nfev < (30 if units[2] == 1 else 60)  # From 0, the steps must grow to 1e9.
     np.testing.assert_allclose(result.x / units, ANSWER, rtol=1e-6)
 
 
