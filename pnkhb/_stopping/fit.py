@@ -11,6 +11,9 @@ from pnkhb._stopping.krylov import with_saddles
 from pnkhb._stopping.site import Site, with_error
 from pnkhb._stopping.whole import look_at_whole
 
+_WEAK = 1e-6
+"""Under this share of f over a size squared, Gauss-Newton's curvature is no guide."""
+
 
 def look_at_fit(
     site: Site, budget: float, matrix: Symmetric, *, whole: bool, settled: bool
@@ -33,10 +36,11 @@ def look_at_fit(
         return true._replace(flat=true.flat + look.flat, plateau=look.plateau)
     if whole and (look.plateau or some(site.inward() != 0)):
         return look._replace(way=look_at_whole(site, None, given=False).way)
-    diagonal = matrix.diagonal
-    if some(idle):
-        diagonal = np.where(idle, site.point.fun / site.sizes**2, diagonal)
-    return with_saddles(look, site, diagonal, matrix, budget)
+    with np.errstate(all="ignore"):
+        usual = abs(site.point.fun) / site.sizes**2
+    weak = idle | (matrix.diagonal < _WEAK * usual)
+    diagonal = np.where(weak, usual, matrix.diagonal)
+    return with_saddles(look, site, diagonal, matrix, budget, trusted=~weak)
 
 
 @np.errstate(all="ignore")

@@ -84,15 +84,21 @@ def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, giv
 
 
 def with_saddles(
-    look: Look, site: Site, diagonal: Array, matrix: Symmetric | None, budget: float
+    look: Look,
+    site: Site,
+    diagonal: Array,
+    matrix: Symmetric | None,
+    budget: float,
+    trusted: Mask | bool = True,
 ) -> Look:
     """The look, once it has searched for negative curvature. That is always done by differences,
-    since the user's Hessian may be an approximation that has none."""
+    since the user's Hessian may be an approximation that has none. The `matrix` preconditions the
+    variables for which it is `trusted`."""
     product, began = site.evaluator.products(site.point, given=False), site.gradients
     way = site.way_down(_from_bounds(site, product))
     most, count, shown = int(_RANDOM_SHARE * budget) - site.cost(0, began), 0, False
     for shift in (DOUBTFUL, _MARKED) if way is None and most > 0 else ():
-        solve = _preconditioner(diagonal, matrix, site.free, shift)
+        solve = _preconditioner(diagonal, matrix, site.free & trusted, shift)
         curves_up, products, directions = from_random(site, product, diagonal, solve, most, shift)
         shown, count = curves_up and not count, count + products
         if not directions or (way := site.way_down(directions)) is not None:

@@ -150,7 +150,7 @@ def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
     diagonal = np.ones(len(site.free))
     diagonal[hessian.which] = hessian.roots**2
     if hessian.values[0] < -hessian.error:
-        return True
+        return hessian.first is None  # Otherwise it is differences that have shown the saddle.
     product = site.evaluator.products(site.point, given=False)
     return from_random(site, product, diagonal, solve, _AT_ONCE, DOUBTFUL)[0]
 
