@@ -23,6 +23,8 @@ _SHORT_PATH = 1e-3
 """The share of the sizes below which a run's whole path takes their place."""
 _TRIALS = 10
 """A direction is tried at up to this many lengths, each at least four times shorter or longer."""
+_ONWARD = 0.1
+"""A longer move must gain this share more, or it would follow an asymptote far out."""
 _UNITS = 1e12
 """A size may be off by this factor, as when a frequency in hertz starts at 0."""
 _SMOOTH = 0.1
@@ -136,7 +138,7 @@ class Site:
             wanted = least
             if sure and _length(slope, bend, least) > longest:
                 wanted, longest = max(least, limits.material), longest * _UNITS
-            needed, found, lowest = _length(slope, bend, wanted), None, point.fun - wanted
+            needed, found, aim = _length(slope, bend, wanted), False, point.fun - wanted
             first = share = max(1.0, min(needed, longest))
             cut = min(0.25, (needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
             for _ in range(_TRIALS if math.isfinite(slope) else 0):
@@ -145,16 +147,15 @@ class Site:
                 there = self.box.clip(x + share * move)
                 if not self.reducer.max(float(some(there != x))):
                     break
-                if (value := evaluator.value(there)) < lowest:
-                    found, lowest = there - x, value
+                if (value := evaluator.value(there)) < aim:
+                    found, aim = True, value - _ONWARD * (point.fun - value)
                     evaluator.remember_value(there, value)
+                    best, record = (there - x, value) if value < record else (best, record)
                     if share < first:
                         break
-                elif found is not None:
+                elif found:
                     break
-                share *= cut if found is None else 4
-            if found is not None and lowest < record:
-                best, record = found, lowest
+                share *= 4 if found else cut
         return best
 
     def agrees(self, direction: Array, claimed: float) -> bool:
