@@ -34,6 +34,8 @@ _REACH = 1e-3
 """Measured errors hold within this share of each size."""
 _MOST_INTERVALS = 100
 """They hold for no more than this many intervals."""
+_ELSEWHERE = 0.5
+"""Once a variable has moved this share of its size, the intervals are fitted afresh."""
 _HIGHER = 10.0
 """The search at order 4 starts from this many times the interval of order 2."""
 _LOST = "Differences over {} were lost in the noise of f, so longer steps were used from then on."
@@ -119,6 +121,10 @@ class Differences:
 
         None if there is nothing better.
         """
+        known = self.calibration
+        if known is not None and some(np.abs(x - known.x) > _ELSEWHERE * self.sizes.at(x)):
+            # The edge of a plateau passes for a tread, and leaves intervals that span the model.
+            self.treads, self._fitted = np.zeros(()), {}
         if self.errors(x, fun) is None:
             self.order = max(self.order, 2)
             self.measure_noise(x, values)

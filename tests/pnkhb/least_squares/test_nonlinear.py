@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pnkhb
@@ -69,6 +69,17 @@ def test_units_change_neither_the_answer_nor_its_success(units, size, given):
     assert result.success
     assert result.nfev < (30 if units[2] == 1 else 60)  # From 0, the steps must grow to 1e9.
     np.testing.assert_allclose(result.x / units, ANSWER, rtol=1e-6)
+
+
+def test_differences_recover_from_a_start_on_a_plateau():
+    def step(t, height, middle, width, level):
+        return height * special.erf((t - middle) / width) + level
+
+    t, truth = np.linspace(0, 5, 60), [2.5, 3.0, 0.6, 0.25]
+    data = step(t, *truth) + 0.005 * np.random.default_rng(0).standard_normal(60)
+    for middle in np.linspace(6.5, 9, 12):
+        fit = pnkhb.least_squares(lambda p: step(t, *p) - data, [2, middle, 0.25, 0.5])
+        assert fit.success or fit.cost > 0.01, middle
 
 
 def test_a_narrow_line_far_from_the_origin_is_differenced_with_short_steps():
