@@ -16,10 +16,14 @@ if sys.version_info >= (3, 14):
     _UNEVALUATED["annotation_format"] = Format.FORWARDREF  # They may name types never imported.
 
 
+def signature_of(function: Any) -> inspect.Signature:
+    return inspect.signature(function, **_UNEVALUATED)
+
+
 def accepts(function: Any, keyword: str, *, any_keyword: bool = False) -> bool:
     """Whether a function names a keyword, or with `any_keyword` has `**kwargs` to take it."""
     try:
-        parameters = inspect.signature(function, **_UNEVALUATED).parameters
+        parameters = signature_of(function).parameters
     except (TypeError, ValueError):
         return False
     open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())

@@ -96,6 +96,8 @@ class Differences:
         """The length over which the function varies, or its share of the size if that is more."""
         self._fitted: dict[int, Array] = {}
         """For each order, the intervals that a search has found."""
+        self._searched: Array | None = None
+        """Where the latest search was made."""
         self.noise = np.zeros(1)
         """The latest measured noise in each value."""
         self.treads = np.zeros(())
@@ -121,8 +123,8 @@ class Differences:
 
         None if there is nothing better.
         """
-        known = self.calibration
-        if known is not None and some(np.abs(x - known.x) > _ELSEWHERE * self.sizes.at(x)):
+        searched = self._searched
+        if searched is not None and some(np.abs(x - searched) > _ELSEWHERE * self.sizes.at(x)):
             # The edge of a plateau passes for a tread, and leaves intervals that span the model.
             self.treads, self._fitted = np.zeros(()), {}
         if self.errors(x, fun) is None:
@@ -233,7 +235,7 @@ class Differences:
             sizes=sizes,
         )
         search.run(intervals, wanted, given=self._given is not None)
-        self.treads = search.treads
+        self.treads, self._searched = search.treads, x
         return search
 
     def _stencil(self, x: Array, values: Array) -> Stencil:

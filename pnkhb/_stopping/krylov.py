@@ -117,7 +117,8 @@ def from_random(
 
     def raised(vector: Array) -> Array:
         image = product(vector)
-        image += shift * diagonal * vector
+        with np.errstate(all="ignore"):
+            image += shift * diagonal * vector
         return image
 
     for count, at in enumerate(_iterates(raised, start, solve, diagonal, free, free, reducer), 1):

@@ -23,6 +23,8 @@ _SHORT_PATH = 1e-3
 """The share of the sizes below which a run's whole path takes their place."""
 _TRIALS = 10
 """A direction is tried at up to this many lengths, each at least four times shorter or longer."""
+_FIRST = 0.9
+"""The first is this share of the sizes. At 1 it would put a width or a rate exactly on 0."""
 _ONWARD = 0.1
 """A longer move must gain this share more, or it would follow an asymptote far out."""
 _UNITS = 1e12
@@ -139,7 +141,7 @@ class Site:
             if sure and _length(slope, bend, least) > longest:
                 wanted, longest = max(least, limits.material), longest * _UNITS
             needed, found, aim = _length(slope, bend, wanted), False, point.fun - wanted
-            first = share = max(1.0, min(needed, longest))
+            first = share = max(_FIRST, min(needed, longest))
             cut = min(0.25, (needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
             for _ in range(_TRIALS if math.isfinite(slope) else 0):
                 if not -share * (slope + share * bend / 2) > wanted:

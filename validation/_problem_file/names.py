@@ -1,9 +1,7 @@
 """From the names that a problem file defines to the arguments of `pnkhb.minimize`."""
 
 import argparse
-import inspect
 import optparse
-import sys
 from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +10,7 @@ from typing import Any
 
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from oracles._inputs.arguments import signature_of
 from validation._output.errors import UsageError
 from validation._problem_file.posed import fresh_options, pose
 from validation._problem_file.script import Script
@@ -22,12 +21,6 @@ _FIT_NAMES = ("residuals", "x0", "jacobian", "bounds", "args", "loss", "f_scale"
 _AS_ARGUMENT = {"residuals": "fun", "jacobian": "jac"}
 _SET_BY_FLAGS = ("referee", "save", "progress")
 _PARSED_FLAGS = (argparse.Namespace, optparse.Values)
-_UNEVALUATED: dict[str, Any] = {}
-if sys.version_info >= (3, 14):
-    from annotationlib import Format
-
-    # A function's annotations may name types that its file never imports.
-    _UNEVALUATED["annotation_format"] = Format.FORWARDREF
 
 
 @dataclass(frozen=True)
@@ -148,7 +141,7 @@ def _is_command_line(args: Any, fun: Any) -> bool:
 
 def _accepts(function: Any, count: int) -> bool:
     try:
-        inspect.signature(function, **_UNEVALUATED).bind(*range(count))
+        signature_of(function).bind(*range(count))
     except TypeError:
         return False
     except ValueError:  # A compiled function may have no signature.

@@ -78,7 +78,7 @@ def test_differences_recover_from_a_start_on_a_plateau():
     t, truth = np.linspace(0, 5, 60), [2.5, 3.0, 0.6, 0.25]
     data = step(t, *truth) + 0.005 * np.random.default_rng(0).standard_normal(60)
     for middle in np.linspace(6.5, 9, 12):
-        fit = pnkhb.least_squares(lambda p: step(t, *p) - data, [2, middle, 0.25, 0.5])
+        fit = pnkhb.least_squares(lambda p: step(t, *p) - data, [2, middle, 0.23, 0.5])
         assert fit.success or fit.cost > 0.01, middle
 
 
