@@ -32,8 +32,9 @@ _STRIDE = 1e3
 """An axis step that proves too long or too short changes by this factor."""
 _TRIES = 6
 """The most steps that are tried along one axis."""
-_FEWEST_INTERVALS = 10.0
-"""Without a gradient, a variable's size spans at least this many of its fitted intervals."""
+_FEWEST_INTERVALS = 100.0
+"""Without a gradient, a variable's size spans at least this many of its fitted intervals. At 10,
+the error that this implies would leave no eigenvalue to be believed."""
 _MOST_INTERVALS = 1e6
 """It spans at most this many, and usually 1.6e5."""
 _NEAR = 1e-3

@@ -71,7 +71,8 @@ class Margins:
             return None
         # Differences reach past both points, and so cannot tell which variables are singular.
         if not evaluator.differenced:
-            landed &= np.abs(far.gradient - near.gradient) > _CONTINUOUS * np.abs(far.gradient)
+            with np.errstate(all="ignore"):
+                landed &= np.abs(far.gradient - near.gradient) > _CONTINUOUS * np.abs(far.gradient)
         if not reducer.max(float(landed.any())):
             return None
         self._misses = 0

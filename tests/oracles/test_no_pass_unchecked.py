@@ -27,7 +27,7 @@ def test_an_answer_of_none_is_an_error(check):
         check(None)
 
 
-@pytest.mark.parametrize("change", [{"shift": 1.0}, {"rank": 25}, {"margin": 0.1}])
+@pytest.mark.parametrize("change", [{"shift": 1.0}, {"rank": 25}, {"margin": 0.21}])
 def test_a_preset_binds_as_its_options_do(change):
     random = np.random.default_rng(1)
     A, b = random.normal(size=(45, 30)), 6 * random.normal(size=45)
