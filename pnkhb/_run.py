@@ -43,7 +43,7 @@ class Run:
         self.reducer, self._jacobian = evaluator.reducer, jacobian
         self.box = self.step_box = evaluator.box
         """The second is the user's box, less a margin at each bound on which f is singular."""
-        self.chooser = Chooser(evaluator, self.box, options, self.reducer, jacobian)
+        self.chooser = self._new_chooser()
         self.search = choose_search(evaluator, options)
         self.hessian: DenseHessian | None = None
         """The latest that a look has measured."""
@@ -91,7 +91,7 @@ class Run:
     def narrow(self, box: Box) -> None:
         """Go on in a narrower box, with all that has been learnt."""
         learnt, self.step_box = self.state(final=True), box
-        self.chooser = Chooser(self.evaluator, box, self.options, self.reducer, self._jacobian)
+        self.chooser = self._new_chooser()
         self.chooser.restore(learnt)
 
     def resize(self, sizes: Array) -> None:
@@ -99,9 +99,7 @@ class Run:
         self.move_to(self.evaluator.resize(self.point, sizes))
         if self._jacobian is not None:
             self._jacobian.forget()
-        self.chooser = Chooser(
-            self.evaluator, self.step_box, self.options, self.reducer, self._jacobian
-        )
+        self.chooser = self._new_chooser()
         self.hessian = self._way = None
         self.progress.note_resize(self.point, self.stationarity)
 
@@ -150,3 +148,6 @@ class Run:
         self.progress.gained = float(state.get("gained", 0.0))
         self.progress.age = state.get("age", 0)
         self.chooser.restore(state)
+
+    def _new_chooser(self) -> Chooser:
+        return Chooser(self.evaluator, self.step_box, self.options, self.reducer, self._jacobian)

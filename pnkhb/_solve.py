@@ -97,7 +97,7 @@ def _evaluate_start(x: Array, evaluator: Evaluator) -> Point:
     evaluator.remember_value(x, value)
     point = evaluator.point(x, value)
     evaluator.replace_infinite_slopes(x, point.gradient)
-    if evaluator.reducer.max(len(x) - np.count_nonzero(np.isfinite(point.gradient))):
+    if not evaluator.has_slopes(point):
         raise ValueError(
             "the gradient (jac) is NaN or infinite at x0 (after clipping x0 to the bounds)"
         )

@@ -6,7 +6,7 @@ from pnkhb._arrays import Array, norm, some
 from pnkhb._least_squares.evaluator import Fit
 from pnkhb._least_squares.jacobian import is_operator
 from pnkhb._least_squares.linearisation import Linearisation
-from pnkhb._problem.probe import probe
+from pnkhb._problem.probe import uneven_shares
 
 _LENGTHS = (1e-6, 1e-5, 1e-8, 1e-7, 1e-4, 1e-3, 1e-2)
 """Shares of each size. The first serves unless there is a mismatch, noise or a narrow feature."""
@@ -26,12 +26,9 @@ def find_mismatch(fit: Fit, point: Linearisation) -> str | None:
     effects = point.derivative.norms * sizes
     (ranked := effects[effects > 0]).sort()
     typical = ranked[len(ranked) // 2] if len(ranked) else 1.0
-    way = (1 + np.abs(probe(np.arange(len(x)), len(x), fit.reducer))) / 2
+    way = uneven_shares(len(x), fit.reducer)
     way *= sizes * np.minimum(np.maximum(typical / effects, 1 / _EVENING), 1.0)
-    above, below = box.upper - x, x - box.lower
-    way = np.copysign(
-        np.minimum(way, np.maximum(above, below) / _LENGTHS[-1]), 0.5 - (above < below)
-    )
+    way = box.towards_room(x, np.minimum(way, box.room(x) / _LENGTHS[-1]))
     if is_operator(point.derivative.matrix):
         fit.visit(x)
     claimed = (point.derivative.matrix @ way).ravel()

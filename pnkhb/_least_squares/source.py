@@ -84,9 +84,8 @@ class JacobianSource(Source):
             return 1 / self._x_scale
         sizes = np.abs(point.x)
         if self._sizes is not None:
-            sizes = np.maximum(
-                self._sizes, sizes, out=self._sizes, where=self._sizes + (sizes > 1) > 0
-            )
+            known = (self._sizes > 0) | (sizes > 1)
+            sizes = np.maximum(self._sizes, sizes, out=self._sizes, where=known)
         self._sizes = sizes
         (terms := (longest * sizes)[sizes != 0]).sort()
         least, most = (

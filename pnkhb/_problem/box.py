@@ -56,6 +56,10 @@ class Box:
         """The distance from each variable to the further of its bounds."""
         return np.maximum(self.upper - x, x - self.lower)
 
+    def towards_room(self, x: Array, lengths: Array) -> Array:
+        """A move of these lengths, each towards the further of its variable's bounds."""
+        return np.copysign(lengths, 0.5 - (self.upper - x < x - self.lower))
+
     def downhill_end(self, x: Array, gradient: Array) -> Mask:
         """The variables on the lower bound where the slope is positive, and else on the upper."""
         return np.where(gradient > 0, x == self.lower, x == self.upper)

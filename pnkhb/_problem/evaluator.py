@@ -128,10 +128,14 @@ class Evaluator:
         if value == np.inf:
             return None
         point = self.point(x, value)
-        if self.best is not None and value < self.best.fun and self._has_slopes(point):
+        if self.best is not None and value < self.best.fun and self.has_slopes(point):
             self.best = copy(point)
             point.gradient = point.gradient.copy()
         return point
+
+    def has_slopes(self, point: Point) -> bool:
+        """Whether the gradient is finite on every shard."""
+        return not self.reducer.max(float(not every(np.isfinite(point.gradient))))
 
     def refine(self, point: Point) -> Point | None:
         """The point with a gradient that is more accurate or better known, if there is one."""
@@ -143,16 +147,21 @@ class Evaluator:
         self.sizes.shrink(sizes)
         self._noise, self._noise_at = 0.0, np.inf
         again = self.at(point.x)
-        return again if again is not None and self._has_slopes(again) else point
+        return again if again is not None and self.has_slopes(again) else point
 
     def measure_noise(self, point: Point) -> float:
         """The noise in f near a point. Cancellation can make it far more than f's size suggests."""
         if abs(point.fun) < self._noise_at / STALE:
-            place = point.x, np.array([point.fun]), self.box, self.sizes.at(point.x), self.reducer
-            found = measure_noise(lambda points: list(map(self.value, points)), *place)
-            self._noise = self._noise if found is None else float(found[0])
+            found = self.noise_near(point.x, point.fun, self.sizes.at(point.x))
+            self._noise = self._noise if found is None else found
             self._noise_at = abs(point.fun)
         return self._noise
+
+    def noise_near(self, x: Array, value: float, sizes: Array) -> float | None:
+        """One measurement of it, for variables of these sizes. None if f is flat there."""
+        place = x, np.array([value]), self.box, sizes, self.reducer
+        found = measure_noise(lambda points: list(map(self.value, points)), *place)
+        return None if found is None else float(found[0])
 
     def rounding(self, point: Point) -> float:
         """A change in f up to this size may be mere rounding."""
@@ -297,9 +306,6 @@ class Evaluator:
     @cached_property
     def _unknown(self) -> Array:
         return np.full(len(self.box.lower), np.nan)
-
-    def _has_slopes(self, point: Point) -> bool:
-        return not self.reducer.max(float(not every(np.isfinite(point.gradient))))
 
     def _product_by_differences(self, point: Point, vector: Array) -> Array:
         given = self.gradient_at, point.x, point.gradient, vector, self.box

@@ -15,3 +15,8 @@ def probe(which: Index, size: int, reducer: Reducer, stream: int = 0) -> Array:
     """
     scramble(which, reducer.offset(size) + 1 + (stream << 40), numbers := np.empty(len(which)))
     return numbers
+
+
+def uneven_shares(size: int, reducer: Reducer) -> Array:
+    """Numbers between a half and 1, for a move of every variable that no symmetry cancels."""
+    return (1 + np.abs(probe(np.arange(size), size, reducer))) / 2

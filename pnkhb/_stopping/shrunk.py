@@ -13,8 +13,8 @@ import numpy as np
 from pnkhb._arrays import Array, Mask, some
 from pnkhb._derivatives.dense import SHRUNK
 from pnkhb._parallel.reducer import largest
-from pnkhb._problem.noise import NEAREST, measure_noise
-from pnkhb._problem.probe import probe
+from pnkhb._problem.noise import NEAREST
+from pnkhb._problem.probe import uneven_shares
 from pnkhb._stopping.evidence import Look
 from pnkhb._stopping.site import Site
 
@@ -75,9 +75,8 @@ def _vanishes(site: Site, lengths: Array) -> bool:
     moves = lengths * math.sqrt(min(abs(value / point.fun), 1.0))
     if value == np.inf or reducer.max(largest(moves)) > _ROUNDED:
         return False
-    place = origin, np.array([value]), box, moves / NEAREST, reducer
-    noise = measure_noise(lambda points: list(map(evaluator.value, points)), *place)
-    return noise is not None and bool(noise[0] > _ROUGH * abs(value))
+    noise = evaluator.noise_near(origin, value, moves / NEAREST)
+    return noise is not None and noise > _ROUGH * abs(value)
 
 
 def _is_dwarfed(site: Site, which: Mask) -> bool:
@@ -85,6 +84,5 @@ def _is_dwarfed(site: Site, which: Mask) -> bool:
     point, box, x = site.point, site.box, site.point.x
     if not site.reducer.max(float(some(which))):
         return False
-    move = (1 + np.abs(probe(np.arange(len(x)), len(x), site.reducer))) * (_MOVE / 2) * x * which
-    move = np.copysign(move, 0.5 - (box.upper - x < x - box.lower))
+    move = box.towards_room(x, uneven_shares(len(x), site.reducer) * _MOVE * x * which)
     return _DWARFED * abs(point.fun) <= site.evaluator.value(box.clip(x + move)) < np.inf

@@ -121,44 +121,47 @@ class Site:
             return Direction(move / length, float(curvature / length / length), sure)
 
     def way_down(self, directions: list[Direction]) -> Array | None:
-        """The best move along one of these, if it lowers f by more than is negligible.
+        """The best move along one of these, if it lowers f by more than is negligible."""
+        if not directions:
+            return None
+        evaluator, point, limits = self.evaluator, self.point, self.limits
+        # Noise may excuse a fall only where the look adds the errors that it makes in the slopes.
+        blur = evaluator.rounding if point.error is None else evaluator.resolution
+        least = max(limits.decrement, limits.flat, blur(point))
+        falls = (self._fall_along(direction, least) for direction in directions)
+        return min(falls, key=lambda fall: fall[0])[1]
+
+    def _fall_along(self, direction: Direction, least: float) -> tuple[float, Array | None]:
+        """The lowest f that is found below the point's by `least`, and the move there, if any.
 
         The trials come down to the length at which the model just promises that much. A tiny size
         may be only a start, so a move may be as long as 1 if it has to be. One that is sure may be
         far longer, for a fall that matters.
         """
-        if not directions:
-            return None
-        evaluator, point, limits, x = self.evaluator, self.point, self.limits, self.point.x
-        # Noise may excuse a fall only where the look adds the errors that it makes in the slopes.
-        blur = evaluator.rounding if point.error is None else evaluator.resolution
-        least = max(limits.decrement, limits.flat, blur(point))
-        best, record = None, point.fun
-        for move, curvature, sure in directions:
-            slope, bend = self.reducer.dot(point.gradient, move), min(curvature, 0.0)
-            longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
-            wanted = least
-            if sure and _length(slope, bend, least) > longest:
-                wanted, longest = max(least, limits.material), longest * _UNITS
-            needed, found, aim = _length(slope, bend, wanted), False, point.fun - wanted
-            first = share = max(_FIRST, min(needed, longest))
-            cut = min(0.25, (needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
-            for _ in range(_TRIALS if math.isfinite(slope) else 0):
-                if not -share * (slope + share * bend / 2) > wanted:
+        (move, curvature, sure), point, x = direction, self.point, self.point.x
+        slope, bend = self.reducer.dot(point.gradient, move), min(curvature, 0.0)
+        longest = 1 / self.reducer.max(largest(move / np.maximum(self.sizes, 1.0)) + EPS**4)
+        if sure and _length(slope, bend, least) > longest:
+            least, longest = max(least, self.limits.material), longest * _UNITS
+        needed = _length(slope, bend, least)
+        first = share = max(_FIRST, min(needed, longest))
+        cut = min(0.25, (needed / first) ** (1 / (_TRIALS - 1))) if sure else 0.25
+        lowest, found, aim = point.fun, None, point.fun - least
+        for _ in range(_TRIALS if math.isfinite(slope) else 0):
+            if not -share * (slope + share * bend / 2) > least:
+                break
+            there = self.box.clip(x + share * move)
+            if not self.reducer.max(float(some(there != x))):
+                break
+            if (value := self.evaluator.value(there)) < aim:
+                lowest, found, aim = value, there - x, value - _ONWARD * (point.fun - value)
+                self.evaluator.remember_value(there, value)
+                if share < first:
                     break
-                there = self.box.clip(x + share * move)
-                if not self.reducer.max(float(some(there != x))):
-                    break
-                if (value := evaluator.value(there)) < aim:
-                    found, aim = True, value - _ONWARD * (point.fun - value)
-                    evaluator.remember_value(there, value)
-                    best, record = (there - x, value) if value < record else (best, record)
-                    if share < first:
-                        break
-                elif found:
-                    break
-                share *= 4 if found else cut
-        return best
+            elif found is not None:
+                break
+            share *= cut if found is None else 4
+        return lowest, found
 
     def agrees(self, direction: Array, claimed: float) -> bool:
         """Whether a difference of the gradient bears out the curvature that the user's Hessian has

@@ -26,13 +26,15 @@ def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> L
         hessian = measure_hessian(evaluator, point, which, given=True)
         hessian = hessian if _is_borne_out(hessian, site) else None
     hessian = hessian or measure_hessian(evaluator, point, which, given=False)
-    (look, others), way = _read(hessian, site), None
+    look, directions = _read(hessian, site)
     if hessian.values[0] < 0:
         # Equilibration suits any units, but a row of mere rounding may then outweigh a saddle, and
         # spoil the later differences. So the variables' sizes are tried first.
         way = site.way_down(_descents(hessian.first or hessian, 1 / hessian.sizes, site))
-        others += _descents(hessian, hessian.roots, site) if way is None else []
-    return look._replace(way=site.way_down(others) if way is None else way)
+        if way is not None:
+            return look._replace(way=way)
+        directions += _descents(hessian, hessian.roots, site)
+    return look._replace(way=site.way_down(directions))
 
 
 def _holds(hessian: DenseHessian, site: Site) -> bool:

@@ -61,7 +61,7 @@ class Disguised:
 @pytest.mark.parametrize("given", [True, False], ids=["jac", "f"])
 def test_success_is_at_the_same_minimiser_in_any_units(given):
     successes = found = 0
-    for seed in (*range(117), 444, 596, 1594):
+    for seed in (*range(120), 444, 596, 1594):
         problem = Disguised(seed)
         jac = problem.jac if given else None
         result = pnkhb.minimize(problem.fun, problem.x0, jac=jac, bounds=problem.bounds)
@@ -73,8 +73,8 @@ def test_success_is_at_the_same_minimiser_in_any_units(given):
             assert result.optimality <= 1e-6, seed
             assert problem.optimality(result.x) <= (1e-6 if given else 1e-4), seed
     # Giving up would pass the test above.
-    assert found >= 118
-    assert successes >= (110 if given else 95)
+    assert found >= 121
+    assert successes >= (113 if given else 98)
 
 
 @pytest.mark.parametrize("budget", ["maxiter", "maxfev"])

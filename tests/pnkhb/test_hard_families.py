@@ -142,28 +142,28 @@ def saddle_in_other_units(random, n, door):
     return result, value, polished.fun
 
 
-def factors_from_zero(random, n, door):
-    """Of a matrix of rank 2. Once the first is found, f is straight along each of the others."""
-    data = random.random((n, 2)) @ random.random((2, 4)) + 0.05 * random.random((n, 4))
+def factorise(random, n, door, *, columns, rank, noise, start):
+    data = random.random((n, rank)) @ random.random((rank, columns))
+    data += noise * random.random((n, columns))
 
     def fun(x):
-        left, right = x[8:].reshape(n, 2), x[:8].reshape(2, 4)
+        right, left = np.split(x, [rank * columns])
+        left, right = left.reshape(n, rank), right.reshape(rank, columns)
         misfit = left @ right - data
         return np.sum(misfit**2) / 2, np.r_[(left.T @ misfit).ravel(), (misfit @ right.T).ravel()]
 
-    return *minimise(fun, np.zeros(8 + 2 * n), door), np.sum(np.linalg.svd(data)[1][2:] ** 2) / 2
+    least = np.sum(np.linalg.svd(data)[1][rank:] ** 2) / 2
+    return *minimise(fun, np.full(rank * (columns + n), start), door), least
+
+
+def factors_from_zero(random, n, door):
+    """Once the first is found, f is straight along each of the others."""
+    return factorise(random, n, door, columns=4, rank=2, noise=0.05, start=0.0)
 
 
 def factors_all_alike(random, n, door):
     """Most directions are flat where the factors are all the same."""
-    data, rank = random.random((n, 4)) @ random.random((4, 5)) + 0.03 * random.random((n, 5)), 4
-
-    def fun(x):
-        left, right = x[20:].reshape(n, rank), x[:20].reshape(rank, 5)
-        misfit = left @ right - data
-        return np.sum(misfit**2) / 2, np.r_[(left.T @ misfit).ravel(), (misfit @ right.T).ravel()]
-
-    return *minimise(fun, np.ones(20 + rank * n), door), np.linalg.svd(data)[1][rank] ** 2 / 2
+    return factorise(random, n, door, columns=5, rank=4, noise=0.03, start=1.0)
 
 
 def buckling(random, n, door):
