@@ -12,7 +12,7 @@ from pnkhb._arrays import Array
 from pnkhb._curvature.sources import Source
 from pnkhb._loop import iterate
 from pnkhb._output.reporter import Reporter
-from pnkhb._output.result import attach_inverse, attach_state, make_result
+from pnkhb._output.result import Ended, attach_inverse, attach_state, make_result
 from pnkhb._output.state import blank_state
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
@@ -24,6 +24,11 @@ from pnkhb._stopping.judge import Ending, judge
 from pnkhb._stopping.messages import UNCONFIRMED
 
 _OWN_PARTS = "The run used your own {}, which oracles.audit can check."
+_STRAYED = (
+    "{} of the run's projections did not converge, so it may have strayed from the method's path; "
+    "the status holds all the same. A metric that is out of scale with f is the usual cause: "
+    "rescale f or the variables, or give shift=None."
+)
 _TOO_SHORT = (
     "Resumed runs have spent maxfev without getting on, so the run could not confirm that little "
     "is left to gain. Raise maxfev."
@@ -43,23 +48,25 @@ def solve(
     state: dict[str, Any] | None = None,
     *,
     jacobian: Source | None = None,
-    restate: Callable[[OptimizeResult, Point], OptimizeResult] | None = None,
+    describe: Callable[[Ended], OptimizeResult] | None = None,
 ) -> OptimizeResult:
-    """A fit has its `jacobian`, and may `restate` the result from the point that it describes.
-    That result has no state."""
+    """A fit has its `jacobian`, and `describe` makes its result, which has no state."""
     run = None
 
     def conclude(ending: Ending) -> OptimizeResult:
         ending, idle = _unless_idle(ending, evaluator, reporter, state)
         if run is not None:
-            result, point = _conclude(run, ending)
+            ended = _conclude(run, ending)
         else:
             # The run ended while its first gradient was being taken.
-            point = evaluator.best
-            assert point is not None
-            result = make_result(point, np.nan, *ending, evaluator, reporter)
-        if restate is not None:
-            return restate(result, point)
+            assert evaluator.best is not None
+            ended = Ended(evaluator.best, np.nan, ending.status, list(ending.notes))
+        ended.notes.extend(evaluator.notes)
+        if count := reporter.unconverged_projections:
+            ended.notes.append(_STRAYED.format(count))
+        if describe is not None:
+            return describe(ended)
+        result = make_result(ended, evaluator, reporter)
         learnt = (state or blank_state(len(x))) if run is None else run.state(final=True)
         attach_state(result, learnt | {"idle_pieces": idle})
         if run is not None and not run.reducer.distributed:
@@ -123,8 +130,8 @@ def _unless_idle(
     return (Ending(Status.STALLED, (_TOO_SHORT,)) if idle > _IDLE_PIECES else ending), idle
 
 
-def _conclude(run: Run, ending: Ending) -> tuple[OptimizeResult, Point]:
-    """The result at the point that passed the test, or else at the lowest one."""
+def _conclude(run: Run, ending: Ending) -> Ended:
+    """The point that passed the test, or else the lowest one."""
     evaluator, options = run.evaluator, run.options
     point, stationarity = run.point, run.stationarity
     status, notes = ending.status, list(ending.notes)
@@ -144,4 +151,4 @@ def _conclude(run: Run, ending: Ending) -> tuple[OptimizeResult, Point]:
         stationarity = measure_stationarity(point, run.box, options, run.reducer)
     evaluator.best = point  # Frees a probe's point before the result's arrays are made.
     optimality = np.nan if point.is_bare else stationarity.optimality
-    return make_result(point, optimality, status, notes, evaluator, run.reporter), point
+    return Ended(point, optimality, status, notes)

@@ -24,19 +24,24 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         """What happened, and what to do next."""
-        return _MESSAGES[self]
+        return explain(self, "resume=result")
+
+
+def explain(status: Status, argument: str) -> str:
+    """A status's message, for a door at which a run goes on by this `argument`."""
+    return _MESSAGES[status].format(argument)
 
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the test for success is met.",
-    Status.MAXITER: "Reached maxiter iterations. Raise it, or go on with resume=result.",
+    Status.MAXITER: "Reached maxiter iterations. Raise it, or go on with {}.",
     Status.STALLED: (
         "Stalled: no lower point is found, and the test for success is not met. "
         "Rounding or noise in f or its gradient is the usual cause: raise gtol, or test the "
         "gradient with oracles.check_derivatives."
     ),
-    Status.MAXFEV: "Reached maxfev evaluations. Raise it, or go on with resume=result.",
-    Status.MAX_TIME: "Reached the time limit max_time. Raise it, or go on with resume=result.",
+    Status.MAXFEV: "Reached maxfev evaluations. Raise it, or go on with {}.",
+    Status.MAX_TIME: "Reached the time limit max_time. Raise it, or go on with {}.",
     Status.FTOL: (
         "A step lowered f by less than ftol, but the test for success is not met. "
         "Lower ftol to go further."
@@ -57,8 +62,8 @@ _MESSAGES = {
         "f or its gradient is NaN or infinite at every point tried, however short the step. "
         "Tighten the bounds to where f is defined."
     ),
-    Status.INTERRUPTED: "An exception interrupted the run. Go on with resume=result.",
-    Status.CALLBACK: "The callback raised StopIteration. Go on with resume=result.",
+    Status.INTERRUPTED: "An exception interrupted the run. Go on with {}.",
+    Status.CALLBACK: "The callback raised StopIteration. Go on with {}.",
 }
 
 

@@ -12,9 +12,9 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from pnkhb._arrays import Array, every, finite_array
 from pnkhb._minimize import minimize as minimize_vector
 from pnkhb._output.callback import wants_result
-from pnkhb._parallel.reducer import SERIAL
+from pnkhb._parallel.reducer import SERIAL, largest
 from pnkhb._problem.box import Box, make_box
-from pnkhb._problem.products import product_by_differences
+from pnkhb._problem.products import product_over
 
 _SUPPLIED = ("jac", "hess", "hessp")
 _PER_VARIABLE = ("jac", "lower_multipliers", "upper_multipliers", "active")
@@ -171,7 +171,8 @@ class _Flattened:
     def _differenced_product(self, x: Array, vector: Array, precision: float) -> Array:
         if self._base is None or not np.array_equal(x, self._base[0]):
             self._base = x, self.jac(x)
-        return product_by_differences(self.jac, *self._base, vector, self._box, precision, SERIAL)
+        step = precision**0.5 * max(largest(x), 1.0) / (largest(vector) or 1.0)
+        return product_over(step, self.jac, *self._base, vector, self._box, SERIAL)
 
     def translated(self, callback: Any) -> Any:
         """The callback, in either of SciPy's styles, fed with structures."""

@@ -6,12 +6,10 @@ import numpy as np
 
 from pnkhb._arrays import Array, Index, some
 from pnkhb._derivatives.differences import Calibration, Differences, Steps
+from pnkhb._derivatives.differencing import Differencing
 from pnkhb._derivatives.intervals import Weighing
 from pnkhb._derivatives.layout import Layout
 from pnkhb._derivatives.sampler import Sampler
-from pnkhb._parallel.reducer import Reducer
-from pnkhb._problem.box import Box
-from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
 
@@ -32,37 +30,22 @@ class _OverGivenSteps(Point):
         )
 
 
-class Differenced(Evaluator):
-    """Such a run is never sharded."""
+class Differenced(Differencing):
+    differenced = True
 
-    differenced = inexact = costly_gradient = True
-
-    def __init__(
-        self,
-        fun: Any,
-        args: Any,
-        jac: Any,
-        hess: Any,
-        hessp: Any,
-        box: Box,
-        options: Options,
-        reducer: Reducer,
-    ) -> None:
-        super().__init__(fun, args, jac, hess, hessp, box, options, reducer)
-        if reducer.distributed:
+    def __init__(self, fun: Any, args: Any, jac: Any, *others: Any) -> None:
+        super().__init__(fun, args, jac, *others)
+        if self.reducer.distributed:
             raise ValueError("jac is needed with comm: differences would cost n global calls")
-        functions, notes, size = self._functions, self.notes, len(box.lower)
-        self._sampler = Sampler(functions.fun, functions.args, functions, options.workers, notes)
+        functions, options, size = self._functions, self._options, len(self.box.lower)
         self._differences = Differences(
-            self._sampler,
+            self,
+            Sampler(functions.fun, functions.args, functions, options.workers, self.notes),
             lambda f: float(f) if isinstance(f, float) else functions.values.number(f),
             Layout(size),
-            box,
             jac,
             _given_steps(options, size),
-            precision=lambda: functions.values.precision,
-            not_analytic=lambda: notes.setdefault(_NOT_ANALYTIC),
-            notes=notes,
+            lambda: self.notes.setdefault(_NOT_ANALYTIC),
         )
         given = options.eps is not None or options.finite_diff_rel_step is not None
         self._kind = _OverGivenSteps if given else Point
@@ -76,10 +59,6 @@ class Differenced(Evaluator):
     def gradient_calls(self) -> int:
         differences = self._differences
         return 1 + differences.layout.calls * (1 if differences.complex else differences.order)
-
-    def close(self) -> None:
-        """End any worker processes. They also end when nothing refers to the run any more."""
-        self._sampler.close()
 
     def state(self) -> dict[str, Any]:
         state, known = self._differences.state(), self._differences.calibration
@@ -104,21 +83,6 @@ class Differenced(Evaluator):
             differences.calibration = Calibration(place, float(fun), errors[:, None], reach)
             differences.noise = np.array([noise])
         return self._with_errors(x, value, differences.jacobian(x, np.array([value]), _ITSELF))
-
-    def refine(self, point: Point) -> Point | None:
-        entries = self._differences.refine(point.x, point.fun, np.array([point.fun]), _ITSELF)
-        if entries is None or not np.isfinite(entries).all():
-            return None
-        self.remember(point := self._with_errors(point.x, point.fun, entries))
-        return point
-
-    def resize(self, point: Point, sizes: Array) -> Point:
-        self._differences.forget(self.sizes)
-        return super().resize(point, sizes)
-
-    def measure_noise(self, point: Point) -> float:
-        """Refinement measures it, and follows any failed search."""
-        return point.noise
 
     def hessian_cost(self, count: int) -> float:
         return count if self._differences.complex else count * (count + 3) / 2 / self.gradient_calls
@@ -160,6 +124,12 @@ class Differenced(Evaluator):
             least = np.abs(seconds.diagonal()).min(where=seconds.diagonal() != 0, initial=np.inf)
             noise = 2 * max(point.noise, self.precision * abs(point.fun)) / least
             return seconds / moves / moves[:, None], float(noise) if noise < 1 else 1.0
+
+    def _values(self, point: Point) -> tuple[Array, Weighing]:
+        return np.array([point.fun]), _ITSELF
+
+    def _with_entries(self, point: Point, entries: Array) -> Point:
+        return self._with_errors(point.x, point.fun, entries)
 
     def _with_errors(self, x: Array, value: float, entries: Array) -> Point:
         self.budget.njev += 1

@@ -15,10 +15,8 @@ from pnkhb._derivatives.intervals import LEAST_ULPS, IntervalSearch, Weighing
 from pnkhb._derivatives.layout import Layout
 from pnkhb._derivatives.sampler import Sampler
 from pnkhb._derivatives.stencil import Stencil
-from pnkhb._problem.box import Box
-from pnkhb._problem.evaluator import STALE
+from pnkhb._problem.evaluator import STALE, Evaluator
 from pnkhb._problem.noise import measure_noise
-from pnkhb._problem.sizes import Sizes
 from pnkhb._status import Stop
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -62,36 +60,32 @@ class Calibration(NamedTuple):
 
 
 class Differences:
-    """`read` turns what the function returns into its values, and `not_analytic` is called if the
-    function spoils a complex step. `precision` gives the machine epsilon of the values."""
+    """Those of the `sampler`'s function, for an `evaluator` that has remembered its start.
 
-    sizes: Sizes
-    """Known once the first Jacobian has been taken."""
+    `read` turns what the function returns into its values, and `not_analytic` is called if the
+    function spoils a complex step.
+    """
 
     def __init__(
         self,
+        evaluator: Evaluator,
         sampler: Sampler,
         read: Callable[[Any], Any],
         layout: Layout,
-        box: Box,
         scheme: Any,
         given: Steps | None,
-        *,
-        precision: Callable[[], float],
-        not_analytic: Callable[[], None],
-        notes: dict[str, None],
+        not_analytic: Callable[[], object],
     ) -> None:
-        self._sampler, self.layout, self._box, self._given = sampler, layout, box, given
+        self._evaluator, self.sampler, self.layout = evaluator, sampler, layout
+        self._box, self._given, self._not_analytic = evaluator.box, given, not_analytic
         self.sample = partial(sampler.results, read=read)
-        self._precision, self._not_analytic, self._notes = precision, not_analytic, notes
-        self._movable = ~box.fixed
+        self._movable = ~self._box.fixed
         self.complex, self.order = scheme == "cs", 2 if scheme in ("3-point", "cs") else 1
         self._resumed = False
-        self.forget(None)
+        self.forget()
 
-    def forget(self, sizes: Sizes | None) -> None:
-        """Take the next Jacobian as a first one, with these sizes or else those of its x."""
-        self._first_sizes = sizes
+    def forget(self) -> None:
+        """Take the next Jacobian as a first one."""
         self._scales: Array | None = None
         """The length over which the function varies, or its share of the size if that is more."""
         self._fitted: dict[int, Array] = {}
@@ -123,8 +117,8 @@ class Differences:
 
         None if there is nothing better.
         """
-        searched = self._searched
-        if searched is not None and some(np.abs(x - searched) > _ELSEWHERE * self.sizes.at(x)):
+        searched, sizes = self._searched, self._evaluator.sizes.at(x)
+        if searched is not None and some(np.abs(x - searched) > _ELSEWHERE * sizes):
             # The edge of a plateau passes for a tread, and leaves intervals that span the model.
             self.treads, self._fitted = np.zeros(()), {}
         if self.errors(x, fun) is None:
@@ -139,7 +133,7 @@ class Differences:
         slopes, errors, intervals = search.slopes, search.errors, search.intervals
         if self._given is not None:
             if self.order == 2 and (self.layout.norms(slopes) > 0)[intervals > asked].any():
-                self._notes[_LOST.format(self._given.name)] = None
+                self._evaluator.notes[_LOST.format(self._given.name)] = None
             intervals = np.where(intervals > asked, intervals, self._fitted.get(self.order, 0.0))
         self._fitted[self.order] = intervals
         if self.complex and (exact := self._by_complex_steps(x, values)) is not None:
@@ -149,14 +143,12 @@ class Differences:
             else:
                 self._abandon_complex_steps()
         central = self.intervals(x, 2)
-        reach = np.minimum(
-            np.maximum(_REACH * self.sizes.at(x), central), _MOST_INTERVALS * central
-        )
+        reach = np.minimum(np.maximum(_REACH * sizes, central), _MOST_INTERVALS * central)
         self.calibration = Calibration(x, fun, errors, reach)
         return slopes
 
     def measure_noise(self, x: Array, values: Array) -> None:
-        place = x, values, self._box, self.sizes.at(x)
+        place = x, values, self._box, self._evaluator.sizes.at(x)
         found = measure_noise(self.sample, *place) if some(self._movable) else None
         # The lowest tread of a rounded f is wide, and shows none of the noise seen on the way.
         self.noise = self.noise + np.zeros(len(values)) if found is None else found
@@ -167,8 +159,8 @@ class Differences:
         fitted, ulp = self._fitted.get(order), np.spacing(np.abs(x))
         if fitted is not None and self._given is None:
             return np.maximum(fitted, LEAST_ULPS * ulp)
-        usual = np.maximum(self._scales[0], self._scales[1] * self.sizes.at(x))
-        usual *= self._precision() ** (1 / 2 if order == 1 else 1 / 3)
+        usual = np.maximum(self._scales[0], self._scales[1] * self._evaluator.sizes.at(x))
+        usual *= self._evaluator.precision ** (1 / 2 if order == 1 else 1 / 3)
         if self._given is not None:
             lengthened = self._fitted.get(min(order, 2), ulp) if fitted is None else fitted
             return np.maximum(np.maximum(self._given_or(x, usual), lengthened), ulp)
@@ -196,8 +188,7 @@ class Differences:
     def _first(self, x: Array, values: Array, weighing: Weighing) -> Array:
         """Take the scales from the start. One that is in doubt is measured: 1e-9 or 1e9 may be a
         variable's scale or only its place, and a difference of 0 may be only too short."""
-        self.sizes = self._first_sizes or Sizes(x, self._box)
-        sizes = self.sizes.at(x)
+        sizes = self._evaluator.sizes.at(x)
         lengths = np.minimum(
             sizes / np.sqrt(np.maximum(np.minimum(sizes, 1.0), _SMALLEST_USUAL)), 1.0
         )
@@ -212,18 +203,19 @@ class Differences:
             return entries
         self.measure_noise(x, values)
         fitted = self._fit(x, values, doubtful, 2, weighing)
-        lengths = np.minimum(fitted.intervals / self._precision() ** (1 / 3), sizes / EPS**0.5)
+        lengths = fitted.intervals / self._evaluator.precision ** (1 / 3)
+        lengths = np.minimum(lengths, sizes / EPS**0.5)
         self._scales[:, doubtful] = np.array([lengths, np.minimum(lengths / sizes, 1)])[:, doubtful]
         return np.where(self.layout.by_column(doubtful), fitted.slopes, entries)
 
     def _fit(
         self, x: Array, values: Array, wanted: Mask, order: int, weighing: Weighing
     ) -> IntervalSearch:
-        intervals, sizes = self.intervals(x, order), self.sizes.at(x)
+        intervals, sizes = self.intervals(x, order), self._evaluator.sizes.at(x)
         if self._given is None:
             # Of a slope on a bound only the sign is tested, which a long interval can get wrong.
             on_bound = (x == self._box.lower) | (x == self._box.upper)
-            usual = self._precision() ** (1 / 3) * sizes
+            usual = self._evaluator.precision ** (1 / 3) * sizes
             intervals = np.where(on_bound, np.minimum(intervals, usual), intervals)
         search = IntervalSearch(
             self._stencil(x, values),
@@ -231,7 +223,7 @@ class Differences:
             weighing,
             noise=self.noise + np.zeros(len(values)),
             treads=self.treads,
-            precision=self._precision(),
+            precision=self._evaluator.precision,
             sizes=sizes,
         )
         search.run(intervals, wanted, given=self._given is not None)
@@ -251,8 +243,8 @@ class Differences:
     def _by_complex_steps(self, x: Array, values: Array) -> Array | None:
         """Im f(x + i·h·eⱼ)/h, which subtracts nothing. None if the function drops the imaginary
         part, or refuses it."""
-        steps = _IMAGINARY * self.sizes.at(x)
-        sample = partial(self._sampler.results, read=_complex)
+        steps = _IMAGINARY * self._evaluator.sizes.at(x)
+        sample = partial(self.sampler.results, read=_complex)
         try:
             rises = self.layout.rises(sample, x + 0j, values, (x + 1j * steps)[None], self._movable)
         except Stop:

@@ -57,17 +57,6 @@ def centre(
 
 
 @kernel(exact=True)
-def land(x: Array, move: Array, lower: Array, upper: Array, out: Array) -> None:
-    """out = clip(x + move), and exactly the bound where the move is as long as the way to it."""
-    for i in range(len(x)):
-        low = lower[i if len(lower) == len(x) else 0]
-        high = upper[i if len(upper) == len(x) else 0]
-        at, step = x[i], move[i]
-        z = low if at + step < low or step == low - at else at + step
-        out[i] = high if z > high or step == high - at else z
-
-
-@kernel(exact=True)
 def review_face(
     face: Face, move: Array, slope: Array, roots: Array, lower: Array, upper: Array, out: Array
 ) -> int:

@@ -59,6 +59,19 @@ def slope_along(start: int, stop: int, gradient: Array, before: Array, after: Ar
 
 
 @kernel(exact=True)
+def land(x: Array, move: Array, scaling: Array, lower: Array, upper: Array, out: Array) -> None:
+    """out = clip(x + move/scaling), and exactly the bound where the move is (bound − x)·scaling.
+    An empty `scaling` stands for 1."""
+    for i in range(len(x)):
+        low = lower[i if len(lower) == len(x) else 0]
+        high = upper[i if len(upper) == len(x) else 0]
+        at, step, scale = x[i], move[i], scaling[i] if len(scaling) else 1.0
+        z = at + step / scale
+        z = low if z < low or step == (low - at) * scale else z
+        out[i] = high if z > high or step == (high - at) * scale else z
+
+
+@kernel(exact=True)
 def size_up(x: Array, first: Array, lower: Array, upper: Array, cautious: bool, out: Array) -> None:
     """The sizes that `_problem/sizes.py` describes, for a run that began at `first`."""
     for i in range(len(x)):

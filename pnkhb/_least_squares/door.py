@@ -67,7 +67,8 @@ def solve_fit(
     x_scale: Array | None = None,
 ) -> OptimizeResult:
     reporter, source = Reporter(fit, options, callback, SERIAL), JacobianSource(fit, x_scale)
-    result = solve(x, fit, options, reporter, jacobian=source, restate=partial(fit_result, fit))
+    describe = partial(fit_result, fit, reporter)
+    result = solve(x, fit, options, reporter, jacobian=source, describe=describe)
     if verbose:
         if verbose == 1:
             print_message(result.message)

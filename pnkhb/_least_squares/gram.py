@@ -1,5 +1,6 @@
 """Gauss-Newton's matrix JᵀJ, which goes back to J wherever squaring would lose too many digits."""
 
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +10,13 @@ from scipy.linalg.lapack import dgemqrt, dgeqrt
 from pnkhb._arrays import EPS, Array, Mask, Operator, every, norm, some
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.linearisation import Derivative
+from pnkhb._metrics.conjugate import FIT_CONDITION, iterates
 from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._metrics.matrix.reading import ALWAYS_DENSE, Reader
 from pnkhb._metrics.matrix.root import Root
 from pnkhb._metrics.matrix.symmetric import Dense, Symmetric, lifted
 from pnkhb._parallel.cached import cached_property
+from pnkhb._parallel.reducer import SERIAL
 
 _ILL = 1e-10
 """With a unit diagonal and an eigenvalue below this, a Cholesky solve keeps under six digits, and a
@@ -22,9 +25,6 @@ _SINGULAR = 1e-13
 """Below this eigenvalue, a large sparse J refines each solve."""
 _LEAST_SHIFT = 1e-14
 """The share of its diagonal that first lifts a singular JᵀJ clear of its rounding."""
-_NULL = 1e-21
-"""A direction with this share of the diagonal's curvature is in J's null space. Along a flatter
-one, the rounding of the gradient alone would promise over 1e-11 of f."""
 _SOLVED = 1e-20
 """Refinement ends when the square of the preconditioned residual has fallen to this share."""
 _PANEL = 32
@@ -150,20 +150,13 @@ class Gram(Symmetric):
         rough = lifted(self._known.square.shifted(self._added), free, _LEAST_SHIFT)
 
         def solve(rhs: Array) -> Array:
-            residual, solution = rhs * free, np.zeros(len(rhs))
-            direction = rough.solve(residual)
-            square = first = residual @ direction
-            for _ in range(_MOST_ITERATIONS):
-                image = (self @ direction) * free
-                curvature = direction @ image
-                if not curvature > _NULL * (direction @ (self.diagonal * direction)):
+            solution, first = np.zeros(len(rhs)), 0.0
+            given = self.__matmul__, -rhs * free, rough.solve, self.diagonal, free, free, SERIAL
+            for at in islice(iterates(*given), _MOST_ITERATIONS):
+                first = first or at.slope
+                if not (at.flatness > 1 / FIT_CONDITION and at.slope < _SOLVED * first):
                     break
-                solution += square / curvature * direction
-                residual -= square / curvature * image
-                preconditioned, earlier = rough.solve(residual), square
-                if not (square := residual @ preconditioned) > _SOLVED * first:
-                    break
-                direction = preconditioned + square / earlier * direction
+                solution -= at.slope / at.curvature * at.direction
             return solution
 
         return Factor(solve, 1.0)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pnkhb._arrays import EPS, Array, finite_array, is_plain, real_array
 from pnkhb._derivatives.differences import Differences, Steps
+from pnkhb._derivatives.differencing import Differencing
 from pnkhb._derivatives.intervals import Weighing
 from pnkhb._derivatives.layout import Layout, Patterned
 from pnkhb._derivatives.sampler import Sampler
@@ -17,7 +18,6 @@ from pnkhb._least_squares.linearisation import Derivative, Linearisation
 from pnkhb._least_squares.loss import Loss, Terms
 from pnkhb._problem.box import Box
 from pnkhb._problem.options import Options
-from pnkhb._problem.point import Point
 
 _FEW = 50
 """An operator with no more columns is read into a matrix at each step, as differences would be."""
@@ -104,33 +104,25 @@ class WithJacobian(Residuals):
         return derivative
 
 
-class WithDifferences(Residuals):
+class WithDifferences(Residuals, Differencing):
     """As in SciPy, the calls for differences are not counted in `nfev` or limited by `max_nfev`."""
-
-    inexact = True
 
     def __init__(
         self, scheme: str, steps: Array | None, pattern: sparse.csc_array | None, *others: Any
     ) -> None:
         super().__init__(*others)
         given = self._fun, self._given_args, self._functions, self._options.workers, self.notes
-        self._sampler, self._pattern = Sampler(*given, counted=False), pattern
         layout = Layout(len(self.box.lower)) if pattern is None else Patterned(pattern)
-        self.jacobian_calls = layout.calls
+        self._pattern, self.jacobian_calls = pattern, layout.calls
         self._differences = Differences(
-            self._sampler,
+            self,
+            Sampler(*given, counted=False),
             self._vector,
             layout,
-            self.box,
             scheme,
             None if steps is None else Steps("diff_step", steps, relative=True),
-            precision=lambda: self._precision,
-            not_analytic=self._refuse_complex_steps,
-            notes=self.notes,
+            self._refuse_complex_steps,
         )
-
-    def close(self) -> None:
-        self._sampler.close()
 
     def derivative(self, x: Array, residuals: Array, terms: Terms) -> Derivative:
         shape, first = (self._rows, len(x)), not self.budget.njev
@@ -143,23 +135,12 @@ class WithDifferences(Residuals):
             derivative.require_finite("the differences of fun at x0", self.box.fixed)
         return derivative
 
-    def refine(self, point: Any) -> Linearisation | None:
-        x, residuals, terms = point.x, point.residuals, point.terms
-        entries = self._differences.refine(x, point.fun, residuals, _weighing(terms))
-        if entries is None or not np.isfinite(entries).all():
-            return None
-        self.remember(
-            point := self._linearise(x, residuals, terms, self._derivative(entries, x, terms))
-        )
-        return point
+    def _values(self, point: Linearisation) -> tuple[Array, Weighing]:
+        return point.residuals, _weighing(point.terms)
 
-    def resize(self, point: Point, sizes: Array) -> Point:
-        self._differences.forget(self.sizes)
-        return super().resize(point, sizes)
-
-    def measure_noise(self, point: Any) -> float:
-        """Refinement measures it, and follows any failed search."""
-        return float(point.noise)
+    def _with_entries(self, point: Linearisation, entries: Array) -> Linearisation:
+        x, terms = point.x, point.terms
+        return self._linearise(x, point.residuals, terms, self._derivative(entries, x, terms))
 
     def _derivative(self, entries: Array, x: Array, terms: Terms) -> Derivative:
         differences = self._differences

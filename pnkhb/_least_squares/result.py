@@ -14,8 +14,10 @@ from pnkhb._least_squares import table
 from pnkhb._least_squares.errors import Errors, estimate, jacobian_weights, loss_facts
 from pnkhb._least_squares.evaluator import Fit
 from pnkhb._least_squares.mismatch import find_mismatch
+from pnkhb._output.reporter import Reporter
+from pnkhb._output.result import Ended, active_sides
 from pnkhb._parallel.reducer import largest
-from pnkhb._status import Status, Stop
+from pnkhb._status import Status, Stop, explain
 
 _VERSION = 2
 """The format of a pickled fit."""
@@ -131,17 +133,18 @@ def restore(version: int, fields: dict[str, Any], facts: dict[str, Any]) -> FitR
     return FitResult(fields, facts)
 
 
-def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
-    """From the loop's own result, and its point. That has no Jacobian if the run ended first."""
+def fit_result(fit: Fit, reporter: Reporter, ended: Ended) -> FitResult:
+    """The point has no Jacobian if the run ended first."""
+    point: Any = ended.point
     status, accuracy, loose = ended.status, EPS, np.zeros(len(point.x), dtype=bool)
-    message = ended.message.replace(status.message, _MESSAGES.get(status, status.message))
+    message = " ".join([_message(status), *ended.notes])
     if fit.given_jacobian and status in _AT_REST and not point.is_bare:
         try:
             if mismatch := find_mismatch(fit, point):
                 status, message = Status.BAD_GRADIENT, mismatch
         except Stop as stop:
             if status is Status.CONVERGED:
-                status, message = stop.status, _MESSAGES.get(stop.status, stop.status.message)
+                status, message = stop.status, _message(stop.status)
     if point.is_bare:
         residuals, terms = fit.lowest
         jacobian = np.broadcast_to(np.nan, (len(residuals), len(point.x)))
@@ -157,22 +160,26 @@ def fit_result(fit: Fit, ended: OptimizeResult, point: Any) -> FitResult:
     if terms.curvatures is not None:
         jacobian = forms.scale_rows(jacobian, jacobian_weights(terms.curvatures))
     fields = {
-        "x": ended.x,
-        "cost": float(ended.fun),
+        "x": point.x,
+        "cost": float(point.fun),
         "fun": residuals,
         "jac": jacobian,
-        "grad": ended.jac,
-        "optimality": largest(fit.box.residual(ended.x, ended.jac)),
-        "active_mask": ended.active.astype(int),
-        "nit": ended.nit,
+        "grad": point.gradient,
+        "optimality": largest(fit.box.residual(point.x, point.gradient)),
+        "active_mask": active_sides(point, fit.box).astype(int),
+        "nit": reporter.steps,
         "nfev": fit.budget.nfev,
-        "njev": ended.njev,
+        "njev": fit.budget.njev,
         "status": _CODES.get(status, -1),
         "pnkhb_status": status,
         "success": status is Status.CONVERGED,
-        "message": message.replace("resume=result", "x0=result.x"),
-        "history": ended.history,
+        "message": message,
+        "history": reporter.history,
     }
     facts = {"linear": fit.quadratic, "accuracy": accuracy, "loose": loose}
     facts["at_minimum"] = fields["success"]
     return FitResult(fields, facts | loss_facts(terms))
+
+
+def _message(status: Status) -> str:
+    return _MESSAGES.get(status) or explain(status, "x0=result.x")

@@ -1,19 +1,19 @@
 """The result of a run."""
 
-from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pnkhb._arrays import Array
+from pnkhb._arrays import Array, Face
 from pnkhb._derivatives.dense import DenseHessian
 from pnkhb._derivatives.sparsity.source import stored_pattern
 from pnkhb._output.inverse import _InverseHessian
 from pnkhb._output.old_pickles import accept_old_inverse_hessians
 from pnkhb._output.reporter import Reporter
 from pnkhb._output.state import versioned
+from pnkhb._problem.box import Box
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.point import Point
 from pnkhb._status import Status
@@ -34,42 +34,42 @@ class _Result(OptimizeResult):
         return OptimizeResult, (dict(self),)
 
 
-def make_result(
-    point: Point,
-    optimality: float,
-    status: Status,
-    notes: Iterable[str],
-    evaluator: Evaluator,
-    reporter: Reporter,
-) -> OptimizeResult:
-    x, gradient, budget, box = point.x, point.gradient, evaluator.budget, evaluator.box
-    on_lower, on_upper = x == box.lower, x == box.upper
-    pressing_upper = on_upper & (gradient < 0)
-    # A fixed variable counts as being on the bound that it presses against.
-    on_lower &= ~pressing_upper
-    sentences = [status.message, *notes, *evaluator.notes]
-    if count := reporter.unconverged_projections:
-        sentences.append(
-            f"{count} of the run's projections did not converge, so it may have strayed from the "
-            "method's path; the status holds all the same. A metric that is out of scale with f "
-            "is the usual cause: rescale f or the variables, or give shift=None."
-        )
+class Ended(NamedTuple):
+    """What a result describes."""
+
+    point: Point
+    optimality: float
+    status: Status
+    notes: list[str]
+    """The sentences that follow the status's own."""
+
+
+def active_sides(point: Point, box: Box) -> Face:
+    """A fixed variable counts as being on the bound that it presses against."""
+    on_upper = point.x == box.upper
+    on_lower = (point.x == box.lower) > (on_upper & (point.gradient < 0))
+    return np.where(on_lower, np.int8(-1), on_upper.view(np.int8))
+
+
+def make_result(ended: Ended, evaluator: Evaluator, reporter: Reporter) -> OptimizeResult:
+    (point, optimality, status, notes), budget = ended, evaluator.budget
+    x, gradient, active = point.x, point.gradient, active_sides(point, evaluator.box)
     return _Result(
         x=x,
         fun=np.float64(point.fun),
         jac=gradient,
         success=status is Status.CONVERGED,
         status=status,
-        message=" ".join(sentences),
+        message=" ".join([status.message, *notes]),
         nit=reporter.steps,
         nfev=budget.nfev,
         njev=budget.njev,
         nhev=budget.nhev,
         optimality=optimality,
-        lower_multipliers=np.where(on_lower & (gradient > 0), gradient, 0.0),
-        upper_multipliers=np.where(pressing_upper, -gradient, 0.0),
-        active=np.where(on_lower, np.int8(-1), on_upper.view(np.int8)),
-        unconverged_projections=count,
+        lower_multipliers=np.where((active < 0) & (gradient > 0), gradient, 0.0),
+        upper_multipliers=np.where((active > 0) & (gradient < 0), -gradient, 0.0),
+        active=active,
+        unconverged_projections=reporter.unconverged_projections,
         history=reporter.history,
         hess_sparsity=None,
     )

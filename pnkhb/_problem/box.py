@@ -9,10 +9,11 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from pnkhb._arrays import Array, Mask, every, real_array, some
-from pnkhb._kernels.points import BLOCK, measure, slope_along
+from pnkhb._kernels.points import BLOCK, land, measure, slope_along
 from pnkhb._parallel.cached import cached_property
 from pnkhb._parallel.threads import Spans
 
+_UNSCALED = np.empty(0)
 _PAIRS = "bounds must be a scipy.optimize.Bounds or one (low, high) pair for each variable"
 
 
@@ -47,6 +48,12 @@ class Box:
     def clip(self, x: Array) -> Array:
         out = np.maximum(x, self.lower)
         return np.minimum(out, self.upper, out=out)
+
+    def land(self, start: Array, move: Array, scaling: Array | None = None) -> Array:
+        """start + move/scaling, exactly on each bound that the move reaches."""
+        scaling = _UNSCALED if scaling is None else scaling
+        land(start, move, scaling, *self.packed, x := np.empty(len(start)))
+        return x
 
     def take(self, which: Any) -> "Box":
         """The bounds of some of the variables."""

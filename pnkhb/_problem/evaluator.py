@@ -16,7 +16,7 @@ from pnkhb._problem.noise import measure_noise
 from pnkhb._problem.operators import checked_product, read_operator, read_preconditioner
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
-from pnkhb._problem.products import product_by_differences, product_over
+from pnkhb._problem.products import product_over
 from pnkhb._problem.sizes import Sizes
 from pnkhb._problem.triangle import both_triangles
 
@@ -255,7 +255,7 @@ class Evaluator:
     def hessian(self, point: Point) -> Operator:
         """The Hessian at a point, as a product; from differences of gradients if none is given."""
         if not self.has_hessian:
-            return lambda vector: self._product_by_differences(point, vector)
+            return self.products(point, given=False)
         x, name, reducer = point.x, "hessp" if self._hess is None else "hess", self.reducer
         if self._hess is None:
             multiply = checked_product(
@@ -277,7 +277,7 @@ class Evaluator:
                 f"A Hessian product from {name} was NaN or infinite, so differences of the "
                 "gradient took its place."
             ] = None
-            return self._product_by_differences(point, vector)
+            return self.products(point, given=False)(vector)
 
         return product
 
@@ -306,10 +306,6 @@ class Evaluator:
     @cached_property
     def _unknown(self) -> Array:
         return np.full(len(self.box.lower), np.nan)
-
-    def _product_by_differences(self, point: Point, vector: Array) -> Array:
-        given = self.gradient_at, point.x, point.gradient, vector, self.box
-        return product_by_differences(*given, self.gradient_precision, self.reducer)
 
 
 def given_gradient(jac: Any) -> Any:

@@ -9,21 +9,6 @@ from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 
 
-def product_by_differences(
-    gradient_at: Callable[[Array], Array],
-    x: Array,
-    gradient: Array,
-    vector: Array,
-    box: Box,
-    precision: float,
-    reducer: Reducer,
-) -> Array:
-    """The product over the usual step, for variables that are all in one unit."""
-    size, length, precision = reducer.max((largest(x), largest(vector), precision))
-    step = np.sqrt(precision) * max(size, 1.0) / length
-    return product_over(step, gradient_at, x, gradient, vector, box, reducer)
-
-
 def product_over(
     step: float,
     gradient_at: Callable[[Array], Array],

@@ -12,7 +12,7 @@ from pnkhb._metrics.metric import Metric
 from pnkhb._parallel.reducer import Reducer, largest
 from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
-from pnkhb._projection.project import Projector, landed
+from pnkhb._projection.project import Projector
 from pnkhb._records import InteriorStep, Lanczos, Projection
 
 
@@ -164,4 +164,5 @@ class MetricArc(Arc):
         self.iterations += found.iterations
         self.unconverged += not found.converged
         interior = self._projector.interior_steps(start * scaling)
-        return Landing(landed(start, found.x, scaling, room, box), lambda: found, interior)
+        x = box.land(start, found.x, self._step_metric.scaling)
+        return Landing(x, lambda: found, interior)

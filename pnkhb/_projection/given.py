@@ -12,7 +12,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.point import Point
 from pnkhb._problem.signatures import parameters_of
 from pnkhb._projection.arc import Landing, MetricArc, StepMetric
-from pnkhb._projection.project import landed, unscaled
+from pnkhb._projection.project import unscaled
 from pnkhb._records import InteriorStep, Projection
 
 _HAIR = 1e-6
@@ -59,7 +59,8 @@ class GivenArc(MetricArc):
         iterations = iterations or len(steps)
         self.iterations += iterations
         self.unconverged += not converged
-        x = landed(start, z - origin, scaling, Box(room.lower - origin, room.upper - origin), box)
+        move = np.select([z == room.upper, z == room.lower], [np.inf, -np.inf], z - origin)
+        x = box.land(start, move, made.scaling if made.original is None else None)
 
         def record() -> Projection:
             pull = made.metric @ step

@@ -93,18 +93,10 @@ def project(
         found = Projector(scaled, method, reducer, watcher)(np.zeros(len(y)), room)
         return replace(
             found,
-            x=landed(y, found.x, scaling, room, box),
+            x=box.land(y.copy(), found.x, scaling),
             lower_multipliers=found.lower_multipliers * scaling,
             upper_multipliers=found.upper_multipliers * scaling,
         )
-
-
-def landed(start: Array, move: Array, scaling: Array | float, room: Box, box: Box) -> Array:
-    """start + move/scaling, exactly on each bound of `box` that the move reaches in `room`."""
-    x = box.clip(start + move / scaling)
-    np.copyto(x, box.lower, where=move == room.lower)
-    np.copyto(x, box.upper, where=move == room.upper)
-    return x
 
 
 def unscaled(step: InteriorStep, origin: Array | float, scaling: Array) -> InteriorStep:

@@ -5,24 +5,19 @@ From the gradient, the fall so far is a lower bound on the decrement, and a resi
 of its start while an eigenvalue is negative. Each run ends early once it has shown its point.
 """
 
-import math
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from pnkhb._arrays import Array, Mask, Operator, every, some
+from pnkhb._arrays import Array, Mask, Operator, every
 from pnkhb._derivatives.rows import measure_rows
+from pnkhb._metrics.conjugate import FIT_CONDITION, Iterate, iterates
 from pnkhb._metrics.matrix.symmetric import Symmetric, lifted
-from pnkhb._parallel.reducer import Reducer, largest
+from pnkhb._parallel.reducer import largest
 from pnkhb._problem.probe import probe
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.site import Direction, Site, with_error
 
 _CONDITION = 1e15
 """κ, over the diagonal. No flatter curvature survives the rounding of a Hessian."""
-_FIT_CONDITION = 1e21
-"""The same for products with a Jacobian and its transpose."""
 DOUBTFUL = 1e-6
 """Under this share of the diagonal's, a curvature may be a difference's error. Values of f then
 decide whether the direction leads down."""
@@ -37,20 +32,6 @@ _CHANCE = 1e-3
 """About the chance that a random vector has too little of an eigenvector for it to be met."""
 _WINDOW = 5
 """A run goes on beyond its budget while so many products double the fall, as in a hidden valley."""
-
-
-class _Iterate(NamedTuple):
-    """Conjugate gradients after a product. Its arrays are overwritten by the next."""
-
-    direction: Array
-    slope: float
-    curvature: float
-    flatness: float
-    """The curvature over the diagonal's along the same direction."""
-    residual: Array
-
-    def way(self, site: Site) -> Direction:
-        return site.scaled(self.direction, self.curvature, sure=self.flatness < -_SURE)
 
 
 def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, given: bool) -> Look:
@@ -121,16 +102,20 @@ def from_random(
             image += shift * diagonal * vector
         return image
 
-    for count, at in enumerate(_iterates(raised, start, solve, diagonal, free, free, reducer), 1):
+    for count, at in enumerate(iterates(raised, start, solve, diagonal, free, free, reducer), 1):
         if not at.curvature > 0:
             added = shift * reducer.dot(at.direction, at.direction * diagonal)
             at = at._replace(curvature=at.curvature - added, flatness=at.flatness - shift)
-            return False, count, [way := at.way(site), way._replace(move=-way.move)]
+            return False, count, [way := _way(at, site), way._replace(move=-way.move)]
         if reducer.dot(at.residual, at.residual / diagonal) <= _CHANCE**2:
             return True, count, []
         if site.cost(count, began) >= most:
             break
     return False, count, []
+
+
+def _way(at: Iterate, site: Site) -> Direction:
+    return site.scaled(at.direction, at.curvature, sure=at.flatness < -_SURE)
 
 
 def _from_bounds(site: Site, product: Operator) -> list[Direction]:
@@ -151,7 +136,7 @@ def _what_is_left(
 ) -> Look:
     point, reducer, limits, x = site.point, site.reducer, site.limits, site.point.x
     moving = site.free & ~site.pressed
-    condition = _FIT_CONDITION if site.evaluator.squares else _CONDITION
+    condition = FIT_CONDITION if site.evaluator.squares else _CONDITION
     solve = _preconditioner(diagonal, matrix, moving, 1 / _CONDITION)
     error_step, error = site.error_step(solve)
     step, falls = np.zeros(len(x)), [0.0]
@@ -170,9 +155,9 @@ def _what_is_left(
         )
 
     first, residual, began = so_far(), point.gradient * site.free, site.gradients
-    for at in _iterates(product, residual, solve, diagonal, moving, site.free, reducer):
+    for at in iterates(product, residual, solve, diagonal, moving, site.free, reducer):
         if at.flatness < least:
-            flattest, least = at.way(site), at.flatness
+            flattest, least = _way(at, site), at.flatness
         if not at.flatness > 1 / condition:
             length = reducer.max(float(np.abs(at.direction / site.sizes).max(initial=0.0)))
             room = np.abs(site.box.clip(x + at.direction / length) - x)
@@ -215,49 +200,3 @@ def _preconditioner(
     if every(known):
         return solve
     return lambda residual: np.where(known, solve(residual * known), residual / diagonal)
-
-
-def _iterates(
-    product: Operator,
-    residual: Array,
-    solve: Operator,
-    diagonal: Array,
-    moving: Mask,
-    free: Mask,
-    reducer: Reducer,
-) -> Iterator[_Iterate]:
-    """Lower rᵀd + dᵀHd/2 from the `residual` r, which is overwritten, as is `moving`.
-
-    A variable that is `free` but rests on a bound joins those that are `moving` once its slope has
-    turned inward, and outweighs theirs.
-    """
-    direction, earlier, signs = np.zeros(len(free)), math.inf, residual > 0
-    resting = reducer.max(float(some(free & ~moving)))
-    while True:
-        with np.errstate(all="ignore"):
-            if resting:
-                turned, squares = ~moving & free & ((residual > 0) != signs), residual**2 / diagonal
-                pulled, others = reducer.sum((squares[turned].sum(), squares[moving].sum()))
-                if pulled > others:
-                    moving |= turned
-                    earlier = math.inf
-                del turned, squares
-            downhill = solve(residual * moving)
-            square = reducer.dot(residual, downhill)
-            if not 0 < square < math.inf:
-                return
-            direction *= square / earlier
-            direction -= downhill
-        del downhill
-        image = product(direction)
-        with np.errstate(all="ignore"):
-            image[~free] = 0.0
-            curvature, usual = reducer.sum(
-                (direction.dot(image), direction.dot(direction * diagonal))
-            )
-            if curvature > 0:
-                image *= square / curvature
-                residual += image
-            flatness, earlier = float(curvature / usual), square
-        del image
-        yield _Iterate(direction, -square, float(curvature), flatness, residual)

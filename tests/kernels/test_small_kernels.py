@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pnkhb._kernels import fit, matrix, stencil
+from pnkhb._kernels import fit, matrix, points, stencil
 
 shared_or_not = pytest.mark.parametrize("shared", [False, True], ids=["whole", "shared"])
 
@@ -52,14 +52,16 @@ def test_centre(rng, shared):
 
 
 @shared_or_not
-def test_land(rng, shared):
+@pytest.mark.parametrize("scaled", [False, True])
+def test_land(rng, shared, scaled):
     lower, upper, packed, x = box_and_point(rng, shared)
-    aim = np.clip(x + rng.normal(size=60), lower, upper)
-    matrix.land(x, aim - x, *packed, out := np.empty(60))
+    aim, scaling = np.clip(x + rng.normal(size=60), lower, upper), rng.random(60 * scaled)
+    unit = scaling if scaled else 1
+    points.land(x, (aim - x) * unit, scaling, *packed, out := np.empty(60))
     assert_allclose(out, aim, atol=1e-15)
     assert_array_equal([out == lower, out == upper], [aim == lower, aim == upper])
-    matrix.land(x, np.full(60, 9.0), *packed, out)
-    assert_array_equal(out, np.minimum(x + 9, upper))
+    points.land(x, np.full(60, 9.0), scaling, *packed, out)
+    assert_array_equal(out, np.minimum(x + 9 / unit, upper))
 
 
 def test_review_face(rng):

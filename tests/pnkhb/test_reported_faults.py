@@ -178,8 +178,8 @@ def test_a_concave_function_goes_to_a_corner(solve):
 )
 def test_a_function_without_a_floor_is_called_unbounded(solve, functions):
     result = solve(functions, [0.5, 0.5], -1, maxiter=100)
-    if solve.preset == "paper" and result.status is Status.MAXITER:
-        # With μ ≤ 1 and a fixed shift, each step along a flat direction has the same length.
+    if solve.preset == "paper" and result.status in (Status.MAXITER, Status.STALLED):
+        # With μ ≤ 1, a step along a flat direction is as long as the shift or rounding makes it.
         assert result.fun < -1e4
         return
     assert result.status is Status.UNBOUNDED

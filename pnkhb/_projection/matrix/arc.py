@@ -12,7 +12,7 @@ from pnkhb._problem.box import Box
 from pnkhb._problem.options import Options
 from pnkhb._problem.point import Point
 from pnkhb._projection.arc import Arc, ArcPoint, Description, StepMetric
-from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution, landed, model_at
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic, Solution, model_at
 from pnkhb._projection.matrix.solve import CHEAP, best_left, minimise
 from pnkhb._projection.project import clipped
 from pnkhb._records import InteriorStep
@@ -95,7 +95,7 @@ class MatrixArc(Arc):
         iterations = self.metric.factorisations - before
         self.iterations += iterations
         move = problem.clip(step_size * self.direction) if solution is None else solution.move
-        x = landed(point.x, move, box)
+        x = box.land(point.x, move)
         if solution is not None:
             self._trials.append((x, step_size, solution))
         if self._moving is not None:

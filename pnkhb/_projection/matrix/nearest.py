@@ -8,7 +8,7 @@ import numpy as np
 from pnkhb._arrays import Array
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._problem.box import Box
-from pnkhb._projection.matrix.quadratic import Definite, Quadratic, landed
+from pnkhb._projection.matrix.quadratic import Definite, Quadratic
 from pnkhb._projection.matrix.solve import minimise
 from pnkhb._records import InteriorStep, Projection
 
@@ -31,5 +31,5 @@ def nearest_point(
             observer(replace(step, z=start + step.z))
 
         solution = minimise(problem, 0.0, None, log=log, mehrotra=False)
-    x = landed(start, solution.move, box)
+    x = box.land(start, solution.move)
     return problem.record(solution, x, definite.factorisations)

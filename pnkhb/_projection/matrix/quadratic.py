@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnkhb._arrays import Array, Face, Mask, every
-from pnkhb._kernels.matrix import centre, land
+from pnkhb._kernels.matrix import centre
 from pnkhb._metrics.matrix.cholesky import Factor
 from pnkhb._metrics.matrix.symmetric import Symmetric
 from pnkhb._parallel.cached import cached_property
@@ -147,9 +147,3 @@ def model_at(point: Point, box: Box, metric: Definite) -> tuple[Quadratic, Face]
     rows, face = np.empty((3, len(point.x))), np.empty(len(point.x), np.int8)
     centre(point.x, point.gradient, *box.packed, metric.free, rows, face)
     return Quadratic(metric, rows[0], rows[1], rows[2]), face
-
-
-def landed(start: Array, move: Array, box: Box) -> Array:
-    """start + move, exactly on each bound that the move reaches."""
-    land(start, move, *box.packed, x := np.empty(len(start)))
-    return x
