@@ -53,7 +53,7 @@ class DenseHessian:
     spent = False
     """It has doubtful directions that were too many to be differenced again."""
     first: "DenseHessian | None" = None
-    """What the axes alone gave, if some directions have been differenced again."""
+    """What the first differences gave, if some directions have been differenced again."""
 
     def __init__(
         self, which: Index, origin: Array, matrix: Array, steps: Array, sizes: Array, error: float
@@ -129,6 +129,7 @@ def measure_hessian(
             shorter, smaller = np.where(shrunk, shares, 1.0) * (steps, sizes)
             again = _along_axes(evaluator, point, which, shorter, smaller, given=False)
             if (np.abs(again.values) > again.error).all():
+                again.first = hessian
                 return again
     sizes = hessian.sizes
     if evaluator.differenced:

@@ -13,6 +13,7 @@ from pnkhb._metrics.conjugate import FIT_CONDITION, Iterate, iterates
 from pnkhb._metrics.matrix.symmetric import Symmetric, lifted
 from pnkhb._parallel.reducer import largest
 from pnkhb._problem.probe import probe
+from pnkhb._stopping.cone import MARKED, least_curved
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.site import Direction, Site, with_error
 
@@ -23,9 +24,6 @@ DOUBTFUL = 1e-6
 decide whether the direction leads down."""
 _SURE = 1e-4
 """A curvature below minus this share of the diagonal's is no such error."""
-_MARKED = 1e-2
-"""Where f has many flat directions, the first that curves downward is nearly one of those, and
-leads nowhere. The search is then made again for a curvature below minus this share."""
 _RANDOM_SHARE = 0.35
 """The run from a random vector gets this share of the budget besides."""
 _CHANCE = 1e-3
@@ -40,7 +38,7 @@ def look_by_products(site: Site, budget: float, matrix: Symmetric | None, *, giv
     evaluator, point = site.evaluator, site.point
     product, began = evaluator.products(point, given=given), site.gradients
     if given and not evaluator.squares:
-        direction = site.scaled(point.gradient * ~site.pressed * site.sizes**2, 0.0).move
+        direction = site.scaled(-point.gradient * ~site.pressed * site.sizes**2, 0.0).move
         if site.reducer.max(float(not np.isfinite(direction).all())):
             direction = site.sizes * site.free
         with np.errstate(all="ignore"):
@@ -78,12 +76,19 @@ def with_saddles(
     product, began = site.evaluator.products(site.point, given=False), site.gradients
     way = site.way_down(_from_bounds(site, product))
     most, count, shown = int(_RANDOM_SHARE * budget) - site.cost(0, began), 0, False
-    for shift in (DOUBTFUL, _MARKED) if way is None and most > 0 else ():
+    # Where f has many flat directions, the first that curves downward is nearly one of those.
+    for shift in (DOUBTFUL, MARKED) if way is None and most > 0 else ():
         solve = _preconditioner(diagonal, matrix, site.free & trusted, shift)
         curves_up, products, directions = from_random(site, product, diagonal, solve, most, shift)
         shown, count = curves_up and not count, count + products
         if not directions or (way := site.way_down(directions)) is not None:
             break
+        if directions[0].sure:
+            began = site.gradients
+            way = site.way_down(_within_bounds(site, product, diagonal, directions, most))
+            count += site.gradients - began
+            if way is not None:
+                break
     extent = look.extent if shown else Extent.SPENT
     return look._replace(extent=extent, way=way, products=look.products + count)
 
@@ -116,6 +121,17 @@ def from_random(
 
 def _way(at: Iterate, site: Site) -> Direction:
     return site.scaled(at.direction, at.curvature, sure=at.flatness < -_SURE)
+
+
+def _within_bounds(
+    site: Site, product: Operator, diagonal: Array, starts: list[Direction], most: int
+) -> list[Direction]:
+    """Directions near those that the bounds have blocked."""
+    if not site.reducer.max(largest(inward := site.inward())):
+        return []
+    given = lambda move: np.where(site.free, product(move), 0.0), diagonal, inward, most
+    found = (least_curved(*given, site.reducer, start.move) for start in starts)
+    return [site.scaled(move, bend, sure=bend < -_SURE) for move, bend in found if bend < 0]
 
 
 def _from_bounds(site: Site, product: Operator) -> list[Direction]:

@@ -65,6 +65,7 @@ def take_look(
             look = look_at_whole(site, None, given=given)
     if way is not None and not look.exact and site.limits.allow(look):
         # A valley that products have met once may be hidden from them further along.
+        way = -way if reducer.dot(site.point.gradient, way) > 0 else way
         look = look._replace(way=site.way_down([site.scaled(way, 0.0)]))
     final = budget.stalled or look.noisy or site.limits.allow(look)
     if final and (smaller := smaller_sizes(site, look)) is not None:

@@ -58,7 +58,7 @@ class Site:
             sizes = evaluator.sizes.at(x)
             pulls = np.abs(gradient) * sizes
             least = _FIRM * max(reducer.max(largest(pulls[~self.pressed])), EPS * abs(point.fun))
-        firm = self.pressed & (pulls > least)
+        firm = self.pressed & (pulls > max(least, limits.flat))
         if point.error is not None:
             firm &= np.abs(gradient) > point.error
         self.free: Mask = ~(firm | box.fixed)
@@ -114,10 +114,9 @@ class Site:
         return np.abs(step), or_endless(abs(pull.dot(step)) / 2)
 
     def scaled(self, move: Array, curvature: float, *, sure: bool = False) -> Direction:
-        """The same direction, pointing downhill and as long as the variables' sizes."""
+        """The same direction, as long as the variables' sizes."""
         with np.errstate(all="ignore"):
             length = np.float64(self.reducer.max(largest(move / self.sizes)))
-            length *= -1 if self.reducer.dot(self.point.gradient, move) > 0 else 1
             return Direction(move / length, float(curvature / length / length), sure)
 
     def way_down(self, directions: list[Direction]) -> Array | None:

@@ -1,18 +1,26 @@
 """The look at the whole Hessian, for a few free variables."""
 
+from functools import partial
+
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask, every, norm, some
 from pnkhb._derivatives.dense import DenseHessian, measure_hessian
 from pnkhb._metrics.matrix.metric import MatrixMetric
-from pnkhb._parallel.reducer import largest
+from pnkhb._parallel.reducer import SERIAL, largest
+from pnkhb._problem.probe import probe
 from pnkhb._projection.project import project
+from pnkhb._stopping.cone import MARKED, least_curved
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.krylov import DOUBTFUL, from_random
 from pnkhb._stopping.site import Direction, Site, or_endless, with_error
 
 _FLATTEST = 1e-13
 """The least share of the largest eigenvalue at which a Cholesky factorisation is sure to pass."""
+_FREE_PRODUCTS = 100
+"""A search beside bounds may take this many products with the matrix, which cost no gradient."""
+_STARTS = 8
+"""It starts from each sense of an eigenvector, and then from up to this many random moves."""
 _AT_ONCE = 3
 """Preconditioned by the true Hessian, conjugate gradients converge within this many products."""
 
@@ -30,10 +38,12 @@ def look_at_whole(site: Site, earlier: DenseHessian | None, *, given: bool) -> L
     if hessian.values[0] < 0:
         # Equilibration suits any units, but a row of mere rounding may then outweigh a saddle, and
         # spoil the later differences. So the variables' sizes are tried first.
-        way = site.way_down(_descents(hessian.first or hessian, 1 / hessian.sizes, site))
+        first = hessian.first or hessian
+        sizes = np.minimum(first.sizes, site.sizes[first.which])
+        way = site.way_down(_descents(first, 1 / sizes, sizes, site))
         if way is not None:
             return look._replace(way=way)
-        directions += _descents(hessian, hessian.roots, site)
+        directions += _descents(hessian, hessian.roots, hessian.sizes, site)
     return look._replace(way=site.way_down(directions))
 
 
@@ -69,7 +79,7 @@ def _read(hessian: DenseHessian, site: Site) -> tuple[Look, list[Direction]]:
     idle = _spread(effects * hessian.sizes <= EPS * abs(point.fun), hessian, site) > 0
     changes = _spread(np.abs(hessian.matrix.diagonal()) * hessian.steps, hessian, site)
     look = Look(
-        Extent.SPENT if hessian.spent else Extent.WHOLE,
+        Extent.SPENT if hessian.spent or hessian.values[0] < -hessian.error else Extent.WHOLE,
         *(with_error(fall, error), site.length(step)) * 2,
         flat=flat + flat_error,
         noisy=error + flat_error > fall + flat,
@@ -158,35 +168,34 @@ def _is_borne_out(hessian: DenseHessian, site: Site) -> bool:
 
 
 @np.errstate(all="ignore")
-def _descents(hessian: DenseHessian, roots: Array, site: Site) -> list[Direction]:
+def _descents(hessian: DenseHessian, roots: Array, sizes: Array, site: Site) -> list[Direction]:
     """Moves along the most negative curvature in x·roots, to each side that the bounds allow.
 
-    Deciding whether there is one is NP-hard, since a variable on a bound may move only inward. So
-    the variables that an eigenvector would move outward are held, and the others are tried again.
     A curvature that is negative only within its error counts, since values of f will test it.
     """
     which, scaled = hessian.which, np.nan_to_num(hessian.matrix / roots / roots[:, None])
-    inward, kept = site.inward()[which], np.ones(len(which), bool)
-    for _ in range(len(which)):
-        values, vectors = np.linalg.eigh(scaled[np.ix_(kept, kept)])
-        if not values[0] < 0:
+    values, vectors = np.linalg.eigh(scaled)
+    if not values[0] < 0:
+        return []
+    vector, inward, size = vectors[:, 0], site.inward()[which], len(which)
+    vector *= -1 if site.point.gradient[which] @ (vector / roots) > 0 else 1
+    search = partial(least_curved, scaled.dot, -values[0], inward, _FREE_PRODUCTS, SERIAL)
+    found = [search(vector), search(-vector)]
+    for stream in range(_STARTS):
+        if min(curvature for _, curvature in found) < -MARKED:
             break
-        vector, found = np.zeros(len(which)), []
-        vector[kept] = vectors[:, 0]
-        vector *= -1 if site.point.gradient[which] @ (vector / roots) > 0 else 1
-        sides = [side * (side * inward >= 0) for side in (vector, -vector)]
-        for side in sides:
-            if (curvature := float(side @ scaled @ side)) < 0:
-                length = largest(side / roots / hessian.sizes)
-                move = _spread(side / roots / length, hessian, site)
-                sure = curvature < -hessian.error * norm(side / roots * hessian.roots) ** 2
-                found.append(Direction(move, curvature / length / length, sure))
-        if found:
-            return found
-        kept &= max(sides, key=lambda side: side @ side) != 0
-        if not kept.any():
-            break
-    return []
+        start = probe(np.arange(size), size, SERIAL, stream)
+        found.append(search(np.where(inward, inward * np.abs(start), start)))
+    found = sorted(found, key=lambda each: each[1])[:2]
+
+    def direction(side: Array, curvature: float) -> Direction:
+        length = largest(side / roots / sizes)
+        sure = curvature < -hessian.error * norm(side / roots * hessian.roots) ** 2
+        return Direction(
+            _spread(side / roots / length, hessian, site), curvature / length / length, sure
+        )
+
+    return [direction(*each) for each in found if each[1] < 0]
 
 
 def _spread(values: Array | Mask, hessian: DenseHessian, site: Site) -> Array:

@@ -198,6 +198,44 @@ def saddle_beside_a_symmetry(random, n, door):
     return *minimise(fun, np.eye(n)[random.integers(1, n)], door, **given), values[0]
 
 
+def at_a_corner(fun, random, n, door, bounds):
+    """From 0. The least f is the lowest that SciPy reaches from beside the answer."""
+    result, value = minimise(fun, np.zeros(n), door, bounds=bounds)
+    starts = result.x + 1e-3 * random.standard_normal((3, n))
+    return (
+        result,
+        value,
+        min(optimize.minimize(fun, x, jac=True, bounds=bounds).fun for x in starts),
+    )
+
+
+def saddle_in_a_corner(random, n, door):
+    """Every slope is 0, and the bounds block both senses of each eigenvector."""
+    half = random.standard_normal((n, n))
+    hessian = half + half.T + random.uniform(1.2, 2.2) * n**0.5 * np.eye(n)
+    return at_a_corner(
+        lambda x: (1 + x @ hessian @ x / 2, hessian @ x), random, n, door, Bounds(0, 1)
+    )
+
+
+def largest_cut(random, n, door):
+    """A graph's angles end on their bounds, where slopes and even f may be 0 but for rounding."""
+    links = np.triu(random.random((n, n)) < 3 / n, 1)
+
+    def fun(x):
+        pulls = links * np.sin(gaps := x[:, None] - x)
+        return np.sum(links * np.cos(gaps)) + n, pulls.sum(axis=0) - pulls.sum(axis=1)
+
+    return at_a_corner(fun, random, n, door, Bounds(0, np.pi))
+
+
+def bilinear_cut(random, n, door):
+    """The first move leaves some variables at 1e-16, on a saddle of their own."""
+    links = np.triu(random.random((n, n)) < 4 / n, 1) * 1.0
+    links += links.T
+    return at_a_corner(lambda x: (x @ links @ x / 2, links @ x), random, n, door, Bounds(-1, 1))
+
+
 def equal_components(random, n, door):
     """A mixture of two normal laws that start as one. Its weights have a symmetry too."""
     data = np.r_[random.normal(0, 0.6, 60), random.normal(3, 1.0, 60)][:, None]
@@ -414,6 +452,8 @@ CASES = [
     (factors_all_alike, ("gradient",), (6, 30, 150), 1),
     (buckling, ("gradient",), (10, 45, 60, 410), 1),
     (saddle_beside_a_symmetry, ("gradient", "hess"), (5, 6, 7, 45, 60), 1),
+    (saddle_in_a_corner, ("gradient",), (6, 45, 60, 150, 410), 1),
+    (largest_cut, ("gradient",), (6, 12, 40, 60), 1),
     (equal_components, ("gradient",), (0, 1, 2), 1),
     (unlike_units, ("gradient",), (*SMALL, 390, 410, 1100), 1),
     (valley_among_easy, ("gradient",), (0, 40, 60, 410, 3000), 0.8),
@@ -459,6 +499,12 @@ def test_the_errors_of_differences_are_not_taken_for_a_valley_s_curvature():
     found = [*runs(collinear, ["values"], [3], [*range(100, 151), 1458])]
     found += runs(collinear, ["values"], [5, 8], [702, 1004, 1254])
     assert not [name for name, result, right in found if result.success and not right]
+
+
+def test_rounding_neither_holds_a_variable_on_its_bound_nor_shrinks_it_at_a_saddle():
+    found = [*runs(bilinear_cut, ["gradient"], [6, 40], range(12))]
+    found += runs(largest_cut, ["gradient"], [40], range(2, 12))
+    assert all(result.success and right for _, result, right in found)
 
 
 def test_pairs_that_are_all_but_orthogonal_do_not_end_a_run_in_an_exception():
