@@ -78,6 +78,13 @@ _BRIEF = {"maxiter": EARLY}
 
 SUITE: dict[str, Case] = {
     **{f"small: {name}": run for name, run in variety(seed=0).items()},
+    # Which way Newton's radius goes depends on the numbers, so those runs are drawn three times.
+    **{
+        f"small: {name}, draw {seed}": run
+        for seed in (2, 3)
+        for name, run in variety(seed).items()
+        if name.startswith(("fit", "matrix, radius", "matrix, indefinite", "matrix, valley"))
+    },
     "paper, defaults": Solve(_LEAST_SQUARES, {"preset": "paper"}),
     "paper, augmented index": Solve(_LEAST_SQUARES, _PAPER | _BRIEF),
     "paper, boundary index": Solve(_DEBLURRING, _PAPER | _BRIEF | {"active_set": "boundary"}),
