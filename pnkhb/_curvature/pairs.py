@@ -44,7 +44,7 @@ class Pairs(CompactForm):
         # This shard's part of `pinned` and `products`, in one buffer so as to make one message.
         self._sums = np.zeros(5 * capacity * (capacity + 1))
         self.pinned, self.products = self._own_pinned, self._own_products = self._split(self._sums)
-        self._scratch = np.empty(min(self.size, kernels.BLOCK))
+        self._scratch = np.empty((4, min(self.size, kernels.BLOCK)))
         self._held = np.zeros(self.size, dtype=bool)
         self._any_pinned = False
         self._newest, self._unread = -1, False

@@ -17,6 +17,8 @@ from pnkhb._problem.probe import probe
 
 PROBES = 2
 """The products of one round."""
+_JITTER = 0.2
+"""Each sign is off by up to this share. Exact ones cancel in one row of 16 on a uniform grid."""
 _ROUNDS = 8
 """Each round halves the error in the logarithm of a scale, down to the scatter of the estimates."""
 _LONG = 1e2
@@ -51,7 +53,8 @@ def measure_rows(
     for count in range(1, _ROUNDS + 1):
         lengths = np.zeros(size)
         for k in range(PROBES):
-            signs = np.sign(probe(np.arange(size), size, reducer, stream=count * PROBES + k))
+            signs = probe(np.arange(size), size, reducer, stream=count * PROBES + k)
+            signs = np.copysign(1 - _JITTER, signs) + 2 * _JITTER * signs
             signs *= free * scales
             with np.errstate(all="ignore"):
                 np.hypot(lengths, product(signs) * scales / PROBES**0.5, out=lengths)

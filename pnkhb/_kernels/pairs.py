@@ -27,8 +27,6 @@ _REACH = 3.0
 slope. On `torsion`, `bearing` and `deblurring` that takes in 3% of the variables, and all that do
 reach one in five steps out of six."""
 
-_Four = tuple[float, float, float, float]
-
 
 @kernel
 def take_pair(
@@ -119,8 +117,22 @@ def _abreast(first: int, count: int) -> tuple[int, int, int, int, int]:
 
 
 @kernel(callee=True)
-def _add_products(sums: _Four, s: float, y: float, by: tuple[float, float, float]) -> _Four:
-    return sums[0] + s * by[0], sums[1] + y * by[1], sums[2] + s * by[2], sums[3] + y * by[2]
+def _add_products(
+    rows: Array, count: int, begin: int, size: int, by: Array, side: int, out: Array
+) -> None:
+    """The products of `size` columns of S or Y, as `side` is 0 or 1, with that row of `by` and with
+    its last. Ten sums and their operands fit the 16 vector registers of AVX2."""
+    for p in range(0, count, _ABREAST):
+        _, q, r, s, t = _abreast(p, count)
+        pu = qu = ru = su = tu = pv = qv = rv = sv = tv = 0.0
+        for k in range(uint64(size)):
+            i, u, v = uint64(begin) + k, by[side, k], by[2, k]
+            a, b, c, d, e = rows[p, i], rows[q, i], rows[r, i], rows[s, i], rows[t, i]
+            pu, qu, ru, su, tu = pu + a * u, qu + b * u, ru + c * u, su + d * u, tu + e * u
+            pv, qv, rv, sv, tv = pv + a * v, qv + b * v, rv + c * v, sv + d * v, tv + e * v
+        found = (pu, pv, qu, qv, ru, rv, su, sv, tu, tv)
+        for place in range(2 * (count - p if count - p < _ABREAST else _ABREAST)):
+            out[BY_GRADIENT + side + 2 * (place & 1), p + (place >> 1)] += found[place]
 
 
 @kernel
@@ -135,14 +147,14 @@ def multiply(
     held: Mask,
     inverse: Array,
     with_gram: bool,
-    weights: Array,
+    by: Array,
     out: Array,
 ) -> None:
     """Every product that a step needs, with g and h taken as 0 where held.
 
     With y the change in the slot `newest`, the last five rows of `out` get S·g, Y·h·g, S·y, Y·y and
-    gᵀ·h·g. `with_gram`, the rows above them get the lower triangle of Y·h·Yᵀ. `weights` is scratch
-    for one block.
+    gᵀ·h·g. `with_gram`, the rows above them get the lower triangle of Y·h·Yᵀ. `by` is scratch for
+    four rows of one block.
     """
     for row in range(-5, count if with_gram else 0):
         for j in range(count if count else 1):
@@ -152,27 +164,15 @@ def multiply(
         first, own = uint64(begin), uint64(begin % len(inverse))
         for k in range(uint64(size)):
             slope, weight = gradient[first + k], inverse[own + k]
-            slope, weights[k] = (0.0, 0.0) if held[first + k] else (slope, weight)
+            slope, weight = (0.0, 0.0) if held[first + k] else (slope, weight)
+            by[0, k], by[1, k], by[3, k] = slope, weight * slope, weight
+            by[2, k] = changes[newest, first + k]
             square += slope * (weight * slope)
         out[SQUARE, 0] += square
-        for p in range(0, count, _ABREAST):
-            _, q, r, s, t = _abreast(p, count)
-            a = b = c = d = e = (0.0, 0.0, 0.0, 0.0)
-            for k in range(uint64(size)):
-                i = first + k
-                slope = gradient[i]
-                slope = 0.0 if held[i] else slope
-                by = slope, weights[k] * slope, np.float64(changes[newest, i])
-                a = _add_products(a, steps[p, i], changes[p, i], by)
-                b = _add_products(b, steps[q, i], changes[q, i], by)
-                c = _add_products(c, steps[r, i], changes[r, i], by)
-                d = _add_products(d, steps[s, i], changes[s, i], by)
-                e = _add_products(e, steps[t, i], changes[t, i], by)
-            found = a + b + c + d + e
-            for place in range(4 * (count - p if count - p < _ABREAST else _ABREAST)):
-                out[BY_GRADIENT + (place & 3), p + (place >> 2)] += found[place]
+        for side in range(2):
+            _add_products(changes if side else steps, count, begin, size, by, side, out)
         if with_gram:
-            add_gram(changes, count, weights, size, begin, out)
+            add_gram(changes, count, by[3], size, begin, out)
 
 
 @kernel

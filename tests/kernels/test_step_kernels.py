@@ -136,7 +136,7 @@ def test_add_gram(rng, size, count):
 def test_multiply(rng, size, shared, dtype, count):
     stored, g = rng.normal(size=(2, 7, size)).astype(dtype), rng.normal(size=size)
     (h, packed), held = inverse_diagonal(rng, size, shared), rng.random(size) < 0.3
-    pull, out, scratch = g * ~held, np.full((12, 7), np.nan), np.empty(min(size, BLOCK))
+    pull, out, scratch = g * ~held, np.full((12, 7), np.nan), np.empty((4, min(size, BLOCK)))
     g[held] = np.inf  # What is held must not count, whatever it is.
     pairs.multiply(0, size, *stored, count, 3, g, held, packed, not shared, scratch, out)
     (S, Y), newest = stored[:, :count].astype(float), stored[1, 3].astype(float)

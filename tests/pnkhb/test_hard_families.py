@@ -12,6 +12,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 import pnkhb
+from validation.problems import Torsion
 from validation._commands.regress.families import kink
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -505,6 +506,17 @@ def test_rounding_neither_holds_a_variable_on_its_bound_nor_shrinks_it_at_a_sadd
     found = [*runs(bilinear_cut, ["gradient"], [6, 40], range(12))]
     found += runs(largest_cut, ["gradient"], [40], range(2, 12))
     assert all(result.success and right for _, result, right in found)
+
+
+@pytest.mark.parametrize("options", [{"hess_sparsity": False}, {"rank": 4}])
+def test_the_rows_of_a_uniform_grid_are_not_taken_for_unlike_units(options):
+    """Random signs cancel exactly in some rows, and a scaling from those would stall the run."""
+    problem = Torsion(side=300)
+    result = pnkhb.minimize(
+        problem.fun_and_jac, problem.x0, jac=True, bounds=problem.bounds, maxiter=230, **options
+    )
+    assert "measured" not in result.state
+    assert result.nfev < 1.15 * result.nit
 
 
 def test_pairs_that_are_all_but_orthogonal_do_not_end_a_run_in_an_exception():
