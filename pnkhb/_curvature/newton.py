@@ -164,10 +164,10 @@ class NewtonModel(Model):
         assert self._damped is not None
         before, after, curvature, step_size, walled = taken
         slope, gain = float(before.gradient.dot(move)), before.fun - after.fun
-        promised = -slope - float(move.dot(self._hessian.matrix @ move)) / 2
+        promised = -slope - self._hessian.curvature(move) / 2
         if abs(gain) <= self.evaluator.resolution(before):
             gain = -slope - curvature / 2  # The slopes tell what f cannot.
-        self._stiffening = self._stiffening**_FADING
+        self._stiffening **= _FADING
         if walled:
             # A shorter step would run into the same wall, so those that moved most are held back.
             shares = np.abs(move) / self.evaluator.sizes.at(before.x)
@@ -194,7 +194,7 @@ class NewtonModel(Model):
         """A true Hessian misses the curvature along a step by no more than it changes there."""
         if self._taken is not None and self._hessian is not None and not self.source.dear:
             (move, rise), self._taken = self._taken, None
-            first, last = move @ (self._hessian.matrix @ move), move @ (hessian.matrix @ move)
+            first, last = self._hessian.curvature(move), hessian.curvature(move)
             self.consistent = bool(abs(rise - first) <= abs(last - first) + _MISMATCH * abs(first))
 
     def _choices(self, point: Point, held: Mask, affordable: bool) -> list[Mask]:

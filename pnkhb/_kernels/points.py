@@ -50,12 +50,16 @@ def measure(
 
 
 @kernel
-def slope_along(start: int, stop: int, gradient: Array, before: Array, after: Array) -> float:
-    """gᵀ(after − before). NaN or infinity in g reaches it even where nothing moved."""
-    total = 0.0
+def slope_along(
+    start: int, stop: int, gradient: Array, before: Array, after: Array
+) -> tuple[float, float]:
+    """gᵀd and ‖d‖∞, for d = after − before. NaN or infinity in g reaches the first even where
+    nothing moved."""
+    total, length = 0.0, np.int64(0)
     for i in range(uint64(start), uint64(stop)):
-        total += gradient[i] * (after[i] - before[i])
-    return total
+        move = after[i] - before[i]
+        total, length = total + gradient[i] * move, _larger(length, move)
+    return total, np.int64(length).view(np.float64)
 
 
 @kernel(exact=True)

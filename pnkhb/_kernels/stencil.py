@@ -66,7 +66,8 @@ def interpolate(
         columns[0, i] = abs(step)
         columns[1, i] = (1.0 if central[i] else _ONE_SIDED_GAIN * order) / abs(step)
         for k in range(count):
-            offsets[k] = offset = (moved[k, i] - x[i]) / step
+            offsets[k] = (moved[k, i] - x[i]) / step
+            inverse = 1 / offsets[k]
             for e in range(first, last if len(entries) > 1 else first):
                 rise, high, low = rises[k, e], entries[3, e], entries[4, e]
                 anew = (k == 0) | (rise != rise)
@@ -74,16 +75,16 @@ def interpolate(
                 entries[4, e] = rise if anew | (rise < low) else low
                 entries[1, e] = entries[2, e] = 0.0
             for e in range(first, last):
-                rises[k, e] /= offset
+                rises[k, e] *= inverse
         weight = 1.0
         for k in range(count):
             for j in range(count - 1, k, -1):
-                gap = offsets[j] - offsets[j - k - 1]
+                inverse = 1 / (offsets[j] - offsets[j - k - 1])
                 for e in range(first, last):
-                    rises[j, e] = (rises[j, e] - rises[j - 1, e]) / gap
-            row = 0 if k < order else 2
+                    rises[j, e] = (rises[j, e] - rises[j - 1, e]) * inverse
+            row, factor = 0 if k < order else 2, weight / step
             for e in range(first, last):
-                term = rises[k, e] * weight / step
+                term = rises[k, e] * factor
                 entries[row, e] = total = (entries[row, e] if k else 0.0) + (
                     abs(term) if row else term
                 )

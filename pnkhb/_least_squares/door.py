@@ -23,7 +23,7 @@ def read_start(x0: Any) -> Array:
     x = np.atleast_1d(finite_array(x0, "x0"))
     if x.ndim != 1 or not x.size:
         raise ValueError(f"x0 must be a vector with at least one entry, but has shape {x.shape}")
-    return x
+    return x.copy()
 
 
 def read_box(bounds: Any, size: int) -> Box:

@@ -94,6 +94,10 @@ class Gram(Symmetric):
     def __matmul__(self, vector: Array) -> Array:
         return self._jacobian.T.dot(self._jacobian.dot(vector)) + self._added * vector
 
+    def curvature(self, move: Array) -> float:
+        image = self._jacobian.dot(move)
+        return float(image.dot(image) + move.dot(self._added * move))
+
     def __abs__(self) -> Any:
         return abs(self._known.square.matrix) if self._known.compact else self._magnitudes()
 

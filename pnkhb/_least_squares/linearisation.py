@@ -116,7 +116,7 @@ class Linearisation(Point):
             self.offset = terms.slopes / np.where(roots > 0, roots, 1)
         self.misfit = norm(self.offset)
 
-    @property
+    @cached_property
     def influence(self) -> Array:  # type: ignore[override]
         return self.weighted.norms
 

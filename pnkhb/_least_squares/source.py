@@ -7,7 +7,7 @@ import numpy as np
 
 from pnkhb._arrays import Array, Mask, norm
 from pnkhb._curvature.sources import Source
-from pnkhb._kernels.fit import raise_scale
+from pnkhb._kernels.fit import note_extremes, raise_scale
 from pnkhb._least_squares import jacobian as forms
 from pnkhb._least_squares.evaluator import Fit
 from pnkhb._least_squares.gram import Forms, Gram
@@ -78,20 +78,14 @@ class JacobianSource(Source):
         where it has no effect at all, as a rate does in NIST's MGH17. Nearly all are weak while an
         amplitude is tiny, so each entry of D·max(|x|, 1) is also raised to the residuals' length.
         """
-        fit, norms = self._fit, point.weighted.norms
-        fit.longest = longest = np.maximum(fit.longest, norms)
+        longest, scale = self._fit.longest, np.empty(len(point.x))
+        sizes = self._sizes = np.abs(point.x) if self._sizes is None else self._sizes
+        count = note_extremes(point.influence, point.x, longest, sizes, scale)
         if self._x_scale is not None:
             return 1 / self._x_scale
-        sizes = np.abs(point.x)
-        if self._sizes is not None:
-            known = (self._sizes > 0) | (sizes > 1)
-            sizes = np.maximum(self._sizes, sizes, out=self._sizes, where=known)
-        self._sizes = sizes
-        (terms := (longest * sizes)[sizes != 0]).sort()
-        least, most = (
-            (terms.item((len(terms) - 1) // 2), terms.item(-1)) if len(terms) else (0.0, 0.0)
-        )
-        raise_scale(longest, sizes, least, min(point.misfit, most), scale := np.empty(len(sizes)))
+        (terms := scale[:count]).sort()
+        least, most = (terms.item((count - 1) // 2), terms.item(-1)) if count else (0.0, 0.0)
+        raise_scale(longest, sizes, least, min(point.misfit, most), scale)
         return scale
 
     def first_radius(self, point: Any, scale: Array, free: Mask) -> float:

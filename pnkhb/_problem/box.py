@@ -42,8 +42,8 @@ class Box:
         return self.spans.bind(measure, sums=1)
 
     @cached_property
-    def slope_along(self) -> Callable[[Array, Array, Array], float]:
-        return self.spans.bind(slope_along)
+    def slope_along(self) -> Callable[[Array, Array, Array], tuple[float, float]]:
+        return self.spans.bind(slope_along, sums=1)
 
     def clip(self, x: Array) -> Array:
         out = np.maximum(x, self.lower)

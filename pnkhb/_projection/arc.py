@@ -97,8 +97,8 @@ class Arc:
         raise NotImplementedError
 
     def _point_at(self, x: Array, describe: Callable[[], Description]) -> ArcPoint:
-        move = x - self.point.x
-        slope, length = self.reducer.combine(self.point.gradient.dot(move), largest(move))
+        point = self.point
+        slope, length = self.reducer.combine(*self.box.slope_along(point.gradient, point.x, x))
         return ArcPoint(x, float(slope), float(length), describe)
 
 

@@ -119,7 +119,7 @@ class Search(ABC):
 
 
 def _slope(arc: Arc, gradient: Array, x: Array) -> float:
-    return float(arc.reducer.sum(arc.box.slope_along(gradient, arc.point.x, x)))
+    return float(arc.reducer.sum(arc.box.slope_along(gradient, arc.point.x, x)[0]))
 
 
 def diagnose(outcome: Outcome, start: float) -> Status:

@@ -56,7 +56,7 @@ def _gauss_newton(site: Site, matrix: Symmetric, idle: Mask) -> Look:
     solution = minimise(problem, 0.0, face)
     # Each of the two is exact at the minimiser, and rounding spoils them in different ways.
     move = solution.move
-    bend = float(move.dot(matrix.matrix @ move)) / 2
+    bend = matrix.curvature(move) / 2
     fall = max(-float(problem.gradient.dot(move)) - bend, bend)
     fall *= (1 + solution.error) ** 2
 

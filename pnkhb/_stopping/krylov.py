@@ -13,7 +13,7 @@ from pnkhb._metrics.conjugate import FIT_CONDITION, Iterate, iterates
 from pnkhb._metrics.matrix.symmetric import Symmetric, lifted
 from pnkhb._parallel.reducer import largest
 from pnkhb._problem.probe import probe
-from pnkhb._stopping.cone import MARKED, least_curved
+from pnkhb._stopping.cone import MARKED, Cone
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.site import Direction, Site, with_error
 
@@ -85,7 +85,7 @@ def with_saddles(
             break
         if directions[0].sure:
             began = site.gradients
-            way = site.way_down(_within_bounds(site, product, diagonal, directions, most))
+            way = site.way_down(_within_bounds(site, product, diagonal, directions[0].move, most))
             count += site.gradients - began
             if way is not None:
                 break
@@ -124,14 +124,13 @@ def _way(at: Iterate, site: Site) -> Direction:
 
 
 def _within_bounds(
-    site: Site, product: Operator, diagonal: Array, starts: list[Direction], most: int
+    site: Site, product: Operator, diagonal: Array, blocked: Array, most: int
 ) -> list[Direction]:
-    """Directions near those that the bounds have blocked."""
+    """Directions to try in place of one that the bounds have `blocked`."""
     if not site.reducer.max(largest(inward := site.inward())):
         return []
-    given = lambda move: np.where(site.free, product(move), 0.0), diagonal, inward, most
-    found = (least_curved(*given, site.reducer, start.move) for start in starts)
-    return [site.scaled(move, bend, sure=bend < -_SURE) for move, bend in found if bend < 0]
+    found = Cone(product, diagonal, site.free, inward, site.reducer).descents(blocked, 0, most)
+    return [site.scaled(move, bend, sure=bend < -_SURE) for move, bend in found]
 
 
 def _from_bounds(site: Site, product: Operator) -> list[Direction]:

@@ -1,16 +1,13 @@
 """The look at the whole Hessian, for a few free variables."""
 
-from functools import partial
-
 import numpy as np
 
 from pnkhb._arrays import EPS, Array, Mask, every, norm, some
 from pnkhb._derivatives.dense import DenseHessian, measure_hessian
 from pnkhb._metrics.matrix.metric import MatrixMetric
 from pnkhb._parallel.reducer import SERIAL, largest
-from pnkhb._problem.probe import probe
 from pnkhb._projection.project import project
-from pnkhb._stopping.cone import MARKED, least_curved
+from pnkhb._stopping.cone import Cone
 from pnkhb._stopping.evidence import Extent, Look
 from pnkhb._stopping.krylov import DOUBTFUL, from_random
 from pnkhb._stopping.site import Direction, Site, or_endless, with_error
@@ -19,8 +16,8 @@ _FLATTEST = 1e-13
 """The least share of the largest eigenvalue at which a Cholesky factorisation is sure to pass."""
 _FREE_PRODUCTS = 100
 """A search beside bounds may take this many products with the matrix, which cost no gradient."""
-_STARTS = 8
-"""It starts from each sense of an eigenvector, and then from up to this many random moves."""
+_RESTARTS = 8
+"""It may start again this many times."""
 _AT_ONCE = 3
 """Preconditioned by the true Hessian, conjugate gradients converge within this many products."""
 
@@ -177,16 +174,9 @@ def _descents(hessian: DenseHessian, roots: Array, sizes: Array, site: Site) -> 
     values, vectors = np.linalg.eigh(scaled)
     if not values[0] < 0:
         return []
-    vector, inward, size = vectors[:, 0], site.inward()[which], len(which)
+    vector, inward = vectors[:, 0], site.inward()[which]
     vector *= -1 if site.point.gradient[which] @ (vector / roots) > 0 else 1
-    search = partial(least_curved, scaled.dot, -values[0], inward, _FREE_PRODUCTS, SERIAL)
-    found = [search(vector), search(-vector)]
-    for stream in range(_STARTS):
-        if min(curvature for _, curvature in found) < -MARKED:
-            break
-        start = probe(np.arange(size), size, SERIAL, stream)
-        found.append(search(np.where(inward, inward * np.abs(start), start)))
-    found = sorted(found, key=lambda each: each[1])[:2]
+    cone = Cone(scaled.dot, -values[0], True, inward, SERIAL)
 
     def direction(side: Array, curvature: float) -> Direction:
         length = largest(side / roots / sizes)
@@ -195,7 +185,7 @@ def _descents(hessian: DenseHessian, roots: Array, sizes: Array, site: Site) -> 
             _spread(side / roots / length, hessian, site), curvature / length / length, sure
         )
 
-    return [direction(*each) for each in found if each[1] < 0]
+    return [direction(*each) for each in cone.descents(vector, _RESTARTS, _FREE_PRODUCTS)]
 
 
 def _spread(values: Array | Mask, hessian: DenseHessian, site: Site) -> Array:

@@ -79,6 +79,16 @@ def test_review_face(rng):
     assert matrix.review_face(face, move, slope, roots, lower, upper, out) == -1
 
 
+def test_note_extremes(rng):
+    norms, longest, sizes = rng.lognormal(size=(3, 60)) * (rng.random((3, 60)) < 0.7)
+    x, terms = rng.normal(size=60), np.empty(60)
+    longer = np.maximum(longest, norms)
+    larger = np.where((sizes > 0) | (abs(x) > 1), np.maximum(sizes, abs(x)), 0)
+    count = fit.note_extremes(norms, x, longest, sizes, terms)
+    assert_array_equal([longest, sizes], [longer, larger])
+    assert_array_equal(terms[:count], (longer * larger)[larger > 0])
+
+
 def test_raise_scale(rng):
     longest, sizes = rng.lognormal(size=(2, 60)) * (rng.random((2, 60)) < 0.7)
     fit.raise_scale(longest, sizes, 0.5, 0.8, out := np.empty(60))

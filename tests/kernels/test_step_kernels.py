@@ -67,10 +67,10 @@ def test_measure(rng, size, shared, odd):
 @sizes
 def test_slope_along(rng, size):
     g, x, z = rng.normal(size=(3, size))
-    close(points.slope_along(0, size, g, x, z), g @ (z - x))
+    close(points.slope_along(0, size, g, x, z), (g @ (z - x), np.abs(z - x).max(initial=0)))
     if size:
         g[-1], z[-1] = np.inf, x[-1]
-        assert np.isnan(points.slope_along(0, size, g, x, z))
+        assert np.isnan(points.slope_along(0, size, g, x, z)[0])
 
 
 @sizes

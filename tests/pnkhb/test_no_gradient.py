@@ -145,20 +145,24 @@ def test_a_ridge_of_absolute_values_is_no_success_short_of_its_lowest_point(seed
 @pytest.mark.parametrize("height", [1e3, 1e4])
 def test_a_run_stops_soon_at_the_noise_floor(height):
     """Holt's smoothing of a series with large values, whose squared errors add to 1e8 or more."""
-    series = height * (10 + np.random.default_rng(1).normal(0.1, 1, 100).cumsum())
 
-    def errors(p):
+    def errors(p, series):
         level, trend, total = p[2], p[3], 0.0
-        for value in series.tolist():
+        for value in series:
             miss = value - level - trend
             level, trend = level + trend + p[0] * miss, trend + p[0] * p[1] * miss
             total += miss * miss
         return total
 
-    bounds = [(0, 1), (0, 1), (None, None), (None, None)]
-    result = pnkhb.minimize(lambda p: errors(p.tolist()), [0.5, 0.1, series[0], 0], bounds=bounds)
-    reached = next(row for row in result.history if row["fun"] < result.fun * (1 + 1e-13))
-    assert result.nfev < min(reached["nfev"] + 280, 480)  # It includes the closing look.
+    def costs(seed):
+        series = (height * (10 + np.random.default_rng(seed).normal(0.1, 1, 100).cumsum())).tolist()
+        x0, bounds = [0.5, 0.1, series[0], 0], [(0, 1), (0, 1), (None, None), (None, None)]
+        result = pnkhb.minimize(lambda p: errors(p.tolist(), series), x0, bounds=bounds)
+        reached = next(row for row in result.history if row["fun"] < result.fun * (1 + 1e-13))
+        return result.nfev, result.nfev - reached["nfev"]
+
+    # Rounding can double the count of any one run. Both figures include the closing look.
+    assert (np.median([costs(seed) for seed in range(7)], axis=0) < [400, 200]).all()
 
 
 def test_complex_steps_are_exact_where_differences_are_lost():

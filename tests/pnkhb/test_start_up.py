@@ -35,7 +35,7 @@ builtins.open = lambda f, mode="r", *a, **k: refuse() if "w" in mode else plain(
 ONE_KERNEL = """
 import numpy as np
 from pnkhb._kernels.points import slope_along
-assert slope_along(0, 2, np.ones(2), np.zeros(2), np.ones(2)) == 2
+assert slope_along(0, 2, np.ones(2), np.zeros(2), np.ones(2)) == (2, 1)
 print(sum(slope_along.stats.cache_hits.values()))
 """
 

@@ -11,6 +11,7 @@ from pnkhb._derivatives.sparsity import search
 from pnkhb._derivatives.sparsity.check import WRONG, Check, Checked
 from pnkhb._derivatives.sparsity.colouring import Colouring, read_pattern
 from pnkhb._derivatives.sparsity.products import Products, shorter
+from pnkhb._parallel.cached import cached_property
 from pnkhb._problem.box import Box
 from pnkhb._problem.evaluator import Evaluator
 from pnkhb._problem.point import Point
@@ -48,13 +49,16 @@ class SparseHessian:
         self.verified = False
         """No free row of the latest matrix was suspect."""
         self._progress, self._calls = _Progress(), 0
-        self._rng = np.random.default_rng(0)
         self._weights: Array | None = None
         self._length = 0.0
         """That of the differences, once it has been chosen."""
         self._colouring: Colouring | None = None
         self._latest: tuple[sparse.csr_array, float] | None = None
         """The last matrix, and its error at the point where it was made."""
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     @property
     def dense(self) -> bool:

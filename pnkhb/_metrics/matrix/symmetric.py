@@ -46,6 +46,10 @@ class Symmetric(ABC):
     def block(self, free: Mask) -> Any:
         """A copy of the `free` rows and columns."""
 
+    def curvature(self, move: Array) -> float:
+        """moveᵀ·matrix·move."""
+        return float(move.dot(self.matrix @ move))
+
     def equals(self, other: "Symmetric | None") -> bool:
         if other is None or other.pattern is not self.pattern:
             return False

@@ -100,7 +100,7 @@ class Quadratic(NamedTuple):
     def loose(self, move: Array, lower_multipliers: Array, upper_multipliers: Array) -> Solution:
         """The clipped move, shortened until gᵀd ≤ −dᵀHd as at the answer, with its error."""
         move = self.clip(move)
-        fall, curvature = -self.gradient @ move, move @ (self.metric.matrix @ move)
+        fall, curvature = -self.gradient @ move, self.metric.symmetric.curvature(move)
         if not fall >= curvature:
             move = move * (fall / curvature) if fall > 0 else np.zeros(len(move))
         error = self.error(move, lower_multipliers, upper_multipliers)

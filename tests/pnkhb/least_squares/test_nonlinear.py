@@ -71,6 +71,13 @@ def test_units_change_neither_the_answer_nor_its_success(units, size, given):
     np.testing.assert_allclose(result.x / units, ANSWER, rtol=1e-6)
 
 
+def test_a_start_that_is_the_answer_is_not_shared_with_the_result():
+    x0 = np.array([1.0, 9.0, 2.0])[::2]
+    result = pnkhb.least_squares(lambda x: x - [1, 2], x0)
+    assert result.success
+    assert not np.shares_memory(result.x, x0)
+
+
 def test_differences_recover_from_a_start_on_a_plateau():
     def step(t, height, middle, width, level):
         return height * special.erf((t - middle) / width) + level
