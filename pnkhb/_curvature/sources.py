@@ -5,10 +5,12 @@ A fit has a fourth source, its Jacobian.
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from pnkhb._arrays import Array, Mask
 from pnkhb._derivatives.dense import FEW, DenseHessian, measure_hessian
@@ -216,8 +218,11 @@ class Measured(Source):
         if not 0 < len(free) <= FEW:
             raise Unusable("too many variables are free")
         lifetime = 1 if self._given else _LIFETIME * (len(free) + 2)
-        if self._age >= lifetime or not self._known[free].all():
-            self.adopt(measure_hessian(self._evaluator, point, free, given=self._given), point)
+        measure, freed = partial(measure_hessian, self._evaluator, point), free[~self._known[free]]
+        if self._age >= (min(lifetime, len(free)) if len(freed) else lifetime):
+            self.adopt(measure(free, given=self._given), point)
+        elif len(freed):
+            self._extend(measure(freed, given=self._given), point)
         # NaN keeps those variables held whose curvature is not known.
         which, unknown = np.flatnonzero(self._known), np.where(self._known, 0.0, np.nan)
         if len(held) <= FEW:
@@ -227,6 +232,17 @@ class Measured(Source):
         places = np.repeat(which, len(which)), np.tile(which, len(which))
         block = sparse.coo_array((self._matrix.ravel(), places), (len(held), len(held)))
         return self._checked(block + sparse.diags_array(unknown), held)
+
+    def _extend(self, freed: DenseHessian, point: Point) -> None:
+        """Until the steps have cost as much as a measurement, variables that leave their bounds
+        get only their own block. The updates then learn how they are coupled."""
+        order = np.argsort(np.append(np.flatnonzero(self._known), freed.which))
+        joined = block_diag(self._matrix, freed.definite(point.gradient))
+        self._matrix, self._sizes = (
+            joined[np.ix_(order, order)],
+            np.append(self._sizes, freed.sizes)[order],
+        )
+        self._known[freed.which] = True
 
     def learn(self, before: Point, after: Point) -> None:
         self._age += 1

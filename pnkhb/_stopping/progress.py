@@ -63,7 +63,7 @@ class Progress:
         """The last step gained next to nothing, which may be the fault of rough differences."""
         self.forecast = 0.0
         """What the next step should gain, going by the last."""
-        self._wanted, self._next_look, self._products = math.inf, 0, 0
+        self._wanted, self._next_look, self._products, self._pause = math.inf, 0, 0, 0
         self._first_norm = self._progress_norm = stationarity.free_gradient_norm
         self._progress_fun, self._progress_step, self._revivals = point.fun, 0, 0
         self._far, self._deep = FAR * self._size(point), -_DEEP * max(1.0, abs(point.fun))
@@ -133,10 +133,11 @@ class Progress:
 
     def note_refutation(self, wanted: float, *, changed: bool) -> None:
         """The look would pass once a step gains no more than `wanted`. The model may have
-        `changed` because of it."""
+        `changed` because of it, and then gets twice as many steps as it did the last time, since
+        Newton's method is slow at a singular minimiser."""
         self.heeded, self._wanted = True, wanted
         if changed:
-            self._next_look = self.steps
+            self._next_look, self._pause = self.steps + self._pause, 2 * self._pause or 1
             self._revive()
 
     def _arrive(self, point: Point, stationarity: Stationarity) -> None:

@@ -178,7 +178,7 @@ def test_a_minimum_without_curvature_is_still_a_success(fun, jac, given):
     result = pnkhb.minimize(lambda x: fun(x) + 1, [2.0, 3.0], jac=jac if given else None)
     assert result.success
     assert result.fun < 1 + 1e-8
-    assert result.nit < 60
+    assert result.nit < 80
 
 
 def test_a_loose_gtol_still_stops_a_run_early():

@@ -12,6 +12,11 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 import pnkhb
+from pnkhb._curvature.sources import Measured
+from pnkhb._parallel.reducer import SERIAL
+from pnkhb._problem.box import read_bounds
+from pnkhb._problem.evaluator import Evaluator
+from pnkhb._problem.options import Options
 from validation._commands.regress.families import kink
 from validation.problems import Torsion
 
@@ -517,6 +522,32 @@ def test_the_rows_of_a_uniform_grid_are_not_taken_for_unlike_units(options):
     )
     assert "measured" not in result.state
     assert result.nfev < 1.15 * result.nit
+
+
+def test_a_singular_minimiser_does_not_have_its_hessian_measured_after_every_step():
+    powers, lower = 2 * (1 + np.arange(36) % 4), np.where(np.arange(36) < 8, 0.1, -np.inf)
+    result = pnkhb.minimize(
+        lambda x: (np.sum(x**powers), powers * x ** (powers - 1)),
+        np.full(36, 0.9),
+        jac=True,
+        bounds=Bounds(lower, np.inf),
+    )
+    assert result.success
+    assert result.nfev < 330
+
+
+def test_a_variable_that_leaves_its_bound_costs_a_fresh_hessian_one_gradient():
+    evaluator = Evaluator(
+        lambda x: x @ x, (), lambda x: 2 * x, None, None, read_bounds(None, 30), Options(), SERIAL
+    )
+    evaluator.remember(first := evaluator.at(np.ones(30)))
+    source, held = Measured(evaluator, np.inf), np.arange(30) == 7
+    source.read(first, held)
+    second, spent = evaluator.at(np.full(30, 0.5)), evaluator.budget.njev
+    source.learn(first, second)
+    matrix = source.read(second, np.zeros(30, bool)).matrix.matrix
+    assert evaluator.budget.njev == spent + 1
+    assert np.allclose(matrix, 2 * np.eye(30), atol=1e-6)
 
 
 def test_pairs_that_are_all_but_orthogonal_do_not_end_a_run_in_an_exception():
