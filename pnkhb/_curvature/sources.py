@@ -238,10 +238,8 @@ class Measured(Source):
         get only their own block. The updates then learn how they are coupled."""
         order = np.argsort(np.append(np.flatnonzero(self._known), freed.which))
         joined = block_diag(self._matrix, freed.definite(point.gradient))
-        self._matrix, self._sizes = (
-            joined[np.ix_(order, order)],
-            np.append(self._sizes, freed.sizes)[order],
-        )
+        self._matrix = joined[np.ix_(order, order)]
+        self._sizes = np.append(self._sizes, freed.sizes)[order]
         self._known[freed.which] = True
 
     def learn(self, before: Point, after: Point) -> None:

@@ -31,6 +31,8 @@ class _OverGivenSteps(Point):
 
 
 class Differenced(Differencing):
+    """It takes the arguments of `Evaluator`. Its `jac` may name a scheme."""
+
     differenced = True
 
     def __init__(self, fun: Any, args: Any, jac: Any, *others: Any) -> None:
