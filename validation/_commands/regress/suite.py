@@ -44,13 +44,17 @@ class Project:
     method: str
     least: float
     """The least Ritz value. The shift is 1."""
+    greatest: float = 1e4
+    size: int = 500
+    rank: int = 8
 
     def measure(self, jitter: Jitter | None = None) -> Record:
-        rng, size, rank = np.random.default_rng(0), 500, 8
+        rng, size, rank = np.random.default_rng(0), self.size, self.rank
         basis = np.linalg.qr(rng.standard_normal((size, rank)))[0]
-        metric = pnkhb.LowRankMetric(basis, np.diag(np.geomspace(self.least, 1e4, rank)), 1.0)
+        ritz = np.geomspace(self.least, self.greatest, rank)
+        metric = pnkhb.LowRankMetric(basis, np.diag(ritz), 1.0)
         y, lower, upper = 2 * rng.standard_normal(size), -rng.random(size), rng.random(size)
-        lower[:50], upper[-10:] = -np.inf, lower[-10:]
+        lower[: size // 10], upper[-size // 50 :] = -np.inf, lower[-size // 50 :]
         y = jitter(y) if jitter else y
         steps: list[pnkhb.InteriorStep] = []
         found = pnkhb.project(metric, y, lower, upper, method=self.method, observer=steps.append)
@@ -105,4 +109,9 @@ SUITE: dict[str, Case] = {
     "projection, ipm": Project("ipm", least=2.0),
     "projection, dual": Project("dual", least=2.0),
     "projection, below the shift": Project("auto", least=0.01),
+    # With fewer free variables than stiff directions, the last step has to refine its solution.
+    **{
+        f"projection, refined, rank {rank}": Project("ipm", 2.0, 1e12, size=50, rank=rank)
+        for rank in (30, 40, 48)
+    },
 }
