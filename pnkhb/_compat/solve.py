@@ -97,7 +97,7 @@ class _Evaluator(Evaluator):
         if not self._given.make_central(point.x) or (again := self.at(point.x)) is None:
             return None
         self.replace_infinite_slopes(again.x, again.gradient)
-        return again if np.isfinite(again.gradient).all() else None
+        return again if self.has_slopes(again) else None
 
 
 class _Callback(Reporter):
@@ -140,7 +140,7 @@ def _is_finite(point: Point) -> bool:
 def _finite_start(first: Point, evaluator: Evaluator, call: Call) -> Point | None:
     """Where f is not finite but the gradient is, L-BFGS-B follows the gradient until f is."""
     slope = largest(call.box.residual(first.x, first.gradient))
-    if not (max(call.gtol, 0.0) < slope < math.inf and np.isfinite(first.gradient).all()):
+    if not (max(call.gtol, 0.0) < slope < math.inf and evaluator.has_slopes(first)):
         return None
     direction = first.gradient / largest(first.gradient)
     for trial in range(_DOUBLINGS):

@@ -100,8 +100,7 @@ class Differenced(Differencing):
         if self._differences.complex:
             return None
         x, box = point.x, self.box
-        upward = (box.upper - x >= x - box.lower)[which]
-        moves = x[which] + np.where(upward, steps, -steps) - x[which]
+        moves = x[which] + box.towards_room(x, 1.0)[which] * steps - x[which]
         rows, columns = np.triu_indices(len(which))
 
         def moved(*places: int) -> Array:

@@ -63,7 +63,11 @@ class Box:
         """The distance from each variable to the further of its bounds."""
         return np.maximum(self.upper - x, x - self.lower)
 
-    def towards_room(self, x: Array, lengths: Array) -> Array:
+    def clearance(self, x: Array) -> Array:
+        """The distance from each variable to the nearer of its bounds."""
+        return np.minimum(self.upper - x, x - self.lower)
+
+    def towards_room(self, x: Array, lengths: Array | float) -> Array:
         """A move of these lengths, each towards the further of its variable's bounds."""
         return np.copysign(lengths, 0.5 - (self.upper - x < x - self.lower))
 

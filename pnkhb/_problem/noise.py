@@ -47,12 +47,11 @@ def measure_noise(
 
     It costs 8 evaluations, and more where the function hardly changes.
     """
-    above, below = box.upper - x, x - box.lower
     # Unequal weights keep the line off any direction along which f is constant by symmetry.
     places = np.arange(len(x)) + reducer.offset(len(x))
-    weights = np.where(above >= below, 1, -1) * (1 - (0.618 * places) % 0.5)
+    weights = box.towards_room(x, 1 - (0.618 * places) % 0.5)
     # f may be singular on a bound, as √x is, which would look like noise.
-    inside = np.minimum(above, below) > _SLIGHT * sizes
+    inside = box.clearance(x) > _SLIGHT * sizes
     if reducer.max(float(some(inside))):
         weights *= inside
     limit = np.minimum(_FARTHEST * sizes, box.room(x) / _MULTIPLES[-1])

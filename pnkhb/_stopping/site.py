@@ -183,7 +183,7 @@ class Site:
         """As its step shrinks tenfold, a second difference of f falls a hundredfold where f is
         smooth, tenfold across a kink, and not at all in noise. This costs at most six values."""
         point, box, x, sizes = self.point, self.box, self.point.x, self.sizes
-        inside = np.minimum(box.upper - x, x - box.lower) > _KINK_LENGTHS[0] * sizes
+        inside = box.clearance(x) > _KINK_LENGTHS[0] * sizes
         if not self.reducer.max(float(inside.any())):
             return False
         direction = probe(np.arange(len(x)), len(x), self.reducer) * sizes * inside

@@ -35,9 +35,8 @@ class Products:
         self, evaluator: Evaluator, box: Box, point: Point, length: float, weights: Array
     ) -> None:
         self._evaluator, self._box, self._point, self.length = evaluator, box, point, length
-        above, below = box.upper - point.x, point.x - box.lower
-        sizes = np.minimum(evaluator.sizes.at(point.x), np.maximum(above, below))
-        self.steps = np.where(above >= below, sizes, -sizes) * weights
+        sizes = np.minimum(evaluator.sizes.at(point.x), box.room(point.x))
+        self.steps = box.towards_room(point.x, sizes) * weights
         self._exact: Operator | None = None
 
     def __call__(self, shares: Array | Mask) -> Array:

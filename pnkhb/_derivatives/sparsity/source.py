@@ -184,7 +184,7 @@ class SparseHessian:
     def _perturbed(self, point: Point) -> Point:
         moves = _PERTURBATION * self._rng.random(self._size) * self._products(point, 0.0).steps
         nearby = self._evaluator.at(self._box.clip(point.x + moves))
-        return nearby if nearby is not None and np.isfinite(nearby.gradient).all() else point
+        return nearby if nearby is not None and self._evaluator.has_slopes(nearby) else point
 
     def _products(self, point: Point, length: float) -> Products:
         if self._weights is None:
